@@ -1,0 +1,139 @@
+"""Model files: TOML, with an item table beside it for a catalogue."""
+
+from __future__ import annotations
+
+import re
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcopt.errors import InputError, hint, keyword, located
+from dcopt.files.output import csv_text, write_file
+from dcopt.files.reading import PathLike, Reading
+from dcopt.files.sheet import Sheet
+from dcopt.model.build import FORMAT, assemble
+from dcopt.model.document import to_document
+from dcopt.model.model import Model
+from dcopt.model.problem import check_model
+from dcopt.model.values import Array
+
+EXAMPLES = ("paper", "lost_sales", "backorder", "tight_capacity", "budget", "season", "prices")
+
+
+def load(
+    path: PathLike,
+    *,
+    columns: Mapping[str, str] | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Model:
+    """The model in a TOML file.
+
+    The options are for the tables that it names: `columns` maps dcopt's names to other headers,
+    `decimal` is "point" or "comma", `encoding` is for text that is not UTF, and `sheet` for xlsx.
+    """
+    reading = Reading(columns, decimal, None, encoding, sheet)
+    model = read_model(Path(path), reading)
+    reading.check_columns_were_found()
+    return model
+
+
+def read_model(path: Path, reading: Reading, *, demand_needed: bool = True) -> Model:
+    """The model in a file. Without `demand_needed` it may be a price list, whose demand counts as zero."""
+    sheets: dict[Path, Sheet] = {}
+
+    def read_samples(file: str, column: str) -> Array:
+        beside, name = _beside(path, file), reading.renames.get(keyword(column), keyword(column))
+        if beside not in sheets:
+            sheets[beside] = Sheet(beside, reading, [name])
+        return _samples(sheets[beside], name)
+
+    with located(path):
+        document = _document(path, reading)
+        for key in [key for key in document if keyword(key) == "items"]:
+            if not isinstance(document[key], str):
+                raise InputError('items must be the path of an item table, as in items = "items.csv".')
+            document[key] = Sheet(_beside(path, document[key]), reading, ["item", "channel"])
+        return assemble(document, read_samples, demand_needed=demand_needed)
+
+
+def _beside(model: Path, name: str) -> Path:
+    return model.parent / name.strip().replace("\\", "/")
+
+
+def _document(path: Path, reading: Reading) -> dict[str, Any]:
+    content = reading.content(path)
+    if path.suffix.lower() in (".csv", ".xlsx", ".tsv"):
+        raise InputError(
+            f'a model is a TOML file. Write one with a discount and the line items = "{path.name}".'
+        )
+    text = reading.text(path, content)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
+        remedy = "Text needs straight quotes, and numbers a decimal point and no separators or units."
+        if "overwrite" in str(error) or "twice" in str(error):
+            remedy = "A key or table may appear only once."
+        raise InputError(f"this is not valid TOML: {error}. The line reads: {line[:80]}. {remedy}") from None
+
+
+def _samples(sheet: Sheet, name: str) -> Array:
+    sheet.require([name])
+    values = sheet.numbers(name)
+    given = np.flatnonzero(~np.isnan(values))
+    if not given.size:
+        raise InputError(f"{sheet.title}: the column {name!r} has no numbers.")
+    values = values[: given[-1] + 1]  # a column may be shorter than its neighbours
+    if not np.isfinite(values).all():
+        place = sheet.place(int(np.argmin(np.isfinite(values))), name)
+        raise InputError(f"{place}: a sample must be a finite number. Fill in the cell, or remove its row.")
+    return values
+
+
+def save(model: Model, path: PathLike) -> None:
+    """Write a model file that `load` reads back. A catalogue's item table goes beside it as NAME.items.csv."""
+    for target, text in model_files(model, Path(path)).items():
+        write_file(target, text.encode())
+
+
+def item_table_path(path: Path) -> Path:
+    return path.with_name(f"{path.stem}.items.csv")
+
+
+def model_files(model: Model, path: Path) -> dict[Path, str]:
+    """The text of each file that holds the model, the item table first."""
+    import tomli_w
+
+    check_model(model)
+    document, files = {"format": FORMAT, **to_document(model)}, {}
+    for name, keys in document["channels"].items():
+        if not isinstance(keys.get("base_demand", {}), Mapping):
+            raise InputError(
+                f"a file cannot hold the SciPy distribution of channel {name!r}. Use a built-in family or samples."
+            )
+    if "items" in document:
+        table = {
+            name: [" ".join(map(repr, cell)) if isinstance(cell, list) else cell for cell in cells]
+            if name in ("values", "weights")
+            else cells
+            for name, cells in document["items"].items()
+        }
+        files[item_table_path(path)], document["items"] = csv_text(table), item_table_path(path).name
+    return files | {path: tomli_w.dumps(document)}
+
+
+def example(name: str = "paper") -> str:
+    """The text of a commented starter model."""
+    if name not in EXAMPLES:
+        raise InputError(f"there is no example {name!r}. {hint(name, EXAMPLES)}")
+    package = Path(__file__).parent.parent
+    installed = package / "examples" / f"{name}.toml"  # a wheel carries copies of the checkout's models
+    return (installed if installed.exists() else package.parent / "models" / installed.name).read_text(
+        "utf-8"
+    )

@@ -1,0 +1,30 @@
+"""Levels from a plan file: the CSV, xlsx or JSON that `--output` writes, or a planner's own list."""
+
+from __future__ import annotations
+
+import json
+from pathlib import Path
+
+from dcopt.errors import InputError, keyword
+from dcopt.files.reading import Reading
+from dcopt.files.sheet import Sheet
+from dcopt.model.display import table_of
+from dcopt.model.tables import Frame, Source
+
+
+def read_plan(path: Path, reading: Reading) -> Source:
+    """The table of a plan, with the columns `channel` and `level`, and `item` for a catalogue."""
+    if path.suffix.lower() != ".json":
+        return Sheet(path, reading, ["channel", "level"])
+    try:
+        content = json.loads(reading.text(path, reading.content(path)))
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}: this is not valid JSON: {error}.") from None
+    rows = (
+        {keyword(key): value for key, value in content.items()}.get("rows")
+        if isinstance(content, dict)
+        else content
+    )
+    if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
+        raise InputError(f"{path}: expected a plan's JSON, whose `rows` each have a channel and a level.")
+    return Frame(table_of([{keyword(key): value for key, value in row.items()} for row in rows]), str(path))

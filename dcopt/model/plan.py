@@ -1,0 +1,169 @@
+"""A plan: levels, what they earn and give, and how they were found."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dcopt.model import profit
+from dcopt.model.display import Block, Result, Table, amount, money
+from dcopt.model.model import Model
+from dcopt.model.values import Array, read_only
+
+_LONG = 40  # a plan with more rows shows totals by channel too
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstraintReport:
+    """One constraint at a plan. For a limit on each row, `value` is the row closest to the limit.
+
+    `shadow_price` is the change in profit per unit rise of the limit, or None where none exists.
+    """
+
+    kind: str
+    min: float | None
+    max: float | None
+    value: float
+    met: bool
+    binding: bool
+    shadow_price: float | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stocking(Result):
+    """Levels for a model. Arrays are (items, channels)."""
+
+    model: Model
+    levels: Array
+    constraints: Mapping[str, ConstraintReport]
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def orders(self) -> Array:
+        """Level less stock on hand. It includes what fills a backlog."""
+        return read_only(self.levels - self.model.on_hand)
+
+    @cached_property
+    def profit(self) -> float:
+        """C+, the expected profit per period under the model's own distributions."""
+        return profit.profit(self.model, self.levels)
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """Profit as `revenue` less `purchases`, `holding` and `penalties`."""
+        return profit.parts(self.model, self.levels)
+
+    @cached_property
+    def service_level(self) -> Array:
+        """The chance of no shortage."""
+        return read_only(profit.service_levels(self.model, self.levels))
+
+    @cached_property
+    def fill_rate(self) -> Array:
+        """The share of expected demand met from stock."""
+        return read_only(profit.fill_rates(self.model, self.levels))
+
+    @cached_property
+    def expected_demand(self) -> Array:
+        """Mean base demand plus the stock effects."""
+        return read_only(profit.expected_demand(self.model, self.levels))
+
+    def _arrays(self) -> dict[str, Array]:
+        return {
+            "level": self.levels,
+            "order": self.orders,
+            "service_level": self.service_level,
+            "fill_rate": self.fill_rate,
+            "expected_demand": self.expected_demand,
+        }
+
+    def _table(self) -> Table:
+        return self.model._labelled(**self._arrays())
+
+    def _totals(self) -> Table:
+        wanted = self.expected_demand.sum(axis=0)
+        met = (self.fill_rate * self.expected_demand).sum(axis=0)
+        return {
+            "channel": self.model.channels,
+            "items": self.model.present.sum(axis=0),
+            "items_to_order": (self.orders > 0).sum(axis=0),
+            "total_level": self.levels.sum(axis=0),
+            "total_order": self.orders.sum(axis=0),
+            "order_cost": (self.orders * self.model.cost).sum(axis=0),
+            "fill_rate": met / np.where(wanted > 0, wanted, np.nan),
+        }
+
+    def _limits(self) -> Table:
+        reports = self.constraints.values()
+        return {
+            "constraint": list(self.constraints),
+            "limit": [describe_limit(each.min, each.max) for each in reports],
+            "value": [amount(each.value) for each in reports],
+            "state": ["BROKEN" if not each.met else "binds" if each.binding else "slack" for each in reports],
+            "shadow_price": [each.shadow_price for each in reports],
+        }
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [self._table()]
+        if self.model.present.sum() > _LONG:
+            blocks.append(self._totals())
+        if self.constraints:
+            blocks.append(self._limits())
+        return [*blocks, f"Expected profit per period: {money(self.profit)}"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Plan(Stocking):
+    """The levels that a solver found, checked against every bound and constraint."""
+
+    status: str  # "optimal"; "time_limit"; or "feasible" when read back from a user's own solve
+    method: str
+    backend: str | None
+    solver: str | None
+    formulation: str | None
+    samples: int | None
+    objective: float  # the value of what was optimised: the sample average, under "saa"
+    gap: float | None  # how far `objective` may be from the optimum, relative to it
+    capacity_price: Array  # the worth of one more unit of capacity; NaN where none exists
+    notes: tuple[str, ...] = ()  # why a faster route was not taken
+    build_seconds: float = 0.0
+    solve_seconds: float = 0.0
+
+    def _arrays(self) -> dict[str, Array]:
+        return super()._arrays() | {"capacity_price": self.capacity_price}
+
+    def _summary(self) -> dict[str, Any]:
+        keys = (
+            "status",
+            "method",
+            "backend",
+            "solver",
+            "formulation",
+            "samples",
+            "profit",
+            "objective",
+            "gap",
+        )
+        return {key: getattr(self, key) for key in (*keys, "parts", "constraints", "notes")}
+
+    def _heading(self) -> str:
+        ran = [f"method {self.method}"]
+        ran += [f"{self.samples:,} samples"] if self.samples else []
+        ran += [f"solver {self.solver}"] if self.solver else []
+        ran += [f"through {self.backend}"] if self.backend else []
+        ran += [f"gap {self.gap:.0e}"] if self.gap else []
+        return f"{'Optimal' if self.status == 'optimal' else 'Feasible'} plan ({', '.join(ran)})"
+
+    def _blocks(self) -> list[Block]:
+        return [*super()._blocks(), *(f"Note: {note}" for note in self.notes)]
+
+
+def describe_limit(low: float | None, high: float | None) -> str:
+    """A constraint's limits in words, such as "max 6,000"."""
+    return ", ".join(
+        f"{side} {amount(limit)}" for side, limit in (("min", low), ("max", high)) if limit is not None
+    )

@@ -1,0 +1,133 @@
+"""What is optimised: a model under its own distributions, or under scenarios drawn from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dcopt.errors import InputError, choose
+from dcopt.model.demand import Demand
+from dcopt.model.model import Model
+from dcopt.model.rows import Rows
+from dcopt.model.values import LARGEST, Array, count
+
+DEFAULT_SAMPLES = 2000
+SAMPLINGS = ("stratified", "random")
+MOST_SAMPLED_VALUES = 200_000_000  # about 40 bytes each
+
+
+def check_model(model: object) -> None:
+    """Refuse anything but a model, such as the path of one."""
+    if not isinstance(model, Model):
+        raise InputError(
+            f"expected a Model, not {type(model).__name__}. Make one with dcopt.load or dcopt.build."
+        )
+
+
+def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified") -> Array:
+    """`n` scenarios of base demand, shaped (items, channels, n), independent between rows.
+
+    Stratified sampling draws once from each of `n` equally likely slices, in random order.
+    """
+    check_model(model)
+    n, sampling = count("samples", n), choose("sampling", sampling, SAMPLINGS)
+    rows = model.present.size
+    if rows * n > MOST_SAMPLED_VALUES:
+        raise InputError(
+            f"{n:,} samples for {rows:,} item-channel rows pass the limit of {MOST_SAMPLED_VALUES:,} values. "
+            f"Use at most {MOST_SAMPLED_VALUES // rows:,} samples, or method 'exact', which needs none."
+        )
+    rng = np.random.default_rng(count("seed", seed, 0))
+    scenarios = np.empty((rows, n))
+    step = max(1, 1_000_000 // n)  # in pieces, so that temporary arrays stay small
+    for start in range(0, rows, step):
+        positions = np.arange(start, min(start + step, rows))
+        chances = rng.random((positions.size, n))
+        if sampling == "stratified":
+            chances = rng.permuted((chances + np.arange(n)) / n, axis=1)
+        scenarios[positions] = model.demand.take(positions).quantile(np.clip(chances.T, 1e-16, 1 - 1e-16)).T
+    return scenarios.reshape(*model.shape, n)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A model and the demand that the solver sees."""
+
+    model: Model
+    scenarios: Array | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        samples: int | None = None,
+        scenarios: ArrayLike | None = None,
+        seed: int = 0,
+        sampling: str = "stratified",
+        *,
+        sampled: bool = False,
+    ) -> Problem:
+        """The problem that a user's options describe. `sampled` asks for scenarios even if none are given."""
+        check_model(model)
+        count("seed", seed, 0)
+        choose("sampling", sampling, SAMPLINGS)
+        if scenarios is not None:
+            if samples is not None:
+                raise InputError("samples and scenarios are both given. Give one of them.")
+            return cls(model, _checked(model, scenarios))
+        if samples is None and (sampled or any(each.needs_scenarios for each in model.constraints.values())):
+            samples = DEFAULT_SAMPLES
+        return cls(model, None if samples is None else sample(model, samples, seed=seed, sampling=sampling))
+
+    @cached_property
+    def demand(self) -> Demand:
+        return self.model.demand if self.scenarios is None else Demand.from_scenarios(self.scenarios)
+
+    @property
+    def samples(self) -> int | None:
+        return None if self.scenarios is None else self.scenarios.shape[-1]
+
+    @cached_property
+    def size(self) -> Array:
+        """A typical quantity for each row. Tolerances are shares of it, so that units do not matter."""
+        ends = self.demand.quantile(np.array([0.01, 0.99])[:, None, None])
+        size = np.maximum(np.abs(ends).max(axis=0), np.abs(self.demand.mean))
+        if not size.all():
+            fallback = np.maximum(size, np.abs(self.model.on_hand)).max(axis=1, keepdims=True)
+            size = np.where(size > 0, size, np.where(fallback > 0, fallback, size.max() or 1.0))
+        return np.asarray(size)
+
+    @cached_property
+    def stake(self) -> float:
+        """A typical sum of money for the whole problem."""
+        return float(np.sum(np.maximum(self.model.mismatch, self.model.price) * self.size)) or 1.0
+
+    @cached_property
+    def rows(self) -> list[Rows]:
+        """The model's constraints as linear rows."""
+        return [rows for name, each in self.model.constraints.items() for rows in each.rows(name, self)]
+
+    def gap(self, bound: float, value: float) -> float:
+        """The distance from a value up to a bound, relative to the value unless that is close to zero."""
+        return max(bound - value, 0.0) / max(abs(value), 1e-3 * self.stake)
+
+
+def _checked(model: Model, scenarios: ArrayLike) -> Array:
+    try:
+        array = np.asarray(scenarios, float)
+    except (TypeError, ValueError):
+        raise InputError("scenarios must be an array of numbers, shaped (items, channels, n).") from None
+    if array.ndim != 3 or array.shape[:2] != model.shape or not array.size:
+        shape = f"({len(model.items)}, {len(model.channels)}, n)"
+        raise InputError(f"scenarios must be shaped (items, channels, n) = {shape}, not {array.shape}.")
+    if array.size > MOST_SAMPLED_VALUES:
+        raise InputError(f"scenarios hold {array.size:,} values; the limit is {MOST_SAMPLED_VALUES:,}.")
+    if not model.present.all():
+        array = np.where(model.present[:, :, None], array, 0.0)
+    if not -LARGEST <= array.min() <= array.max() <= LARGEST:
+        position = int(np.argmin((np.abs(array) <= LARGEST).all(axis=2)))
+        raise InputError(f"a scenario of {model.label(position)} is not a finite number.")
+    return array

@@ -1,0 +1,83 @@
+"""The objective C+ of problem (15), and the service that a plan gives.
+
+Levels are (items, channels), with any further axes in front. `demand` defaults to the model's own.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcopt.model.demand import Demand
+from dcopt.model.model import Model
+from dcopt.model.values import Array, times
+
+
+def cover(model: Model, levels: Array) -> Array:
+    """z = y − G y, the stock left to cover base demand."""
+    return times(model._cover_matrix, levels)
+
+
+def linear_term(model: Model) -> Array:
+    """p in C+(y) = constant + p·y − k·L(z): what a unit of stock earns once no shortage is left."""
+    return times(model.stock_effect.swapaxes(1, 2), model.margin + model.overage) - model.overage
+
+
+def constant_term(model: Model, demand: Demand) -> Array:
+    """The part of C+ that no level changes."""
+    return np.asarray((model.margin + model.overage) * demand.mean)
+
+
+def profits(model: Model, levels: Array, demand: Demand | None = None) -> Array:
+    """Each item and channel's term of C+."""
+    demand = demand or model.demand
+    z = cover(model, levels)
+    return realised(model, levels, demand.mean, demand.shortage(z))
+
+
+def realised(model: Model, levels: Array, base: Array, short: Array) -> Array:
+    """Each term of C+ given base demand and shortage: their means, or their values in one scenario."""
+    surplus = cover(model, levels) - base
+    return np.asarray(model.margin * (levels - surplus) - model.overage * surplus - model.mismatch * short)
+
+
+def profit(model: Model, levels: Array, demand: Demand | None = None) -> float:
+    """C+(y), the expected profit per period."""
+    return float(profits(model, levels, demand).sum())
+
+
+def parts(model: Model, levels: Array) -> dict[str, float]:
+    """C+ as revenue less purchases, holding and penalties.
+
+    Revenue from a backlog comes one period late. Purchases are the cost of the levels, less the
+    discounted cost of what is carried into the next period.
+    """
+    z = cover(model, levels)
+    short = model.demand.shortage(z)
+    left, owed = z - model.demand.mean + short, np.where(model.backorder, short, 0)
+    terms = {
+        "revenue": model.price * (levels - left + model.discount * owed),
+        "purchases": model.cost * (levels - model.discount * (left - owed)),
+        "holding": model.holding * left,
+        "penalties": model.penalty * short,
+    }
+    return {name: float(term.sum()) for name, term in terms.items()}
+
+
+def expected_demand(model: Model, levels: Array, demand: Demand | None = None) -> Array:
+    """E D = G y + μ."""
+    return np.asarray(times(model.stock_effect, levels) + (demand or model.demand).mean)
+
+
+def service_levels(model: Model, levels: Array) -> Array:
+    """The chance of no shortage."""
+    z = cover(model, levels)
+    # A solver may return 7.9999999 for 8, which must not lose the whole step of a discrete demand.
+    noise = 1e-7 * (np.abs(z) + np.abs(model.demand.mean)) * model.demand.discrete
+    return model.demand.cdf(z + noise)
+
+
+def fill_rates(model: Model, levels: Array, demand: Demand | None = None) -> Array:
+    """The share of expected demand that stock meets. Where no demand is expected, 1 if none goes short."""
+    demand = demand or model.demand
+    short, wanted = demand.shortage(cover(model, levels)), expected_demand(model, levels, demand)
+    return np.asarray(1 - np.divide(short, wanted, out=(short > 1e-9).astype(float), where=wanted > 1e-9))

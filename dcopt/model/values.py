@@ -1,0 +1,106 @@
+"""Arrays, read-only containers, and checks of single values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dcopt.errors import InputError, choose
+
+Array = NDArray[Any]
+T = TypeVar("T")
+
+# Beyond this, products of prices and quantities lose whole units to rounding.
+LARGEST = 1e15
+
+
+class Frozen(Mapping[str, T]):
+    """A read-only mapping that, unlike `MappingProxyType`, can be pickled and copied."""
+
+    def __init__(self, content: Mapping[str, T] | None = None) -> None:
+        self._content = dict(content or {})
+
+    def __getitem__(self, key: str) -> T:
+        return self._content[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._content)
+
+    def __len__(self) -> int:
+        return len(self._content)
+
+    def __repr__(self) -> str:
+        return repr(self._content)
+
+
+def read_only(values: object, dtype: type | None = float) -> Array:
+    """An array that nobody can change. It is a copy unless `values` is one already."""
+    if isinstance(values, np.ndarray) and not values.flags.writeable and values.dtype == dtype:
+        return values
+    array: Array = np.array(values, dtype=dtype)
+    array.flags.writeable = False
+    return array
+
+
+def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """`value` as a float, if it is a finite number from `low` to `high`."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        remedy = " Write it without quotes or units." if isinstance(value, str) else ""
+        raise InputError(f"{name} must be a number, not {value!r}.{remedy}")
+    if not abs(value) <= LARGEST:  # type: ignore[operator]
+        raise InputError(f"{name} must be a finite number of at most {LARGEST:g} in size, not {value}.")
+    if not low <= float(value) <= high:
+        span = f"at least {low:g}" if high == math.inf else f"from {low:g} to {high:g}"
+        raise InputError(f"{name} must be {span}, not {value}.")
+    return float(value)
+
+
+def count(name: str, value: object, low: int = 1, high: float = math.inf) -> int:
+    """`value` as an int, if it is a whole number from `low` to `high`."""
+    whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not low <= int(value) <= high:  # type: ignore[call-overload]
+        span = f"of at least {low}" if high == math.inf else f"from {low} to {high:,.0f}"
+        raise InputError(f"{name} must be a whole number {span}, not {value!r}.")
+    return int(value)  # type: ignore[call-overload, no-any-return]
+
+
+def numbers(name: str, values: object, low: float = -math.inf) -> Array:
+    """`values` as an array, if it is a list of at least one finite number."""
+    if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+        raise InputError(f"{name} must be a list of numbers, not {values!r}.")
+    if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiu":
+        fine = values.size and np.all((np.abs(values) <= LARGEST) & (values >= low))
+        if fine:
+            return read_only(values)
+    checked = [number(f"entry {at} of {name}", value, low) for at, value in enumerate(values, 1)]
+    if not checked:
+        raise InputError(f"{name} is empty. Give at least one number.")
+    return read_only(checked)
+
+
+def keyed(place: str, content: object, keys: Iterable[str]) -> dict[str, Any]:
+    """`content` under the proper spelling of its keys, if it is a mapping with known keys only."""
+    if not isinstance(content, Mapping):
+        raise InputError(f"{place} must be a table of keys and values, not {content!r}.")
+    keys = list(keys)
+    found: dict[str, Any] = {}
+    for spelling, value in content.items():
+        key = spelling if spelling in keys else choose(f"a key of {place}", spelling, keys)
+        if key in found:
+            raise InputError(f"{place} has the key {key!r} twice. Keep one.")
+        found[key] = value
+    return {key: value for key, value in found.items() if value is not None}
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each matrix times its vector: (items, channels, channels) by (..., items, channels)."""
+    # With so few channels, a sum over columns is several times faster than matmul or einsum.
+    total: Array = matrices[..., 0] * vectors[..., :1]
+    for column in range(1, matrices.shape[-1]):
+        total += matrices[..., column] * vectors[..., column : column + 1]
+    return total

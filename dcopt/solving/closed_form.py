@@ -1,0 +1,78 @@
+"""The closed form (16) to (19), for any number of channels and any mix of lost sales and backorders."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcopt.errors import NotApplicableError
+from dcopt.model.demand import Demand
+from dcopt.model.display import amount
+from dcopt.model.model import Model
+from dcopt.model.plan import describe_limit
+from dcopt.model.problem import Problem, check_model
+from dcopt.model.review import report
+from dcopt.model.values import Array, times
+
+_SINGULAR = 1e-9
+
+
+class Declined(NotApplicableError):
+    """The closed form does not apply. `reason` is the kind of cause, with no figures, for tallies."""
+
+    def __init__(self, reason: str, detail: str = "") -> None:
+        super().__init__(f"the closed form does not apply, because {reason}{detail}.")
+        self.reason = reason
+
+
+def closed_form(model: Model) -> Array:
+    """The optimal levels y = (I − G)⁻¹ F⁻¹(s). Raises NotApplicableError, with the cause, where that fails.
+
+    >>> import dcopt
+    >>> closed_form(dcopt.paper_model()).round(2)
+    array([[592.55, 388.54]])
+    """
+    check_model(model)
+    if model.integer:
+        raise Declined("case packs or minimum orders need an integer program")
+    if any(each.needs_scenarios for each in model.constraints.values()):
+        raise Declined("a cvar constraint needs scenarios")
+    ratios = np.where(model.present, critical_ratios(model), 0.5)
+    if (outside := ~((ratios > 0) & (ratios < 1))).any():
+        at = int(np.argmax(outside))
+        raise Declined(
+            "a critical ratio leaves (0, 1)", f": it is {amount(ratios.flat[at], 4)} for {model.label(at)}"
+        )
+    levels = levels_for(model, model.demand, ratios)
+    for reason, passed, bound in (
+        ("a capacity binds", levels > model.highest, model.capacity),
+        ("stock on hand or zero binds", levels < model.lowest, model.lowest),
+    ):
+        if passed.any():
+            at = int(np.argmax(passed))
+            wish = f"{model.label(at)} would get {amount(levels.flat[at])}"
+            raise Declined(reason, f": {wish}, past its limit of {amount(bound.flat[at])}")
+    problem = Problem(model)
+    for name in model.constraints:
+        if not (each := report(problem, name, levels, None)).met:
+            raise Declined("a constraint binds", f": {name} ({describe_limit(each.min, each.max)})")
+    return levels
+
+
+def critical_ratios(model: Model) -> Array:
+    """The optimal service levels s = (u − m + w) / k with (I − G)' w = m: equations (16) and (17)."""
+    worth = times(_inverse(model).swapaxes(1, 2), model.margin)
+    gain = model.underage - model.margin + worth
+    return np.asarray(
+        np.divide(gain, model.mismatch, out=np.where(gain > 0, np.inf, 0), where=model.mismatch > 0)
+    )
+
+
+def levels_for(model: Model, demand: Demand, ratios: Array) -> Array:
+    """The levels that give these service levels: equations (18) and (19)."""
+    return np.where(model.present, times(_inverse(model), demand.quantile(ratios)), 0.0)
+
+
+def _inverse(model: Model) -> Array:
+    if (singular := np.abs(np.linalg.det(model._cover_matrix)) < _SINGULAR).any():
+        raise Declined("I - G is singular", f" for item {model.items[int(np.argmax(singular))]!r}")
+    return np.asarray(np.linalg.inv(model._cover_matrix))

@@ -1,0 +1,173 @@
+"""Why a model is infeasible: a smallest set of constraints in conflict, and how far a limit must move."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+from dcopt.errors import InfeasibleError, SolverError, UnboundedError
+from dcopt.model.constraints import SIGN, Constraint
+from dcopt.model.display import amount
+from dcopt.model.plan import describe_limit
+from dcopt.model.problem import Problem
+from dcopt.model.program import Program
+from dcopt.model.rows import Side
+from dcopt.model.values import Array
+from dcopt.solving.refinement import Effort, run_to_optimum
+from dcopt.solving.via_highs import HighsSession
+
+log = logging.getLogger("dcopt")
+_EFFORT = Effort(time_limit=60)
+_MOST_SUBSETS = 200  # tried in search of a conflict smaller than the first one found
+_MOST_ROWS_TO_BISECT = 5000
+
+
+def diagnose(problem: Problem) -> InfeasibleError | None:
+    """The error that explains the model's infeasibility, or None if HiGHS finds it feasible."""
+    constraints = problem.model.constraints
+
+    def holds(names: Sequence[str]) -> bool:
+        log.info("looking for the conflict among %d constraints", len(names))
+        return _feasible(problem, {name: constraints[name] for name in names})
+
+    if holds(list(constraints)):
+        return None
+    conflict = smallest_conflict(list(constraints), holds)
+    if not conflict:
+        return InfeasibleError(f"no plan exists: {_impossible_order(problem)}")
+    everything = {name: _nearest_limit(problem, constraints, name) for name in conflict}
+    moves = everything
+    if not any(moves.values()):
+        moves = {
+            name: _nearest_limit(problem, {n: constraints[n] for n in conflict}, name) for name in conflict
+        }
+    found = {name: move for name, move in moves.items() if move}
+    remedies = [
+        f"{name} must be at {'least' if side == 'max' else 'most'} {amount(limit)}"
+        for name, (side, limit) in found.items()
+    ]
+    message = describe_conflict(problem, conflict) + ("; " + ", or ".join(remedies) if remedies else "") + "."
+    if remedies and moves is not everything:
+        message += " Another conflict remains after that."
+    return InfeasibleError(message, conflict, {name: limit for name, (_, limit) in found.items()})
+
+
+def smallest_conflict(names: list[str], holds: Callable[[Sequence[str]], bool]) -> list[str]:
+    """A set of names that cannot hold, from which none can be dropped, given that all together cannot hold."""
+    conflict = list(names)
+    for name in reversed(names):
+        if not holds(rest := [other for other in conflict if other != name]):
+            conflict = rest
+    smaller = (subset for size in range(1, len(conflict)) for subset in itertools.combinations(names, size))
+    untried = (subset for subset in smaller if not set(subset) <= set(conflict))
+    return next(
+        (list(subset) for subset in itertools.islice(untried, _MOST_SUBSETS) if not holds(subset)), conflict
+    )
+
+
+def describe_conflict(problem: Problem, conflict: Sequence[str]) -> str:
+    """ "cash (max 6,000) conflicts with promise (min 0.95)"."""
+    known = problem.model.constraints
+    first, *others = (
+        f"{n} ({describe_limit(known[n].min, known[n].max)})" if n in known else n for n in conflict
+    )
+    packs = ", case packs, minimum orders" if problem.model.integer else ""
+    return (
+        f"{first} conflicts with {' and '.join(others) or f'what capacities{packs} and stock on hand allow'}"
+    )
+
+
+def _limited(problem: Problem, constraints: Mapping[str, Constraint]) -> Problem:
+    return Problem(replace(problem.model, constraints=constraints), problem.scenarios)
+
+
+def _best(program: Program, objective: dict[str, Array]) -> Array:
+    return run_to_optimum(HighsSession(program, objective, _EFFORT))[0].levels
+
+
+def _feasible(problem: Problem, constraints: Mapping[str, Constraint]) -> bool:
+    try:
+        _best(Program(_limited(problem, constraints), profit_matters=False), {})
+    except InfeasibleError:
+        return False
+    return True
+
+
+def _nearest_limit(
+    problem: Problem, constraints: Mapping[str, Constraint], name: str
+) -> tuple[Side, float] | None:
+    """The limit at which `name` fits with the other constraints, rounded so that it still does."""
+    constraint, others = (
+        constraints[name],
+        {other: each for other, each in constraints.items() if other != name},
+    )
+    try:
+        if not _feasible(problem, others):
+            return None
+        for side, limit in constraint.limits():
+            alone = replace(
+                constraint, min=limit if side == "min" else None, max=limit if side == "max" else None
+            )
+            search = _bisected if math.isfinite(constraint.span[0]) else _optimised
+            reach = search(problem, others, name, alone)
+            if reach is not None and SIGN[side] * (limit - reach) > 0:
+                step = 10.0 ** (min(math.floor(math.log10(abs(reach))), 3) - 3) if reach else 1.0
+                return side, round(SIGN[side] * math.floor(SIGN[side] * reach / step + 1e-6) * step, 12) + 0.0
+    except SolverError:  # a hard integer program: the conflict still stands, without the figure
+        pass
+    return None
+
+
+def _optimised(
+    problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint
+) -> float | None:
+    """For a limit on one total: push the total as far as the other constraints allow."""
+    both = _limited(problem, {**others, name: alone})
+    program = Program(both, profit_matters=False)
+    limit = next(rows for rows in program.rows if rows.limit and rows.limit[0] == name)
+    program.rows.remove(limit)
+    largest = program.scaled(limit)[2]
+    try:
+        levels = _best(
+            program, {key: matrix.toarray().ravel() / largest for key, matrix in limit.terms.items()}
+        )
+    except (InfeasibleError, UnboundedError):  # the others are feasible, so this side has no end
+        return None
+    return float(alone.values(both, levels)[0])
+
+
+def _bisected(
+    problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint
+) -> float | None:
+    """For a share that every row must reach, which no single linear program finds."""
+    [(side, bad)] = alone.limits()
+    good = alone.span[0 if side == "min" else 1]
+
+    def holds(limit: float) -> bool:
+        moved = replace(alone, min=limit) if side == "min" else replace(alone, max=limit)
+        return _feasible(problem, {**others, name: moved})
+
+    if problem.size.size > _MOST_ROWS_TO_BISECT or holds(bad):
+        return None
+    for _ in range(17):
+        middle = (good + bad) / 2
+        good, bad = (middle, bad) if holds(middle) else (good, middle)
+    return None if good in alone.span else good
+
+
+def _impossible_order(problem: Problem) -> str:
+    """With no constraint to blame, a backlog needs an order that pack, minimum and capacity forbid."""
+    model = problem.model
+    for at in (model.on_hand < 0).ravel().nonzero()[0]:
+        owed, pack = -model.on_hand.flat[at], model.case_pack.flat[at]
+        order = max(owed, model.min_order.flat[at])
+        order = math.ceil(order / pack - 1e-9) * pack if pack else order
+        if order - owed > model.capacity.flat[at]:
+            return (
+                f"the smallest order that fills the backlog of {model.label(at)} is {amount(order)}, "
+                f"so its capacity must be at least {amount(order - owed)}."
+            )
+    return "case packs and minimum orders conflict with capacities and stock on hand."

@@ -1,0 +1,107 @@
+"""The solvers that dcopt knows. A new one needs an entry in `SOLVERS`; any other passes through untuned."""
+
+from __future__ import annotations
+
+import importlib.util
+import logging
+import shutil
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from dcopt.errors import InputError, SolverError, choose, hint
+
+BACKENDS = ("cvxpy", "pyomo")
+
+
+@dataclass(frozen=True)
+class Solver:
+    """How to find and run one solver."""
+
+    name: str
+    backends: tuple[str, ...]  # the first is the default
+    package: str | None = None  # what `pip install` must add
+    program: str | None = None  # a program on PATH that serves as well
+    integers: bool = True
+    options: Mapping[str, Any] = field(default_factory=dict)
+    time_option: str | None = None
+
+    @property
+    def installed(self) -> bool:
+        if self.package is None or (self.program and shutil.which(self.program)):
+            return True
+        return importlib.util.find_spec(self.package) is not None
+
+    @property
+    def remedy(self) -> str:
+        return f"Run `pip install {self.package}`."
+
+
+# Interior-point solvers aim at 1e-10. Where rounding stops them short, they must still reach 1e-7.
+_ECOS = {
+    **dict.fromkeys(("abstol", "reltol", "feastol"), 1e-10),
+    **dict.fromkeys(("abstol_inacc", "reltol_inacc", "feastol_inacc"), 1e-7),
+    "max_iters": 300,
+}
+_CLARABEL = {
+    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10),
+    **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-7),
+    "max_iter": 400,
+}
+SOLVERS = {
+    solver.name: solver
+    for solver in (
+        Solver("ecos", ("cvxpy",), "ecos", integers=False, options=_ECOS),
+        Solver(
+            "clarabel",
+            ("cvxpy",),
+            "clarabel",
+            integers=False,
+            options=_CLARABEL,
+            time_option="time_limit",
+        ),
+        Solver(
+            "highs",
+            ("cvxpy", "pyomo"),
+            "highspy",
+            options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
+            time_option="time_limit",
+        ),
+        Solver("ipopt", ("pyomo",), "casadi", program="ipopt", integers=False),
+    )
+}
+
+
+def find(name: str, backend: str | None) -> tuple[Solver, str]:
+    """The installed solver of this name, and the back end that runs it."""
+    if backend is not None:
+        backend = choose("backend", backend, BACKENDS)
+    solver = SOLVERS.get(name.lower()) or _other(name, backend)
+    if backend is not None and backend not in solver.backends:
+        fitting = [each.name for each in SOLVERS.values() if backend in each.backends]
+        raise InputError(
+            f"{solver.name} runs through {solver.backends[0]} only. With {backend}, use {' or '.join(fitting)}."
+        )
+    if not solver.installed:
+        raise SolverError(f"the solver {solver.name} is not installed. {solver.remedy}")
+    return solver, backend or solver.backends[0]
+
+
+def _other(name: str, backend: str | None) -> Solver:
+    if backend != "pyomo":
+        import cvxpy
+
+        if name.upper() in cvxpy.installed_solvers():
+            return Solver(name.lower(), ("cvxpy",))
+    if backend != "cvxpy":
+        import pyomo.environ as pyo
+
+        logging.disable(logging.WARNING)  # Pyomo prints a traceback for each solver that it cannot find
+        try:
+            if (name in pyo.SolverFactory or shutil.which(name)) and pyo.SolverFactory(name).available(False):
+                return Solver(name, ("pyomo",))
+        finally:
+            logging.disable(logging.NOTSET)
+    raise InputError(
+        f"no solver {name!r} is installed for {backend or 'cvxpy or Pyomo'}. {hint(name, ['native', *SOLVERS])}"
+    )
