@@ -1,11 +1,78 @@
-__version__ = "1.0.0"
-from dcopt.errors import *
-from dcopt.model.build import build, Channel
+"""Plan stock for a store and an online channel, when stock on show moves demand between them.
+
+>>> import dcopt
+>>> dcopt.solve(dcopt.paper_model()).levels.round(1)
+array([[592.5, 388.5]])
+"""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from dcopt.analysis.comparison import Comparison, compare
+from dcopt.analysis.evaluation import Evaluation, evaluate, heuristic
+from dcopt.analysis.fitting.fit import Fit
+from dcopt.analysis.paper.reproduction import Reproduction, reproduce
+from dcopt.analysis.periods.horizon import HorizonPlan
+from dcopt.analysis.periods.myopic import Policy, policy
+from dcopt.analysis.periods.simulation import Simulation, simulate
+from dcopt.analysis.planning import solve
+from dcopt.analysis.sampling_error import Convergence, convergence
+from dcopt.analysis.sweeps import Sweep, sweep, variants
+from dcopt.analysis.validation import Validation, validate
+from dcopt.errors import (
+    DcoptError,
+    InfeasibleError,
+    InputError,
+    NotApplicableError,
+    SolverError,
+    UnboundedError,
+)
+from dcopt.files.histories import fit
+from dcopt.files.models import example, load, save
+from dcopt.files.output import write
+from dcopt.files.programs import export
+from dcopt.model.build import Channel, build
+from dcopt.model.constraints import Budget, CVaR, FillRate, Linear, ServiceLevel
+from dcopt.model.families import (
+    Beta,
+    Gamma,
+    LogNormal,
+    NegativeBinomial,
+    Normal,
+    Poisson,
+    Triangular,
+    Uniform,
+)
+from dcopt.model.model import Model
 from dcopt.model.paths import paper_model
-from dcopt.model.families import *
-from dcopt.model.samples import Samples
-from dcopt.model.constraints import *
+from dcopt.model.plan import Plan
 from dcopt.model.problem import sample
-from dcopt.solving.route import solve
+from dcopt.model.samples import Samples
+from dcopt.report.page import write_report
+from dcopt.report.plots import plot
+from dcopt.solving.closed_form import closed_form
 from dcopt.solving.enlarged import refine
-from dcopt.files.models import load, save
+from dcopt.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from dcopt import cvxpy as cvxpy
+    from dcopt import pyomo as pyomo
+
+__all__ = [
+    "Beta", "Budget", "CVaR", "Channel", "Comparison", "Convergence", "DcoptError", "Evaluation", "FillRate",
+    "Fit", "Gamma", "HorizonPlan", "InfeasibleError", "InputError", "Linear", "LogNormal", "Model",
+    "NegativeBinomial", "Normal", "NotApplicableError", "Plan", "Poisson", "Policy", "Reproduction",
+    "Samples", "ServiceLevel", "Simulation", "SolverError", "Sweep", "Triangular", "UnboundedError",
+    "Uniform", "Validation", "build", "closed_form", "compare", "convergence", "evaluate", "example",
+    "export", "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce", "sample",
+    "save", "simulate", "solve", "sweep", "validate", "variants", "write", "write_report",
+]  # fmt: skip
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> ModuleType:
+        """Load a plugin on first use, because cvxpy and Pyomo each take a second to import."""
+        if name in ("cvxpy", "pyomo"):
+            return importlib.import_module(f"dcopt.{name}")
+        raise AttributeError(f"module 'dcopt' has no attribute {name!r}")

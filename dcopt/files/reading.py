@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import logging
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -45,6 +45,13 @@ class Reading:
         self.renames = {keyword(header): keyword(name) for name, header in (self.columns or {}).items()}
         if len(self.renames) < len(self.columns or {}):
             raise InputError("--columns gives one header two names. Each header can serve once.")
+
+    def rename(self, headers: Iterable[object]) -> list[str]:
+        """dcopt's names for a table's headers. A column whose name `columns` gives to another steps aside."""
+        names = ["" if header is None else keyword(str(header)) for header in headers]
+        self.headers.update(names)
+        taken = {self.renames[name] for name in names if name in self.renames}
+        return [self.renames.get(name, f"{name}_in_file" if name in taken else name) for name in names]
 
     def check_columns_were_found(self) -> None:
         """Raise if `columns` names a header that no file had."""

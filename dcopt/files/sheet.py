@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.errors import InputError, keyword
+from dcopt.errors import InputError
 from dcopt.files import numerals
-from dcopt.files.grids import Grid, Row, no_garbage_collection, read_grid
+from dcopt.files.grids import Grid, no_garbage_collection, read_grid
 from dcopt.files.reading import Reading
 from dcopt.model.tables import Source, is_empty
 from dcopt.model.values import Array
@@ -29,10 +29,9 @@ class Sheet(Source):
 
     def __init__(self, path: Path, reading: Reading, required: Sequence[str]) -> None:
         self.title, self._reading = str(path), reading
-        grid = read_grid(path, reading, lambda row: len(set(required) & set(self._names(row))))
+        grid = read_grid(path, reading, lambda row: len(set(required) & set(reading.rename(row))))
         self._numbers, self._delimiter = grid.numbers, grid.delimiter
-        reading.headers.update(keyword(str(cell)) for cell in grid.header)
-        names = self._names(grid.header)
+        names = reading.rename(grid.header)
         self._check_widths(grid)
         with no_garbage_collection():
             columns = list(itertools.zip_longest(*grid.rows, fillvalue=""))
@@ -51,13 +50,6 @@ class Sheet(Source):
             self.require(required)
         except InputError as error:
             raise InputError(f"{error} To use another header, give --columns NAME=HEADER.") from None
-
-    def _names(self, row: Row) -> list[str]:
-        names = [keyword(str(cell)) if cell is not None else "" for cell in row]
-        taken = {self._reading.renames[name] for name in names if name in self._reading.renames}
-        return [
-            self._reading.renames.get(name, f"{name}_in_file" if name in taken else name) for name in names
-        ]
 
     def _check_widths(self, grid: Grid) -> None:
         """A row of another width than the header has most likely slipped, and its cells with it."""

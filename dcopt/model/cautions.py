@@ -11,6 +11,7 @@ from dcopt.model.display import amount
 from dcopt.model.model import Model
 from dcopt.model.values import Array, times
 
+FIRST_PERIOD_ONLY = "This plan ignores the later periods of the season. To allow for them, give a horizon."
 # Normal demand can always go negative, so only a chance that matters is worth a warning.
 _NEGATIVE = 1e-3
 
@@ -53,7 +54,7 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
         )
 
     if len(model.season) > 1:
-        yield "This plan is for the season's first period alone. To build stock ahead of a peak, solve with a horizon."
+        yield FIRST_PERIOD_ONLY
 
 
 def chance_of_negative_demand(model: Model, levels: Array) -> Array:

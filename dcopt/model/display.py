@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Table = Mapping[str, Any]  # columns of equal length, by name
 Block = str | Table  # a paragraph or a table
 
-_SHARES = ("service_level", "fill_rate", "sold_out", "share")
+_SHARES = ("service_level", "fill_rate", "sold_out")
 
 
 def amount(value: float, digits: int = 6) -> str:
@@ -43,7 +43,7 @@ def cells(name: str, values: Sequence[Any]) -> list[str]:
     """One column as text, its numbers all to the same number of decimals."""
     sizes = [abs(value) for value in values if isinstance(value, float) and math.isfinite(value)]
     largest = max(sizes, default=0.0)
-    if name.endswith(_SHARES):
+    if name.startswith(_SHARES):
         style = ".1%"
     elif 0 < largest < 1e-3:
         style = ".1e"

@@ -33,6 +33,16 @@ class ConstraintReport:
     shadow_price: float | None
 
 
+@dataclass(frozen=True, kw_only=True)
+class GapBound:
+    """With this confidence, a sampled plan earns at most `bound` per period less than the true optimum."""
+
+    confidence: float
+    bound: float
+    estimate: float  # the mean gap over the replications, which errs on the high side
+    replications: int
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Stocking(Result):
     """Levels for a model. Arrays are (items, channels)."""
@@ -84,6 +94,12 @@ class Stocking(Result):
     def _table(self) -> Table:
         return self.model._labelled(**self._arrays())
 
+    def _heading(self) -> str:
+        return "Levels"
+
+    def _summary(self) -> dict[str, Any]:
+        return {"profit": self.profit, "parts": self.parts, "constraints": self.constraints}
+
     def _totals(self) -> Table:
         wanted = self.expected_demand.sum(axis=0)
         met = (self.fill_rate * self.expected_demand).sum(axis=0)
@@ -130,6 +146,7 @@ class Plan(Stocking):
     gap: float | None  # how far `objective` may be from the optimum, relative to it
     capacity_price: Array  # the worth of one more unit of capacity; NaN where none exists
     notes: tuple[str, ...] = ()  # why a faster route was not taken
+    gap_bound: GapBound | None = None
     build_seconds: float = 0.0
     solve_seconds: float = 0.0
 
@@ -148,18 +165,24 @@ class Plan(Stocking):
             "objective",
             "gap",
         )
-        return {key: getattr(self, key) for key in (*keys, "parts", "constraints", "notes")}
+        return {key: getattr(self, key) for key in (*keys, "gap_bound", "parts", "constraints", "notes")}
 
     def _heading(self) -> str:
         ran = [f"method {self.method}"]
         ran += [f"{self.samples:,} samples"] if self.samples else []
         ran += [f"solver {self.solver}"] if self.solver else []
         ran += [f"through {self.backend}"] if self.backend else []
-        ran += [f"gap {self.gap:.0e}"] if self.gap else []
+        ran += [f"gap {self.gap:.0e}"] if self.gap and self.gap > 1e-8 else []
         return f"{'Optimal' if self.status == 'optimal' else 'Feasible'} plan ({', '.join(ran)})"
 
     def _blocks(self) -> list[Block]:
-        return [*super()._blocks(), *(f"Note: {note}" for note in self.notes)]
+        blocks = super()._blocks()
+        if bound := self.gap_bound:
+            blocks.append(
+                f"With {bound.confidence * 100:g}% confidence, this plan earns at most {money(bound.bound)} per period "
+                f"less than the true optimum ({bound.replications} replications)."
+            )
+        return [*blocks, *(f"Note: {note}" for note in self.notes)]
 
 
 def describe_limit(low: float | None, high: float | None) -> str:

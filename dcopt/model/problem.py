@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -81,6 +83,10 @@ class Problem:
         if samples is None and (sampled or any(each.needs_scenarios for each in model.constraints.values())):
             samples = DEFAULT_SAMPLES
         return cls(model, None if samples is None else sample(model, samples, seed=seed, sampling=sampling))
+
+    def with_only(self, constraints: Mapping[str, Any]) -> Problem:
+        """The same problem under other constraints."""
+        return Problem(replace(self.model, constraints=constraints), self.scenarios)
 
     @cached_property
     def demand(self) -> Demand:

@@ -52,7 +52,7 @@ def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
     levels = _tidy(problem, solution.levels)
     reports = {name: report(problem, name, levels, solution.duals) for name in model.constraints}
     reports |= solution.reports
-    if faults := list(broken(problem, levels, reports)):
+    if faults := list(_broken(problem, levels, reports)):
         raise SolverError(
             f"{route.solver or 'the solver'} returned levels that do not pass the check, so there is no plan. "
             f"{faults[0]} Try another solver."
@@ -140,7 +140,13 @@ def _shadow_price(
     return price + 0.0
 
 
-def broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintReport]) -> Iterator[str]:
+def inspect(problem: Problem, levels: Array) -> tuple[dict[str, ConstraintReport], list[str]]:
+    """Each constraint at any levels, and a sentence for each thing that they break."""
+    reports = {name: report(problem, name, levels, None) for name in problem.model.constraints}
+    return reports, list(_broken(problem, levels, reports))
+
+
+def _broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintReport]) -> Iterator[str]:
     """A sentence for each kind of bound, and each constraint, that these levels break."""
     model = problem.model
     noise, orders = TOLERANCE * np.maximum(problem.size, np.abs(levels)), levels - model.on_hand

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -84,17 +84,17 @@ def _text(cell: object) -> str:
 class Frame(Source):
     """A pandas DataFrame, or a mapping from names to columns."""
 
-    def __init__(self, frame: Any, title: str) -> None:
+    def __init__(self, frame: Any, title: str, rename: Callable[[Any], list[str]] | None = None) -> None:
         if not isinstance(frame, Mapping) and not hasattr(frame, "reset_index"):
             raise InputError(
                 f"{title} must be a DataFrame or a mapping of columns, not {type(frame).__name__}."
             )
         if not isinstance(frame, Mapping) and any(name and name not in frame for name in frame.index.names):
             frame = frame.reset_index()
-        self.title, self.names = title, [keyword(str(name)) for name in frame]
+        self.title, self.names = title, rename(frame) if rename else [keyword(str(name)) for name in frame]
         if twice := [name for name in self.names if self.names.count(name) > 1]:
             raise InputError(f"{title} has the column {twice[0]!r} twice. Keep one.")
-        self._columns = {keyword(str(name)): frame[name] for name in frame}
+        self._columns = {name: frame[header] for name, header in zip(self.names, frame, strict=True)}
         if len({len(column) for column in self._columns.values()}) > 1:
             raise InputError(f"the columns of {title} differ in length.")
 

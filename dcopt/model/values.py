@@ -60,6 +60,13 @@ def number(name: str, value: object, low: float = -math.inf, high: float = math.
     return float(value)
 
 
+def chance(name: str, value: object) -> float:
+    """`value` as a float, if it lies strictly between 0 and 1."""
+    if not 0 < (checked := number(name, value)) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, such as 0.95, not {value}.")
+    return checked
+
+
 def count(name: str, value: object, low: int = 1, high: float = math.inf) -> int:
     """`value` as an int, if it is a whole number from `low` to `high`."""
     whole = isinstance(value, int | np.integer) or (isinstance(value, float) and value.is_integer())
@@ -104,3 +111,18 @@ def times(matrices: Array, vectors: Array) -> Array:
     for column in range(1, matrices.shape[-1]):
         total += matrices[..., column] * vectors[..., column : column + 1]
     return total
+
+
+def determinants(matrices: Array) -> Array:
+    """The determinant of each matrix. Two channels get the formula, which is far quicker than LAPACK."""
+    if matrices.shape[-1] != 2:
+        return np.asarray(np.linalg.det(matrices))
+    return np.asarray(matrices[:, 0, 0] * matrices[:, 1, 1] - matrices[:, 0, 1] * matrices[:, 1, 0])
+
+
+def inverses(matrices: Array) -> Array:
+    """The inverse of each matrix."""
+    if matrices.shape[-1] != 2:
+        return np.asarray(np.linalg.inv(matrices))
+    (a, b), (c, d) = matrices.transpose(1, 2, 0)
+    return np.stack([d, -b, -c, a], axis=1).reshape(-1, 2, 2) / determinants(matrices)[:, None, None]

@@ -5,13 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from dcopt.errors import NotApplicableError
-from dcopt.model.demand import Demand
 from dcopt.model.display import amount
 from dcopt.model.model import Model
 from dcopt.model.plan import describe_limit
 from dcopt.model.problem import Problem, check_model
 from dcopt.model.review import report
-from dcopt.model.values import Array, times
+from dcopt.model.values import Array, determinants, inverses, times
 
 _SINGULAR = 1e-9
 
@@ -42,7 +41,7 @@ def closed_form(model: Model) -> Array:
         raise Declined(
             "a critical ratio leaves (0, 1)", f": it is {amount(ratios.flat[at], 4)} for {model.label(at)}"
         )
-    levels = levels_for(model, model.demand, ratios)
+    levels = levels_for(model, ratios)
     for reason, passed, bound in (
         ("a capacity binds", levels > model.highest, model.capacity),
         ("stock on hand or zero binds", levels < model.lowest, model.lowest),
@@ -67,12 +66,12 @@ def critical_ratios(model: Model) -> Array:
     )
 
 
-def levels_for(model: Model, demand: Demand, ratios: Array) -> Array:
+def levels_for(model: Model, ratios: Array) -> Array:
     """The levels that give these service levels: equations (18) and (19)."""
-    return np.where(model.present, times(_inverse(model), demand.quantile(ratios)), 0.0)
+    return np.where(model.present, times(_inverse(model), model.demand.quantile(ratios)), 0.0)
 
 
 def _inverse(model: Model) -> Array:
-    if (singular := np.abs(np.linalg.det(model._cover_matrix)) < _SINGULAR).any():
+    if (singular := np.abs(determinants(model._cover_matrix)) < _SINGULAR).any():
         raise Declined("I - G is singular", f" for item {model.items[int(np.argmax(singular))]!r}")
-    return np.asarray(np.linalg.inv(model._cover_matrix))
+    return inverses(model._cover_matrix)

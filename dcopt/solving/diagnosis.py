@@ -69,7 +69,7 @@ def smallest_conflict(names: list[str], holds: Callable[[Sequence[str]], bool]) 
 
 
 def describe_conflict(problem: Problem, conflict: Sequence[str]) -> str:
-    """ "cash (max 6,000) conflicts with promise (min 0.95)"."""
+    """Words such as: cash (max 6,000) conflicts with promise (min 0.95)."""
     known = problem.model.constraints
     first, *others = (
         f"{n} ({describe_limit(known[n].min, known[n].max)})" if n in known else n for n in conflict
@@ -80,17 +80,13 @@ def describe_conflict(problem: Problem, conflict: Sequence[str]) -> str:
     )
 
 
-def _limited(problem: Problem, constraints: Mapping[str, Constraint]) -> Problem:
-    return Problem(replace(problem.model, constraints=constraints), problem.scenarios)
-
-
 def _best(program: Program, objective: dict[str, Array]) -> Array:
     return run_to_optimum(HighsSession(program, objective, _EFFORT))[0].levels
 
 
 def _feasible(problem: Problem, constraints: Mapping[str, Constraint]) -> bool:
     try:
-        _best(Program(_limited(problem, constraints), profit_matters=False), {})
+        _best(Program(problem.with_only(constraints), profit_matters=False), {})
     except InfeasibleError:
         return False
     return True
@@ -125,7 +121,7 @@ def _optimised(
     problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint
 ) -> float | None:
     """For a limit on one total: push the total as far as the other constraints allow."""
-    both = _limited(problem, {**others, name: alone})
+    both = problem.with_only({**others, name: alone})
     program = Program(both, profit_matters=False)
     limit = next(rows for rows in program.rows if rows.limit and rows.limit[0] == name)
     program.rows.remove(limit)

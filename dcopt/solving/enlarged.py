@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, overload
 from dcopt.errors import InfeasibleError, InputError
 from dcopt.model.plan import Plan
 from dcopt.model.review import conclude
+from dcopt.solving.diagnosis import diagnose
 from dcopt.solving.refinement import Effort, Session, run_to_optimum
 from dcopt.solving.solvers import find
 
@@ -57,8 +58,6 @@ def refine(
     try:
         solutions = run_to_optimum(session)
     except InfeasibleError as error:
-        from dcopt.solving.diagnosis import diagnose
-
         for part in session.parts:
             if explanation := diagnose(part._program.problem):
                 raise explanation from None

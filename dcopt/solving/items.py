@@ -14,7 +14,7 @@ import numpy as np
 
 from dcopt.errors import InfeasibleError
 from dcopt.model.demand import Demand
-from dcopt.model.values import Array, times
+from dcopt.model.values import Array, inverses, times
 
 _TINY = 1e-100  # stands in for k = 0, so that a ratio is huge instead of undefined
 _PRECISION = 1e-12  # of a typical quantity
@@ -59,10 +59,7 @@ class Items:
 
     @cached_property
     def _inverse(self) -> Array:
-        if self.low.shape[1] == 1:
-            return 1 / self.matrix
-        (a, b), (c, d) = self.matrix.transpose(1, 2, 0)
-        return np.asarray((np.array([[d, -b], [-c, a]]) / (a * d - b * c)).transpose(2, 0, 1))
+        return inverses(self.matrix)
 
     @cached_property
     def _inverse_transposed(self) -> Array:

@@ -12,7 +12,7 @@ from dcopt.model import profit
 from dcopt.model.problem import Problem
 from dcopt.model.review import Solution
 from dcopt.model.rows import Rows
-from dcopt.model.values import Array, times
+from dcopt.model.values import Array, determinants, times
 from dcopt.solving.items import Items
 from dcopt.solving.prices import settle
 
@@ -35,11 +35,14 @@ def obstacle(problem: Problem) -> str | None:
             return f"it cannot take {name}, a {constraint.kind} constraint"
     if sum(map(_shared, problem.rows)) > MOST_SHARED:
         return f"it takes {MOST_SHARED} shared limits at most"
-    product = matrix[:, 0, 0] * matrix[:, -1, -1]
-    determinant = product - matrix[:, 0, -1] * matrix[:, -1, 0] if len(model.channels) == 2 else product
-    if min(matrix[:, 0, 0].min(), matrix[:, -1, -1].min(), np.abs(determinant).min()) < 1e-4:
+    if min(matrix[:, 0, 0].min(), matrix[:, -1, -1].min(), np.abs(determinants(matrix)).min()) < 1e-4:
         return "it needs own-channel effects below 1, and I - G must not be singular"
     return None
+
+
+def separable(problem: Problem) -> bool:
+    """Whether the native solver can take each item on its own, from any stock on hand."""
+    return obstacle(problem) is None and not problem.rows
 
 
 def _shared(rows: Rows) -> bool:

@@ -1,0 +1,126 @@
+"""What any levels earn, and what they lose against the optimum."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcopt.analysis.levels import as_levels
+from dcopt.errors import InfeasibleError, UnboundedError
+from dcopt.model import profit
+from dcopt.model.cautions import cautions
+from dcopt.model.display import Block, money
+from dcopt.model.model import Model
+from dcopt.model.plan import Plan, Stocking
+from dcopt.model.problem import Problem, check_model
+from dcopt.model.review import inspect
+from dcopt.model.values import Array, Frozen, read_only
+from dcopt.solving.options import Options
+from dcopt.solving.route import optimise
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Evaluation(Stocking):
+    """Given levels beside the optimum. `broken` has a sentence for each bound or constraint that they break."""
+
+    optimum: Plan | None  # None if the model is infeasible or unbounded
+    broken: tuple[str, ...]
+    _title: str = "The given levels"
+
+    @property
+    def regret(self) -> float | None:
+        """The optimum's profit less this one. It can be negative only for levels that break something."""
+        return None if self.optimum is None else self.optimum.profit - self.profit
+
+    def _arrays(self) -> dict[str, Array]:
+        best = np.full(self.model.shape, np.nan) if self.optimum is None else self.optimum.levels
+        return super()._arrays() | {"optimal_level": best}
+
+    def _summary(self) -> dict[str, Any]:
+        best = None if self.optimum is None else self.optimum.profit
+        figures = {"profit": self.profit, "optimal_profit": best, "regret": self.regret, "parts": self.parts}
+        return figures | {"feasible": not self.broken, "broken": self.broken, "constraints": self.constraints}
+
+    def _heading(self) -> str:
+        return f"{self._title} ({'not ' if self.broken else ''}feasible)"
+
+    def _blocks(self) -> list[Block]:
+        parts = " - ".join(f"{name} {money(value)}" for name, value in self.parts.items())
+        blocks = [*super()._blocks(), f"That is {parts}."]
+        if self.optimum is not None and self.regret is not None:
+            share = f" ({self.regret / abs(self.optimum.profit):.2%})" if self.optimum.profit else ""
+            blocks.append(
+                f"The optimum earns {money(self.optimum.profit)}, so the regret is {money(self.regret)}{share}."
+            )
+        return [*blocks, *(f"Broken: {sentence}" for sentence in self.broken)]
+
+
+def evaluate(model: Model, levels: Any, *, seed: int = 0) -> Evaluation:
+    """Profit with its parts, service, broken constraints and regret for any levels.
+
+    `levels` is a mapping by channel or by (item, channel), a plan, a DataFrame with the columns item,
+    channel and level, or an array. `seed` draws the scenarios of a cvar constraint.
+
+    >>> import dcopt
+    >>> round(evaluate(dcopt.paper_model(), {"store": 500, "online": 300}).regret, 1)
+    899.9
+    """
+    problem = Problem.of(model, seed=seed)
+    levels = as_levels(model, levels)
+    reports, faults = inspect(problem, levels)
+    warnings, optimum = list(cautions(model, levels)), None
+    try:
+        optimum = optimise(model, Options(seed=seed))
+    except (InfeasibleError, UnboundedError) as error:
+        warnings.append(f"There is no optimum to compare with: {error}")
+    if optimum is not None and optimum.status != "optimal":
+        warnings.append(
+            f"Regret is measured against a plan that may be {optimum.gap:.3%} short of the optimum."
+        )
+    return Evaluation(
+        model=model,
+        levels=read_only(levels),
+        constraints=Frozen(reports),
+        warnings=tuple(warnings),
+        optimum=optimum,
+        broken=tuple(faults),
+    )
+
+
+def without_effects(model: Model) -> Model:
+    """The model as a planner sees it who ignores stock effects."""
+    return replace(model, stock_effect=np.zeros_like(model.stock_effect))
+
+
+def heuristic(model: Model, *, seed: int = 0) -> Evaluation:
+    """The paper's heuristic: the plan that ignores stock effects, evaluated with them.
+
+    >>> import dcopt
+    >>> heuristic(dcopt.paper_model()).levels.round(1)
+    array([[475., 373.]])
+    """
+    check_model(model)
+    levels = optimise(without_effects(model), Options(seed=seed)).levels
+    return replace(evaluate(model, levels, seed=seed), _title="The heuristic, which ignores stock effects")
+
+
+class EffectsGain(NamedTuple):
+    """What the heuristic earns, what a plan earns beyond that, and whether the heuristic keeps every limit."""
+
+    profit: float
+    gain: float
+    feasible: bool
+
+
+def effects_gain(plan: Plan) -> EffectsGain | None:
+    """A plan against the heuristic, or None if there are no stock effects or the heuristic has no plan."""
+    if not plan.model.stock_effect.any():
+        return None
+    try:
+        levels = optimise(without_effects(plan.model)).levels
+    except (InfeasibleError, UnboundedError):
+        return None
+    earned = profit.profit(plan.model, levels)
+    return EffectsGain(earned, plan.profit - earned, not inspect(Problem.of(plan.model), levels)[1])

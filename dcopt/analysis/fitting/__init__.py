@@ -1,0 +1,1 @@
+"""Demand and stock effects from a sales history."""

@@ -1,0 +1,245 @@
+"""The shapes of demand that a fit chooses among."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from dcopt.model.values import Array
+
+_ATOMS = (np.arange(200) + 0.5) / 200  # the quantiles that stand for a shape with no family of its own
+_INTERMITTENT = 0.2  # the share of zeros from which counts get count distributions only
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """The sales of one item in one channel. Where it `sold_out`, demand was at least the sales."""
+
+    sales: Array
+    sold_out: Array
+
+    @cached_property
+    def whole(self) -> bool:
+        return bool(np.all(self.sales == np.round(self.sales)))
+
+    @cached_property
+    def never_negative(self) -> bool:
+        return bool(self.sales.min() >= 0)
+
+    @cached_property
+    def centre(self) -> float:
+        return float(self.sales.mean())
+
+    @cached_property
+    def spread(self) -> float:
+        return float(self.sales.std()) or abs(self.centre) or 1.0
+
+    @cached_property
+    def ends(self) -> Array:
+        """(2, periods): the interval that held each period's demand. No sales means demand of zero or less."""
+        half = 0.5 if self.whole else 1e-3 * self.spread
+        low = np.where((self.sales == 0) & self.never_negative, -np.inf, self.sales - half)
+        return np.array([low, np.where(self.sold_out, np.inf, self.sales + half)])
+
+
+class Shape(ABC):
+    """A family of demand. Its indices are location, then the stock effects' shift, then its own parameters.
+
+    Location and shift are scaled so that 1 is about one standard deviation of sales.
+    """
+
+    name: ClassVar[str]
+    extras: ClassVar[int]  # how many parameters of its own, the first being its spread
+    takes_effects: ClassVar[bool] = True
+    spread_may_vary: ClassVar[bool] = False  # with the controls
+
+    def __init__(self, series: Series) -> None:
+        self.series = series
+
+    @property
+    def suits(self) -> bool:
+        """Whether the shape is a candidate for this series."""
+        return not (
+            self.series.whole
+            and self.series.never_negative
+            and np.mean(self.series.sales == 0) >= _INTERMITTENT
+        )
+
+    @abstractmethod
+    def log_chance(self, indices: Array) -> Array:
+        """The log of the chance of each period's interval."""
+
+    @abstractmethod
+    def entry(self, indices: Array, drawn: float) -> dict[str, Any]:
+        """The `base_demand` of one period, in which stock effects account for `drawn` of demand."""
+
+    def _samples(self, values: Array, weights: Array, drawn: float) -> dict[str, Any]:
+        values = np.maximum(values, 0) if self.series.never_negative else values
+        digits = 4 - int(np.floor(np.log10(self.series.spread)))
+        values, where = np.unique(
+            np.round((values.round() if self.series.whole else values) - drawn, digits), return_inverse=True
+        )
+        weights = np.bincount(where, weights)
+        return {"distribution": "samples", "values": values.tolist()} | (
+            {"weights": weights.tolist()} if np.ptp(weights) else {}
+        )
+
+
+class _Transformed(Shape):
+    """Demand that some increasing function turns into a standard normal score."""
+
+    @abstractmethod
+    def _score(self, demand: Array, indices: Array) -> Array: ...
+
+    def _standard(self, demand: Array, indices: Array) -> Array:
+        return np.asarray(
+            ((demand - self.series.centre) / self.series.spread - indices[0] - indices[1])
+            * np.exp(-indices[2])
+        )
+
+    def log_chance(self, indices: Array) -> Array:
+        low, high = (self._score(end, indices) for end in self.series.ends)
+        flip = low > 0  # keep to the left tail, where the distribution function is accurate
+        below, upto = (
+            special.log_ndtr(np.where(flip, -high, low)),
+            special.log_ndtr(np.where(flip, -low, high)),
+        )
+        return np.asarray(upto + np.log(-np.expm1(below - upto)))
+
+
+class Normal(_Transformed):
+    name, extras, spread_may_vary = "normal", 1, True
+
+    def _score(self, demand: Array, indices: Array) -> Array:
+        return self._standard(demand, indices)
+
+    def entry(self, indices: Array, drawn: float) -> dict[str, Any]:
+        mean, sd = (
+            self.series.centre + self.series.spread * indices[0],
+            self.series.spread * np.exp(indices[2]),
+        )
+        if self.series.never_negative and mean < 3.1 * sd:  # too much of it would lie below zero
+            return self._samples(mean + sd * special.ndtri(_ATOMS), np.ones(_ATOMS.size), drawn)
+        return {"distribution": "normal", "mean": mean - drawn, "sd": sd}
+
+
+class Skewed(_Transformed):
+    """The sinh-arcsinh family: the normal, with a skew and with heavier or lighter tails."""
+
+    name, extras, spread_may_vary = "skewed", 3, True
+
+    def _score(self, demand: Array, indices: Array) -> Array:
+        tails = np.exp(indices[4])
+        return np.asarray(
+            np.sinh(
+                tails * np.arcsinh(self._standard(demand, indices) / tails + np.sinh(indices[3] / tails))
+                - indices[3]
+            )
+        )
+
+    def entry(self, indices: Array, drawn: float) -> dict[str, Any]:
+        skew, tails = indices[3], np.exp(indices[4])
+        standard = tails * (
+            np.sinh((np.arcsinh(special.ndtri(_ATOMS)) + skew) / tails) - np.sinh(skew / tails)
+        )
+        values = self.series.centre + self.series.spread * (indices[0] + np.exp(indices[2]) * standard)
+        return self._samples(values, np.ones(_ATOMS.size), drawn)
+
+
+class LogNormal(_Transformed):
+    """Controls multiply demand here, so stock effects, which add to it, have no place."""
+
+    name, extras, takes_effects = "lognormal", 1, False
+
+    @property
+    def suits(self) -> bool:
+        return super().suits and self.series.never_negative and self.series.centre > 0
+
+    def _logs(self, indices: Array) -> tuple[Array, Array]:
+        width = min(self.series.spread / self.series.centre, 1.0)
+        return np.log(self.series.centre) + width * indices[0], width * np.exp(indices[2])
+
+    def _score(self, demand: Array, indices: Array) -> Array:
+        location, sigma = self._logs(indices)
+        return np.asarray((np.log(np.maximum(demand, 0)) - location) / sigma)
+
+    def entry(self, indices: Array, drawn: float) -> dict[str, Any]:
+        location, sigma = self._logs(indices)
+        mean = np.exp(location + sigma**2 / 2)
+        return {"distribution": "lognormal", "mean": mean, "sd": mean * np.sqrt(np.expm1(sigma**2))}
+
+
+class Poisson(Shape):
+    name, extras = "poisson", 0
+
+    @property
+    def suits(self) -> bool:
+        return self.series.whole and self.series.never_negative and self.series.centre > 0
+
+    def _mean(self, indices: Array) -> Array:
+        centre, spread = self.series.centre, self.series.spread
+        return np.asarray(
+            np.maximum(
+                centre * np.exp(min(spread / centre, 1.0) * indices[0]) + spread * indices[1], 1e-6 * centre
+            )
+        )
+
+    def _log_mass(self, counts: Array, indices: Array) -> Array:
+        mean = self._mean(indices)
+        return np.asarray(counts * np.log(mean) - mean - special.gammaln(counts + 1))
+
+    def _at_least(self, counts: Array, indices: Array) -> Array:
+        return np.asarray(special.gammainc(counts, self._mean(indices)))
+
+    def _variance(self, indices: Array) -> Array:
+        return self._mean(indices)
+
+    def log_chance(self, indices: Array) -> Array:
+        sales, out = self.series.sales, self.series.sold_out
+        logs = self._log_mass(sales, indices)
+        tail = np.where(sales[out] > 0, self._at_least(np.maximum(sales[out], 1), indices[..., out]), 1.0)
+        logs[..., out] = np.maximum(
+            np.log(tail), logs[..., out]
+        )  # the mass stands in where the tail underflows
+        return logs
+
+    def entry(self, indices: Array, drawn: float) -> dict[str, Any]:
+        mean, sd = float(self._mean(indices)), float(np.sqrt(self._variance(indices)))
+        if drawn:
+            counts = np.arange(
+                max(int(mean - 8 * sd), 0), int(mean + 12 * sd) + 5, max(int(sd / 20), 1), float
+            )
+            mass = np.exp(self._log_mass(counts, indices))
+            return self._samples(counts[mass > 1e-7 * mass.max()], mass[mass > 1e-7 * mass.max()], drawn)
+        if sd**2 > 1.001 * mean:
+            return {"distribution": "negative_binomial", "mean": mean, "sd": sd}
+        return {"distribution": "poisson", "mean": mean}
+
+
+class NegativeBinomial(Poisson):
+    name, extras = "negative_binomial", 1
+
+    def _size(self, indices: Array) -> Array:
+        centre, variance = self.series.centre, self.series.spread**2
+        return np.asarray(centre**2 / max(variance - centre, variance / 10) * np.exp(-2 * indices[2]))
+
+    def _log_mass(self, counts: Array, indices: Array) -> Array:
+        mean, size = self._mean(indices), self._size(indices)
+        ways = special.gammaln(counts + size) - special.gammaln(size) - special.gammaln(counts + 1)
+        return np.asarray(ways - size * np.log1p(mean / size) - counts * np.log1p(size / mean))
+
+    def _at_least(self, counts: Array, indices: Array) -> Array:
+        mean, size = self._mean(indices), self._size(indices)
+        return np.asarray(special.betainc(counts, size, mean / (mean + size)))
+
+    def _variance(self, indices: Array) -> Array:
+        mean = self._mean(indices)
+        return np.asarray(mean + mean**2 / self._size(indices))
+
+
+SHAPES: tuple[type[Shape], ...] = (Normal, NegativeBinomial, Poisson, LogNormal, Skewed)

@@ -1,0 +1,1 @@
+"""The paper's numerical studies, computed again."""

@@ -1,0 +1,1 @@
+"""Several periods: the policy, the finite-horizon recursion, and a simulator."""

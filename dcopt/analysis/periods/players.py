@@ -1,0 +1,183 @@
+"""The policies that the simulator can play. Each turns stock on hand on every path into levels."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from dcopt.analysis.evaluation import without_effects
+from dcopt.analysis.levels import as_levels
+from dcopt.analysis.periods import recursion
+from dcopt.analysis.periods.horizon import DEFAULT_GRID
+from dcopt.errors import InfeasibleError, InputError, choose
+from dcopt.model import profit
+from dcopt.model.cautions import chance_of_negative_demand
+from dcopt.model.constraints import Total
+from dcopt.model.display import amount
+from dcopt.model.model import Model
+from dcopt.model.problem import Problem
+from dcopt.model.program import working_ceiling
+from dcopt.model.values import Array
+from dcopt.solving import native
+from dcopt.solving.route import optimise
+
+log = logging.getLogger("dcopt")
+POLICIES = ("optimal", "myopic", "heuristic")
+_MOST_SOLVES = 5000
+
+
+@dataclass
+class Player:
+    """`decide` takes stock on hand, shaped (paths, items, channels), and the period, counted from 1."""
+
+    decide: Callable[[Array, int], Array]
+    ran: str  # the policy that is really played
+    warnings: list[str] = field(default_factory=list)
+
+
+def player_for(model: Model, policy: Any, periods: int) -> Player:
+    """The player for a policy's name, a function, or fixed levels."""
+    if isinstance(policy, str):
+        name = choose("policy", policy, POLICIES)
+        if name == "optimal":
+            return _optimal(model, periods)
+        return _Myopic(without_effects(model) if name == "heuristic" else model, name)
+    fixed = None if callable(policy) else as_levels(model, policy)
+
+    def decide(stock: Array, period: int) -> Array:
+        levels = fixed if fixed is not None else _called(policy, stock, period)
+        if (over := (levels > np.maximum(model.capacity * (1 + 1e-9), stock))).any():
+            at = int(np.argmax(over.any(axis=0)))
+            raise InputError(
+                f"in period {period} the policy passes the capacity of {model.label(at)}, {amount(model.capacity.flat[at])}."
+            )
+        return np.asarray(np.maximum(np.maximum(levels, 0), stock))
+
+    player = Player(decide, "function" if fixed is None else "levels")
+    if model.constraints or model.integer:
+        player.warnings.append(
+            "Your own policy is played as given: constraints, case packs and minimum orders are not enforced on it."
+        )
+    return player
+
+
+def _called(function: Callable[[Array, int], Any], stock: Array, period: int) -> Array:
+    try:
+        levels = np.broadcast_to(np.asarray(function(stock.copy(), period), float), stock.shape)
+    except Exception as error:
+        raise InputError(
+            f"the policy function failed in period {period}: {type(error).__name__}: {error}. It gets stock on hand, "
+            f"shaped (paths, items, channels), and the period, and must return levels of that shape."
+        ) from error
+    if not np.isfinite(levels).all():
+        raise InputError(
+            f"the policy function returned a level that is not a finite number in period {period}."
+        )
+    return levels
+
+
+def _optimal(model: Model, periods: int) -> Player:
+    myopic = _Myopic(model, "myopic")
+    if myopic.never_overstocked():
+        return Player(myopic.decide, "optimal")
+    if reason := recursion.obstacle(model):
+        myopic.warnings.append(
+            f"The myopic policy is played, since the recursion cannot honour {reason}. It solves each period on its own."
+        )
+        return myopic
+    width, values = (
+        len(model.channels),
+        recursion.optimal_values(recursion.two_channel(model), periods, DEFAULT_GRID),
+    )
+
+    def decide(stock: Array, period: int) -> Array:
+        second = stock[:, 0, 1] if width == 2 else np.zeros(len(stock))
+        return np.array(values.rule(period)(stock[:, 0, 0], second))[:width].T[:, None, :]
+
+    return Player(decide, "optimal")
+
+
+class _Myopic(Player):
+    """Solves problem (15) from each path's stock, by the cheapest means that is exact."""
+
+    def __init__(self, model: Model, name: str) -> None:
+        super().__init__(self._decide, name)
+        self._model, self._solves = model, 0
+        self._on_orders = [
+            each for each in model.constraints.values() if isinstance(each, Total) and each.on == "orders"
+        ]
+        self._targets: dict[tuple[float, ...], tuple[Problem, Array]] = {}
+        optimise(model)  # an infeasible start is explained here
+
+    def _target(self, period: int) -> tuple[Problem, Array]:
+        """The period's problem from no stock and with no limit on orders, and its optimum."""
+        key = tuple(self._model.season[(period - 1) % len(self._model.season)])
+        if key not in self._targets:
+            kept = {
+                name: each for name, each in self._model.constraints.items() if each not in self._on_orders
+            }
+            fresh = replace(
+                self._model.in_period(period), on_hand=np.zeros(self._model.shape), constraints=kept
+            )
+            self._targets[key] = Problem.of(fresh), optimise(fresh).levels
+        return self._targets[key]
+
+    def never_overstocked(self) -> bool:
+        """Whether stock starts below y* and stays there, so that the paper's Corollary 1 makes y* optimal."""
+        model = self._model
+        if len(model.season) > 1 or self._on_orders or model.integer:
+            return False
+        target = self._target(1)[1]
+        return bool(np.all(model.on_hand <= target) and chance_of_negative_demand(model, target).max() < 1e-6)
+
+    def _decide(self, stock: Array, period: int) -> Array:
+        levels = np.maximum(stock, 0)
+        if self._model.integer:
+            return self._solve_paths(levels, stock, np.ones(len(stock), bool), period)
+        problem, target = self._target(period)
+        over = stock > target + 1e-9 * problem.size
+        levels = np.maximum(levels, target)
+        if over.any() and not self._on_orders and native.separable(problem):
+            self._solve_items(levels, stock, over.any(axis=2), problem)
+            return levels
+        unsettled = over.any(axis=(1, 2))
+        for limit in self._on_orders:
+            spent = limit.values(problem, levels - stock)[:, 0]
+            unsettled |= (spent < (-np.inf if limit.min is None else limit.min)) | (
+                spent > (np.inf if limit.max is None else limit.max)
+            )
+        return self._solve_paths(levels, stock, unsettled, period) if unsettled.any() else levels
+
+    def _solve_items(self, levels: Array, stock: Array, which: Array, problem: Problem) -> None:
+        """With no shared limit, each overstocked item on each path is a small problem of its own."""
+        item = np.nonzero(which)[1]
+        items, low = (
+            native.items_of(problem, np.maximum(working_ceiling(problem), levels.max(axis=0))).take(item),
+            np.maximum(stock[which], 0),
+        )
+        high = np.maximum(np.minimum(items.high, problem.model.capacity[item]), low)
+        levels[which] = replace(items, low=low, high=high).best(profit.linear_term(problem.model)[item])
+
+    def _solve_paths(self, levels: Array, stock: Array, which: Array, period: int) -> Array:
+        states, copies = np.unique(stock[which], axis=0, return_inverse=True)
+        self._solves += len(states)
+        if self._solves > _MOST_SOLVES:
+            raise InputError(
+                f"by period {period} the {self.ran} policy needs more than {_MOST_SOLVES:,} separate solves, one for each "
+                "path and period. Use fewer paths or periods, or play fixed levels."
+            )
+        found, current = np.maximum(states, 0), self._model.in_period(period)
+        for at, state in enumerate(states):
+            log.info("period %d: solving path %d of %d", period, at + 1, len(states))
+            try:
+                found[at] = optimise(replace(current, on_hand=state)).levels
+            except InfeasibleError:
+                self.warnings.append(
+                    "On some paths stock on hand ruled out every feasible plan; only backlogs were filled there."
+                )
+        levels[which] = found[copies.ravel()]
+        return levels

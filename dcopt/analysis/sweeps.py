@@ -1,0 +1,125 @@
+"""Plans side by side: over the values of one number, and over the treatments of unmet demand."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dcopt.analysis.levels import channel_totals
+from dcopt.analysis.planning import solve
+from dcopt.errors import InfeasibleError, InputError, UnboundedError
+from dcopt.model.display import Result, Table, amount, table_of
+from dcopt.model.model import Model
+from dcopt.model.plan import Plan
+from dcopt.model.problem import check_model
+from dcopt.model.values import numbers
+
+log = logging.getLogger("dcopt")
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Sweep(Result):
+    """One plan for each of `values` at `path`, or None where there is none. A catalogue's rows give totals."""
+
+    model: Model
+    path: str
+    values: Sequence[float | str]
+    plans: Sequence[Plan | None]
+    _statuses: Sequence[str]
+    warnings: tuple[str, ...] = ()
+
+    def _heading(self) -> str:
+        return f"Optimal plans by {self.path}"
+
+    def _summary(self) -> dict[str, Any]:
+        return {"path": self.path}
+
+    def _table(self) -> Table:
+        rows = []
+        for value, status, plan in zip(self.values, self._statuses, self.plans, strict=True):
+            row: dict[str, Any] = {"value": value, "status": status}
+            if plan is not None:
+                mean_service = (
+                    plan.service_level * plan.model.present / np.maximum(plan.model.present.sum(axis=0), 1)
+                )
+                row |= {
+                    "profit": plan.profit,
+                    **channel_totals(plan.model, level=plan.levels, service_level=mean_service),
+                }
+                row |= {f"shadow_price_{name}": each.shadow_price for name, each in plan.constraints.items()}
+            rows.append(row)
+        return table_of(rows)
+
+
+def sweep(model: Model, path: str, values: Iterable[float], **options: Any) -> Sweep:
+    """Solve once for each value of one number. `path` is as for `Model.with_values`, and `options` as for `solve`.
+
+    >>> import dcopt
+    >>> [round(row["level_store"]) for row in sweep(dcopt.paper_model(), "b1", [0.01, 0.1]).rows]
+    [618, 562]
+    """
+    check_model(model)
+    points = numbers("values", values if isinstance(values, np.ndarray) else list(values)).tolist()
+    for end in (min(points), max(points)):  # so that a bad range fails before any solving
+        model.with_values({path: end})
+    return _solve_each(model, path, points, lambda value: model.with_values({path: value}), options)
+
+
+def variants(model: Model, **options: Any) -> Sweep:
+    """The model's plan under each mix of lost sales and backorders, with all else as it is.
+
+    Beyond three channels, the mixes are all lost and all backorder. `options` are as for `solve`.
+    """
+    check_model(model)
+    words, width = ("lost", "backorder"), len(model.channels)
+    mixes = itertools.product(words, repeat=width) if width <= 3 else [(word,) * width for word in words]
+    waits = {
+        ", ".join(f"{channel} {word}" for channel, word in zip(model.channels, mix, strict=True)): np.array(
+            mix
+        )
+        == "backorder"
+        for mix in mixes
+    }
+
+    def variant(label: str) -> Model:
+        backorder = np.broadcast_to(waits[label], model.shape)
+        return replace(model, backorder=backorder, on_hand=np.where(backorder, model.on_hand, model.lowest))
+
+    return _solve_each(model, "unmet", list(waits), variant, options)
+
+
+def _solve_each(
+    model: Model, path: str, values: list[Any], make: Callable[[Any], Model], options: dict[str, Any]
+) -> Sweep:
+    plans: list[Plan | None] = []
+    statuses, warnings = [], dict[str, str]()
+    for value in values:
+        label = value if isinstance(value, str) else f"{path} = {amount(value)}"
+        log.info("solving for %s", label)
+        plan, changed = None, None
+        try:
+            changed = make(value)
+            plan = solve(changed, **options)
+            status, remarks = plan.status, plan.warnings
+        except (InfeasibleError, UnboundedError, InputError) as error:
+            if isinstance(error, InputError) and changed is not None:
+                raise  # the options are wrong, not this value
+            status = {3: "infeasible", 4: "unbounded"}.get(error.exit_code, "invalid")
+            remarks = (str(error),)
+        plans.append(plan)
+        statuses.append(status)
+        for remark in remarks:  # the first of each kind is enough
+            warnings.setdefault("".join(filter(str.isalpha, remark)), f"First at {label}: {remark}")
+    return Sweep(
+        model=model,
+        path=path,
+        values=tuple(values),
+        plans=tuple(plans),
+        _statuses=statuses,
+        warnings=tuple(warnings.values()),
+    )

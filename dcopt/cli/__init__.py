@@ -1,0 +1,5 @@
+"""Layer 5: the command line."""
+
+from dcopt.cli.program import main
+
+__all__ = ["main"]

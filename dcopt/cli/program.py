@@ -1,0 +1,71 @@
+"""Running one command: results to standard output, all else to standard error, and an exit code."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import sys
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+
+from dcopt.cli.commands import Job
+from dcopt.cli.parser import make_parser
+from dcopt.cli.terminal import INTERRUPTED, prompt_interrupts, show_progress
+from dcopt.errors import DcoptError
+from dcopt.files.output import csv_text, json_text, write
+from dcopt.model.display import Result, printable
+from dcopt.report.plots import plot
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `dcopt` with these arguments, and return its exit code."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        arguments = make_parser().parse_args(argv)
+        # A user's formula may print, which must not end up inside the JSON.
+        with prompt_interrupts(), show_progress(), contextlib.redirect_stdout(sys.stderr):
+            text, code = _run(arguments)
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except DcoptError as error:
+        print(f"dcopt: error: {printable(str(error))}", file=sys.stderr)
+        return error.exit_code
+    except MemoryError:
+        print(
+            "dcopt: error: out of memory. Use fewer samples or paths, or split the catalogue.",
+            file=sys.stderr,
+        )
+        return 1
+    except KeyboardInterrupt:
+        print("dcopt: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:  # as under `| head`; without this Python complains again on the way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    return code
+
+
+def _run(arguments: Namespace) -> tuple[str, int]:
+    job = Job(arguments)
+    result: Result | str = arguments.command(job)
+    if isinstance(result, str):
+        return result, 0
+    for flag, writer in (("output", write), ("plot", plot)):
+        if isinstance(path := getattr(arguments, flag, None), Path):
+            writer(result, path)
+            job.wrote(path)
+    if arguments.format == "csv":
+        for warning in result.warnings:
+            print(f"Warning: {printable(warning)}", file=sys.stderr)
+    text = (
+        json_text(result)
+        if arguments.format == "json"
+        else csv_text(result._table())
+        if arguments.format == "csv"
+        else f"{result}\n"
+    )
+    return text, 0 if getattr(result, "passed", True) else 1

@@ -1,0 +1,94 @@
+"""Progress on a terminal, and a Ctrl-C that works even inside a solver."""
+
+from __future__ import annotations
+
+import logging
+import os
+import shutil
+import signal
+import socket
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from dcopt.model.display import printable
+
+INTERRUPTED = 130
+_QUIET_SECONDS, _REFRESH_SECONDS, _GRACE_SECONDS = 1.0, 0.2, 1.0
+
+
+class _Progress(logging.Handler):
+    """Keeps the latest step on one line that overwrites itself. Warnings get lines of their own."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._start, self._step, self._shown = time.monotonic(), "working", False
+        self._stream, self.done = sys.stderr, threading.Event()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno < logging.WARNING:
+            self._step = record.getMessage()
+        else:
+            self.clear()
+            print(printable(record.getMessage()), file=self._stream)
+
+    def keep_showing(self) -> None:
+        while not self.done.wait(_REFRESH_SECONDS):
+            if (seconds := time.monotonic() - self._start) > _QUIET_SECONDS:
+                line = printable(f"{self._step} ({seconds:.0f} s)")[: shutil.get_terminal_size().columns - 1]
+                print(f"\r{line}\x1b[K", end="", file=self._stream, flush=True)
+                self._shown = True
+
+    def clear(self) -> None:
+        if self._shown:
+            print("\r\x1b[K", end="", file=self._stream, flush=True)
+
+
+@contextmanager
+def show_progress() -> Iterator[None]:
+    log, handler = logging.getLogger("dcopt"), _Progress()
+    level, ticker = log.level, threading.Thread(target=handler.keep_showing, daemon=True)
+    log.addHandler(handler)
+    if live := sys.stderr.isatty():
+        log.setLevel(logging.INFO)
+        ticker.start()
+    try:
+        yield
+    finally:
+        handler.done.set()
+        if live:
+            ticker.join()
+        handler.clear()
+        log.removeHandler(handler)
+        log.setLevel(level)
+
+
+@contextmanager
+def prompt_interrupts() -> Iterator[None]:
+    """Python acts on Ctrl-C only between its own steps, so a watcher ends a solver that does not return."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    listen, wake = socket.socketpair()
+    wake.setblocking(False)
+    done, errors = threading.Event(), os.dup(2)  # Pyomo redirects the original while a solver runs
+
+    def watch() -> None:
+        while signals := listen.recv(16):
+            if signal.SIGINT in signals and not done.wait(_GRACE_SECONDS):
+                os.write(errors, b"\ndcopt: interrupted\n")
+                os._exit(INTERRUPTED)
+
+    before, watcher = signal.set_wakeup_fd(wake.fileno()), threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        signal.set_wakeup_fd(before)
+        wake.close()
+        watcher.join()
+        listen.close()
+        os.close(errors)

@@ -1,0 +1,125 @@
+"""The report: one self-contained page for a manager."""
+
+from __future__ import annotations
+
+import base64
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcopt.analysis.evaluation import effects_gain
+from dcopt.errors import InputError
+from dcopt.files.output import check_target, write_file
+from dcopt.files.reading import PathLike
+from dcopt.model.display import Table, amount, cells, is_text, money, plain
+from dcopt.model.plan import Plan, Stocking, describe_limit
+from dcopt.report.plots import picture, plot
+
+SUFFIXES = (".html", ".htm")
+_FIRST_ROWS, _MOST_ROWS, _MOST_CAPACITIES = 25, 25_000, 10
+
+
+def write_report(plan: Plan, path: PathLike) -> None:
+    """Write a page with the orders, the profit and its parts, what binds, and the gain over ignoring stock effects."""
+    import jinja2
+
+    if not isinstance(plan, Plan):
+        raise InputError(f"a report needs a plan from dcopt.solve, not a {type(plan).__name__}.")
+    check_target(Path(path), SUFFIXES)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("dcopt.report"),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    environment.filters |= {"money": money, "amount": amount}
+    write_file(Path(path), environment.get_template("report.html").render(_content(plan)).encode())
+
+
+def _content(plan: Plan) -> dict[str, Any]:
+    model = plan.model
+    orders = model._labelled(
+        order=plan.orders,
+        order_cost=plan.orders * model.cost,
+        on_hand=model.on_hand,
+        level=plan.levels,
+        service_level=plan.service_level,
+        fill_rate=plan.fill_rate,
+    )
+    rows = orders["order"].size
+    ranked = np.argsort(-orders["order_cost"], kind="stable") if rows > _FIRST_ROWS else np.arange(rows)
+    if len(model.items) == 1:
+        del orders["item"]
+    image = None
+    if model.shape == (1, 2):
+        image = base64.b64encode(picture(plot(_as_one_period(plan)), "svg")).decode()
+    return {
+        "plan": plan,
+        "title": model.items[0] if len(model.items) == 1 else f"{len(model.items):,} items",
+        "order_cost": float(orders["order_cost"].sum()),
+        "gain": effects_gain(plan),
+        "has_effects": bool(model.stock_effect.any()),
+        "rows": rows,
+        "totals": _grid(plan._totals()) if rows > _FIRST_ROWS else None,
+        "first": _grid({name: values[ranked[:_FIRST_ROWS]] for name, values in orders.items()}),
+        "rest": _grid({name: values[ranked[_FIRST_ROWS:_MOST_ROWS]] for name, values in orders.items()}),
+        "unlisted": max(rows - _MOST_ROWS, 0),
+        "limits": _limits(plan),
+        "full": int(np.sum(plan.capacity_price > 0)),
+        "capacities": _grid(_capacities(plan)),
+        "image": image,
+        "method": plan._heading(),
+    }
+
+
+def _as_one_period(plan: Plan) -> Stocking:
+    return Stocking(model=plan.model, levels=plan.levels, constraints=plan.constraints)
+
+
+def _grid(table: Table) -> dict[str, Any]:
+    columns = {name: plain(values) for name, values in table.items()}
+    return {
+        "headers": [name.replace("_", " ").capitalize() for name in columns],
+        "words": sum(is_text(values) for values in columns.values()),  # they always come first
+        "rows": list(zip(*(cells(name, values) for name, values in columns.items()), strict=True)),
+    }
+
+
+def _limits(plan: Plan) -> list[dict[str, str]]:
+    limits = []
+    for name, each in plan.constraints.items():
+        if not each.binding:
+            worth = (
+                "Not reached, so relaxing it gains nothing."
+                if not plan.model.integer
+                else "Not reached exactly; orders come in whole packs or lots."
+            )
+        elif each.shadow_price is None:
+            worth = "Binds. It has no price per unit, since the plan moves in steps."
+        else:
+            share = each.kind in ("service_level", "fill_rate")
+            unit, price = (
+                ("0.1 percentage point", each.shadow_price / 1000)
+                if share
+                else ("one unit", each.shadow_price)
+            )
+            worth = f"Binds. {'Raising' if price >= 0 else 'Lowering'} it by {unit} gains about {money(abs(price))} per period."
+        limits.append(
+            {
+                "name": name,
+                "limit": describe_limit(each.min, each.max),
+                "value": amount(each.value),
+                "worth": worth,
+            }
+        )
+    return limits
+
+
+def _capacities(plan: Plan) -> Table:
+    table = plan.model._labelled(
+        capacity=plan.model.capacity, gain_per_extra_unit=np.nan_to_num(plan.capacity_price)
+    )
+    best = np.argsort(-table["gain_per_extra_unit"], kind="stable")[:_MOST_CAPACITIES]
+    return {name: values[best[table["gain_per_extra_unit"][best] > 0]] for name, values in table.items()}

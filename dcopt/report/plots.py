@@ -1,0 +1,57 @@
+"""`plot`: the natural picture of each result."""
+
+from __future__ import annotations
+
+import io
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dcopt.errors import InputError
+from dcopt.files.output import check_target, write_file
+from dcopt.files.reading import PathLike
+from dcopt.model.display import Result
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SUFFIXES = (".png", ".svg", ".pdf")
+_STYLE = {
+    "font.size": 11,
+    "axes.titlesize": 12,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.fontsize": 10,
+    "text.parse_math": False,  # a name with two dollar signs is not a formula
+    "svg.hashsalt": "dcopt",
+}
+
+
+def plot(result: Result, path: PathLike | None = None) -> Figure:
+    """Draw a result as a matplotlib figure, and write it as PNG, SVG or PDF if a path is given."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    from dcopt.report import plan_plots, study_plots
+
+    if path is not None:
+        check_target(Path(path), SUFFIXES)
+    painters = plan_plots.PAINTERS | study_plots.PAINTERS
+    painter = next((painters[kind] for kind in type(result).__mro__ if kind in painters), None)
+    if painter is None:
+        raise InputError(f"there is no plot for a {type(result).__name__}.")
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure = Figure(figsize=(8, 4.8), dpi=110, layout="constrained")
+        painter(figure, result)
+        if path is not None:
+            write_file(Path(path), picture(figure, Path(path).suffix.lower()[1:]))
+    return figure
+
+
+def picture(figure: Figure, kind: str) -> bytes:
+    """A figure as the bytes of a file."""
+    import matplotlib
+
+    content = io.BytesIO()
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        figure.savefig(content, format=kind, metadata={"Date": None} if kind == "svg" else None)
+    return content.getvalue()
