@@ -58,6 +58,4 @@ def catalogue(items, limits=3, normal=False, seed=0):
         "space": lambda: dcopt.Linear(weights="volume", max=used["space"]),
         "shelves": lambda: dcopt.Linear(where={"channel": "store"}, max=used["shelves"]),
     }
-    return model.with_constraints(**{name: kinds[name]() for name in weights}), [
-        (weights[n], used[n]) for n in weights
-    ]
+    return model.with_constraints(**{name: kinds[name]() for name in weights}), [(weights[n], used[n]) for n in weights]

@@ -43,12 +43,12 @@ def history(noise="normal", seed=0, days=730, effects=EFFECTS, scale=1.0):
     dates = pd.date_range("2024-01-01", periods=days)
     base = np.empty((days, 2))
     for weekday in range(7):
-        own = np.flatnonzero(dates.weekday == weekday)
+        own = np.flatnonzero(dates.day_of_week == weekday)
         base[own] = dcopt.sample(
             truth(noise, weekday, effects, scale), own.size, seed=7 * seed + weekday, sampling="random"
         )[0].T
     usual = np.linalg.solve(np.eye(2) - effects, 1.17 * scale * MEANS)
-    stock = np.round(usual * WEEK[dates.weekday, None] * rng.uniform(0.57, 1.43, (days, 2)))
+    stock = np.round(usual * WEEK[dates.day_of_week, None] * rng.uniform(0.57, 1.43, (days, 2)))
     sales = np.round(np.maximum(stock @ effects.T + base, 0))
     sales[:, 0] = np.minimum(sales[:, 0], stock[:, 0])
     return pd.DataFrame(

@@ -63,7 +63,9 @@ class Part(Formulation):
 
     def __init__(self, program: Program) -> None:
         self.model: Model = program.problem.model
-        shape, self._constraints, self._bounds = self.model.shape, {}, []
+        shape = self.model.shape
+        self._constraints: dict[str, cp.Constraint] = {}
+        self._bounds: list[cp.Constraint] = []
         self._vectors: dict[str, cp.Expression] = {}
         for name, each in program.variables.items():
             if name != "level":
@@ -74,17 +76,14 @@ class Part(Formulation):
         self._vectors["level"] = cp.vec(raw, order="C")
 
         def real(name: str) -> cp.Expression:
-            return cp.reshape(
-                cp.multiply(program.variables[name].unit, self._vectors[name]), shape, order="C"
-            )
+            return cp.reshape(cp.multiply(program.variables[name].unit, self._vectors[name]), shape, order="C")
 
         self.level: cp.Expression = raw if np.all(unit == 1) else cp.multiply(unit, raw)
         self.order: cp.Expression = self.level - self.model.on_hand
         self.expected_demand: cp.Expression = self.level - real("cover") + program.problem.demand.mean
         self.expected_shortage: cp.Expression = real("shortage")
         self.profit: cp.Expression = program.constant + sum(
-            (gain * program.variables[name].unit) @ self._vectors[name]
-            for name, gain in program.objective.items()
+            (gain * program.variables[name].unit) @ self._vectors[name] for name, gain in program.objective.items()
         )
         super().__init__(program)
 

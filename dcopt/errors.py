@@ -36,9 +36,7 @@ class InfeasibleError(DcoptError):
 
     exit_code = 3
 
-    def __init__(
-        self, message: str, conflict: Iterable[str] = (), limits: Mapping[str, float] | None = None
-    ) -> None:
+    def __init__(self, message: str, conflict: Iterable[str] = (), limits: Mapping[str, float] | None = None) -> None:
         super().__init__(message)
         self.conflict = tuple(conflict)
         self.limits = dict(limits or {})

@@ -23,9 +23,7 @@ model = dcopt.build(
         "sd": [mean / 4 for mean in means],
     },
     channels={
-        "store": dcopt.Channel(
-            price=36, cost=20, holding=2, unmet="lost", capacity=ROOM, stock_effect={"store": 0.1}
-        ),
+        "store": dcopt.Channel(price=36, cost=20, holding=2, unmet="lost", capacity=ROOM, stock_effect={"store": 0.1}),
         "online": dcopt.Channel(
             price=32, cost=16, holding=1.5, penalty=8, unmet="backorder", stock_effect={"store": -0.05}
         ),
@@ -35,13 +33,9 @@ model = dcopt.build(
 m = pyo.ConcreteModel()
 m.stock = dcopt.pyomo.formulate(model, cuts=32)
 m.open = pyo.Var(list(VISITS), domain=pyo.Binary)
-m.only_if_open = pyo.Constraint(
-    list(VISITS), rule=lambda m, town: m.stock.level[town, "store"] <= ROOM * m.open[town]
-)
+m.only_if_open = pyo.Constraint(list(VISITS), rule=lambda m, town: m.stock.level[town, "store"] <= ROOM * m.open[town])
 m.staff = pyo.Constraint(expr=sum(m.open.values()) <= MOST_STORES)
-m.goal = pyo.Objective(
-    expr=m.stock.profit - sum(RENT[town] * m.open[town] for town in VISITS), sense=pyo.maximize
-)
+m.goal = pyo.Objective(expr=m.stock.profit - sum(RENT[town] * m.open[town] for town in VISITS), sense=pyo.maximize)
 
 plan = dcopt.refine(m, m.stock)
 

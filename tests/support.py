@@ -86,9 +86,7 @@ def textbook_lp(model, scenarios, limits=(), promises=()):
     for position, lowest in promises:
         constraints.append(optimize.LinearConstraint(np.append(cover.toarray()[position], padding), lowest))
     low = np.maximum(model.on_hand, 0)
-    bounds = optimize.Bounds(
-        np.append(low, padding), np.append(np.maximum(model.capacity, low), padding + np.inf)
-    )
+    bounds = optimize.Bounds(np.append(low, padding), np.append(np.maximum(model.capacity, low), padding + np.inf))
     result = optimize.milp(-gain, constraints=constraints, bounds=bounds)
     return -result.fun if result.success else None
 
@@ -118,9 +116,7 @@ def awkward(seed):
                 "volume": rng.choice([0, 1, 2.5]),
                 "group": "a" if item % 2 == 0 else "b",
                 **{
-                    f"effect_{c}": strength
-                    * rng.random()
-                    * (1 if c == channel else rng.choice([-1, -1, 0, 0.5]))
+                    f"effect_{c}": strength * rng.random() * (1 if c == channel else rng.choice([-1, -1, 0, 0.5]))
                     for c in channels
                 },
             }
@@ -139,9 +135,7 @@ def awkward(seed):
     free, floor = dcopt.solve(model).levels, model.lowest
 
     def between(weights):
-        return float(
-            np.sum(weights * (floor + rng.choice([0, 0.05, 0.5, 0.7, 0.8, 0.9, 0.95, 1.1]) * (free - floor)))
-        )
+        return float(np.sum(weights * (floor + rng.choice([0, 0.05, 0.5, 0.7, 0.8, 0.9, 0.95, 1.1]) * (free - floor))))
 
     volume = np.nan_to_num(model.columns["volume"].numbers)
     first = model.columns["group"].text == "a"

@@ -46,9 +46,7 @@ class Comparison(Result):
     @property
     def passed(self) -> bool:
         """Whether no solver failed, and all agree on the objective to 1e-6 beyond their stated gaps."""
-        return not self.failed and all(
-            self._solver_error(plan) <= _AGREE + (plan.gap or 0) for plan in self.plans
-        )
+        return not self.failed and all(self._solver_error(plan) <= _AGREE + (plan.gap or 0) for plan in self.plans)
 
     @property
     def sampling_error(self) -> dict[str, float] | None:
@@ -136,9 +134,7 @@ def compare(
     reference = optimise(model, Options(samples=5 * DEFAULT_SAMPLES if only_sampled else None, seed=seed))
     warnings = reference.warnings
     if only_sampled:
-        warnings += (
-            "A cvar constraint has no exact optimum, so the reference is a plan from a larger sample.",
-        )
+        warnings += ("A cvar constraint has no exact optimum, so the reference is a plan from a larger sample.",)
 
     routes = [
         ("native", None),
@@ -152,9 +148,7 @@ def compare(
         log.info("solving with %s", name)
         try:
             options = replace(common, solver=name, backend=backend)
-            optimise(
-                paper_model(), Options(solver=name, backend=backend, samples=2)
-            )  # keeps imports out of the times
+            optimise(paper_model(), Options(solver=name, backend=backend, samples=2))  # keeps imports out of the times
             plans.append(optimise(model, options))
         except InputError as error:
             skipped[name] = str(error)

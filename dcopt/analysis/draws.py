@@ -47,9 +47,7 @@ def _shaken(model: Model, spread: float, rng: np.random.Generator) -> Model:
 
     document = to_document(model)
     entries = [
-        keys["base_demand"]
-        for keys in document["channels"].values()
-        if isinstance(keys.get("base_demand"), dict)
+        keys["base_demand"] for keys in document["channels"].values() if isinstance(keys.get("base_demand"), dict)
     ]
     for entry in entries:
         factor = shake(1.0)
@@ -58,8 +56,7 @@ def _shaken(model: Model, spread: float, rng: np.random.Generator) -> Model:
         factors = shake(np.ones(len(table["item"])))
         for key in set(_QUANTITIES) & set(table):
             table[key] = [
-                cell if cell is None else np.multiply(cell, f)
-                for cell, f in zip(table[key], factors, strict=True)
+                cell if cell is None else np.multiply(cell, f) for cell, f in zip(table[key], factors, strict=True)
             ]
     odds = shake(model.discount)
     return replace(

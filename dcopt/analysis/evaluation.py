@@ -76,9 +76,7 @@ def evaluate(model: Model, levels: Any, *, seed: int = 0) -> Evaluation:
     except (InfeasibleError, UnboundedError) as error:
         warnings.append(f"There is no optimum to compare with: {error}")
     if optimum is not None and optimum.status != "optimal":
-        warnings.append(
-            f"Regret is measured against a plan that may be {optimum.gap:.3%} short of the optimum."
-        )
+        warnings.append(f"Regret is measured against a plan that may be {optimum.gap:.3%} short of the optimum.")
     return Evaluation(
         model=model,
         levels=read_only(levels),

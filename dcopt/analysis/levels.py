@@ -29,9 +29,7 @@ def as_levels(model: Model, given: Any) -> Array:
     else:
         levels = _from_array(model, given)
     if (odd := model.present & ~(np.abs(levels) <= LARGEST)).any():
-        raise InputError(
-            f"the level of {model.label(int(np.argmax(odd)))} is missing or not a finite number."
-        )
+        raise InputError(f"the level of {model.label(int(np.argmax(odd)))} is missing or not a finite number.")
     return np.where(model.present, levels, 0.0)
 
 
@@ -62,7 +60,7 @@ def _from_mapping(model: Model, given: Mapping[Any, Any]) -> Array:
         if item is not None and item not in items:
             raise InputError(f"the model has no item {item!r}. {hint(item, items)}")
         column = model.channels.index(choose("the channel of a level", channel, model.channels))
-        levels[items.get(item, slice(None)), column] = number(f"the level of {key!r}", value)  # type: ignore[arg-type]
+        levels[items.get(item, slice(None)), column] = number(f"the level of {key!r}", value)
     return levels
 
 
@@ -72,15 +70,11 @@ def _from_table(model: Model, table: Source) -> Array:
     if "item" in table.names:
         positions += len(model.channels) * codes_in(table, "item", model.items)
     if twice := repeated(positions):
-        raise InputError(
-            f"{table.place(twice[1], 'level')}: {model.label(positions[twice[1]])} has a level already."
-        )
+        raise InputError(f"{table.place(twice[1], 'level')}: {model.label(positions[twice[1]])} has a level already.")
     levels, values = np.full(model.shape, np.nan), table.numbers("level")
     if (stray := ~model.present.ravel()[positions] & (values > 0)).any():
         row = int(np.argmax(stray))
-        raise InputError(
-            f"{table.place(row, 'level')}: the model does not stock {model.label(positions[row])}."
-        )
+        raise InputError(f"{table.place(row, 'level')}: the model does not stock {model.label(positions[row])}.")
     levels.ravel()[positions] = values
     return levels
 

@@ -26,9 +26,7 @@ log = logging.getLogger("dcopt")
 
 def other_seeds(seed: int, how_many: int) -> list[int]:
     """Seeds whose streams are independent of each other and of `seed`'s own."""
-    return [
-        int(each.generate_state(1, np.uint64)[0]) for each in np.random.SeedSequence(seed).spawn(how_many)
-    ]
+    return [int(each.generate_state(1, np.uint64)[0]) for each in np.random.SeedSequence(seed).spawn(how_many)]
 
 
 def solve_with_bound(model: Model, options: Options, confidence: float, replications: int) -> Plan:
@@ -83,16 +81,12 @@ class Convergence(Result):
         return {"repeats": self.repeats}
 
 
-def convergence(
-    model: Model, *, sizes: Sequence[int] | None = None, repeats: int = 20, seed: int = 0
-) -> Convergence:
+def convergence(model: Model, *, sizes: Sequence[int] | None = None, repeats: int = 20, seed: int = 0) -> Convergence:
     """How far sampled plans fall from the exact optimum, for random and for stratified sampling."""
     exact, rows = optimise(model, Options(method="exact")), []
     if sizes is None:
         sizes = [
-            n
-            for n in (10, 30, 100, 300, 1000, 3000, 10_000)
-            if n * model.present.size <= MOST_SAMPLED_VALUES / 10
+            n for n in (10, 30, 100, 300, 1000, 3000, 10_000) if n * model.present.size <= MOST_SAMPLED_VALUES / 10
         ]
     seeds = other_seeds(count("seed", seed, 0), count("repeats", repeats))
     for sampling in SAMPLINGS:

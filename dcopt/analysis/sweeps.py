@@ -44,9 +44,7 @@ class Sweep(Result):
         for value, status, plan in zip(self.values, self._statuses, self.plans, strict=True):
             row: dict[str, Any] = {"value": value, "status": status}
             if plan is not None:
-                mean_service = (
-                    plan.service_level * plan.model.present / np.maximum(plan.model.present.sum(axis=0), 1)
-                )
+                mean_service = plan.service_level * plan.model.present / np.maximum(plan.model.present.sum(axis=0), 1)
                 row |= {
                     "profit": plan.profit,
                     **channel_totals(plan.model, level=plan.levels, service_level=mean_service),
@@ -79,9 +77,7 @@ def variants(model: Model, **options: Any) -> Sweep:
     words, width = ("lost", "backorder"), len(model.channels)
     mixes = itertools.product(words, repeat=width) if width <= 3 else [(word,) * width for word in words]
     waits = {
-        ", ".join(f"{channel} {word}" for channel, word in zip(model.channels, mix, strict=True)): np.array(
-            mix
-        )
+        ", ".join(f"{channel} {word}" for channel, word in zip(model.channels, mix, strict=True)): np.array(mix)
         == "backorder"
         for mix in mixes
     }

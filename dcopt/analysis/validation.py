@@ -95,26 +95,19 @@ class Validation(Result):
         )
         ranked = sorted(tally.items(), key=lambda each: (OUTCOMES.index(each[0][0]), -each[1]))
         return table_of(
-            [
-                {"outcome": outcome, "draws": draws, "reason": reason or None}
-                for (outcome, reason), draws in ranked
-            ]
+            [{"outcome": outcome, "draws": draws, "reason": reason or None} for (outcome, reason), draws in ranked]
         )
 
     def _levels(self, trial: Trial) -> Table:
         assert trial.optimum is not None
         levels = np.full(trial.model.shape, np.nan) if trial.levels is None else trial.levels
-        return trial.model._labelled(
-            level=levels, optimal_level=trial.optimum.levels, capacity=trial.model.capacity
-        )
+        return trial.model._labelled(level=levels, optimal_level=trial.optimum.levels, capacity=trial.model.capacity)
 
     def _summary(self) -> dict[str, Any]:
         worst = None
         if trial := self.counterexample:
             worst = self.rows[self.trials.index(trial)] | {"rows": records(self._levels(trial))}
-        facts = {
-            key: getattr(self, key) for key in ("passed", "formula", "solver", "tolerance", "seed", "counts")
-        }
+        facts = {key: getattr(self, key) for key in ("passed", "formula", "solver", "tolerance", "seed", "counts")}
         return facts | {
             "draws": len(self.trials),
             "reasons": records(self._reasons()),
@@ -123,22 +116,14 @@ class Validation(Result):
 
     def _heading(self) -> str:
         verdict = (
-            "passed"
-            if self.passed
-            else "is WRONG"
-            if self.counterexample
-            else "is UNTESTED, for it answered no draw"
+            "passed" if self.passed else "is WRONG" if self.counterexample else "is UNTESTED, for it answered no draw"
         )
         return f"The formula {self.formula} {verdict} ({len(self.trials):,} draws, against {self.solver})"
 
     def _blocks(self) -> list[Block]:
         blocks: list[Block] = [self._reasons()]
         if trial := self.counterexample:
-            fault = (
-                f"is {trial.outcome}: {trial.reason}"
-                if trial.outcome != "raised"
-                else f"raised {trial.reason}"
-            )
+            fault = f"is {trial.outcome}: {trial.reason}" if trial.outcome != "raised" else f"raised {trial.reason}"
             if trial.regret is not None:
                 fault = f"loses {money(trial.regret)} per period ({trial.relative_regret:.3%})."
             blocks += [
@@ -212,6 +197,4 @@ def _try(formula: Formula, model: Model, options: Options, tolerance: float) -> 
     earned = profit.profit(model, levels, problem.demand)
     regret = max(optimum.objective - earned, 0.0)
     relative = problem.gap(optimum.objective + regret, optimum.objective)
-    return Trial(
-        model, "agreed" if relative <= tolerance else "suboptimal", "", optimum, levels, regret, relative
-    )
+    return Trial(model, "agreed" if relative <= tolerance else "suboptimal", "", optimum, levels, regret, relative)

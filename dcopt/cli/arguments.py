@@ -45,23 +45,17 @@ def span(flag: str, text: str, form: str) -> list[float]:
     parts = text.split(":")
     if len(parts) != len(form.split(":")):
         raise InputError(f"{flag} expects PATH={form}, not {text!r} after the equals sign.")
-    return [
-        number(f"{name} in {flag}", value(part)) for name, part in zip(form.split(":"), parts, strict=True)
-    ]
+    return [number(f"{name} in {flag}", value(part)) for name, part in zip(form.split(":"), parts, strict=True)]
 
 
 def steps(text: str) -> tuple[str, Array]:
     """The path and the values of `--vary PATH=FROM:TO:STEPS`."""
     path, _, rest = text.rpartition("=")
     if not path:
-        raise InputError(
-            f"--vary expects PATH=FROM:TO:STEPS, as in channels.store.price=30:40:11, not {text!r}."
-        )
+        raise InputError(f"--vary expects PATH=FROM:TO:STEPS, as in channels.store.price=30:40:11, not {text!r}.")
     start, stop, many = span("--vary", rest, "FROM:TO:STEPS")
     values = np.linspace(start, stop, count("STEPS in --vary", many, 2, _MOST_STEPS))
-    return path.strip(), np.array(
-        [float(f"{each:.12g}") for each in values]
-    )  # 0.03, not 0.030000000000000002
+    return path.strip(), np.array([float(f"{each:.12g}") for each in values])  # 0.03, not 0.030000000000000002
 
 
 def function(text: str, reading: Reading) -> Callable[..., Any]:
@@ -72,9 +66,7 @@ def function(text: str, reading: Reading) -> Callable[..., Any]:
         raise InputError(f"expected FILE.py:FUNCTION, not {text!r}.")
     reading.content(Path(file))
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    sys.path.insert(
-        0, str(Path(file).resolve().parent)
-    )  # so that it can import its neighbours, as a script can
+    sys.path.insert(0, str(Path(file).resolve().parent))  # so that it can import its neighbours, as a script can
     try:
         spec.loader.exec_module(module)
     except (Exception, SystemExit) as error:

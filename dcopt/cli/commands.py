@@ -73,9 +73,7 @@ class Job:
 
 
 def solve(job: Job) -> Result:
-    plan = planning.solve(
-        job.model(), **job.given(*_SOLVING, "confidence", "replications", "horizon", "grid")
-    )
+    plan = planning.solve(job.model(), **job.given(*_SOLVING, "confidence", "replications", "horizon", "grid"))
     if job.flags.report:
         page.write_report(plan, job.flags.report)
         job.wrote(job.flags.report)
@@ -145,9 +143,7 @@ def simulate(job: Job) -> Result:
         if ".py:" in text:
             policies[text.rpartition(":")[2]] = arguments.function(text, job.reading)
         else:
-            policies |= {
-                name: name for name in (choose("--policy", each, POLICIES) for each in text.split(","))
-            }
+            policies |= {name: name for name in (choose("--policy", each, POLICIES) for each in text.split(","))}
     if job.flags.levels:
         policies["levels"] = job.levels(job.flags.levels)
     first = policies.pop(next(iter(policies))) if policies else "optimal"

@@ -44,9 +44,7 @@ _READING = {
 }
 _MODEL = {
     "model": _flag("MODEL", "a model file in TOML; `dcopt example` prints one", Path),
-    "--set": _flag(
-        "PATH=VALUE,...", "change the model first, as in channels.store.price=40", action="append"
-    ),
+    "--set": _flag("PATH=VALUE,...", "change the model first, as in channels.store.price=40", action="append"),
 }
 _SHOWING = {
     "--format": _flag(
@@ -56,9 +54,7 @@ _SHOWING = {
 }
 _RESULT = _SHOWING | {"--output": _flag("FILE", "write the whole result as .csv, .xlsx or .json", Path)}
 _LEVELS = _flag("LEVELS", "CHANNEL=LEVEL,... or a plan file (.csv, .xlsx or .json)")
-_INTERVALS = {
-    "--confidence": _flag("SHARE", "the confidence of the intervals (default 0.95)", float, default=0.95)
-}
+_INTERVALS = {"--confidence": _flag("SHARE", "the confidence of the intervals (default 0.95)", float, default=0.95)}
 
 # For each command: what it does, its own flags, and the flags for its result.
 _COMMANDS: dict[str, tuple[str, dict[str, Flag], dict[str, Flag]]] = {
@@ -111,26 +107,16 @@ _COMMANDS: dict[str, tuple[str, dict[str, Flag], dict[str, Flag]]] = {
         "check a formula against a solver on many models; exit with 1 unless it passes",
         _MODEL
         | {
-            "--formula": _flag(
-                "FILE.py:FUNCTION", "from a model to its levels (default: the built-in closed form)"
-            ),
+            "--formula": _flag("FILE.py:FUNCTION", "from a model to its levels (default: the built-in closed form)"),
             "--draws": _flag("N", "how many models to try (default 150)", int),
             "--spread": _flag("SHARE", "how far each number varies (default 0.3)", float),
-            "--range": _flag(
-                "PATH=LOW:HIGH,...", "vary only these numbers, within these ranges", action="append"
-            ),
-            "--tolerance": _flag(
-                "SHARE", "the share of profit that the formula may lose (default 1e-6)", float
-            ),
+            "--range": _flag("PATH=LOW:HIGH,...", "vary only these numbers, within these ranges", action="append"),
+            "--tolerance": _flag("SHARE", "the share of profit that the formula may lose (default 1e-6)", float),
             "--solver": _flag("NAME", "the solver to check against (default highs)"),
         }
         | _SEED,
         _RESULT
-        | {
-            "--counterexample": _flag(
-                "FILE", "save the worst failure as a .toml model", Path, dest="model_output"
-            )
-        },
+        | {"--counterexample": _flag("FILE", "save the worst failure as a .toml model", Path, dest="model_output")},
     ),
     "reproduce": (
         "compute the paper's studies, beside its printed figures",
@@ -162,9 +148,7 @@ _COMMANDS: dict[str, tuple[str, dict[str, Flag], dict[str, Flag]]] = {
     "fit": (
         "estimate demand and stock effects from a sales history",
         {
-            "history": _flag(
-                "HISTORY", "a .csv or .xlsx file with date, channel, sales, and stock if known", Path
-            ),
+            "history": _flag("HISTORY", "a .csv or .xlsx file with date, channel, sales, and stock if known", Path),
             "--model": _flag(
                 "FILE", "a model that lacks demand; `dcopt example prices` prints one", Path, required=True
             ),
@@ -192,9 +176,7 @@ class _Parser(argparse.ArgumentParser):
     def parse_known_args(self, args: Sequence[str] | None = None, namespace: Any = None) -> Any:  # type: ignore[override]
         known, unknown = super().parse_known_args(args, namespace)
         if flags := [word.split("=")[0] for word in unknown if word.startswith("--")]:
-            raise InputError(
-                f"`{self.prog}` has no flag {flags[0]}. {hint(flags[0], self._option_string_actions)}"
-            )
+            raise InputError(f"`{self.prog}` has no flag {flags[0]}. {hint(flags[0], self._option_string_actions)}")
         return known, unknown
 
 

@@ -29,29 +29,22 @@ def read_dates(source: Source, name: str, order: str | None) -> Array:
     days = {at: _spelt(cell) for at, cell in enumerate(cells) if at not in numeric}
     if numeric:
         readings = {
-            each: {at: _ordered(m, each) for at, m in numeric.items()}
-            for each in ([order] if order else DATE_ORDERS)
+            each: {at: _ordered(m, each) for at, m in numeric.items()} for each in ([order] if order else DATE_ORDERS)
         }
         complete = {
-            each: [day for day in found.values() if day]
-            for each, found in readings.items()
-            if all(found.values())
+            each: [day for day in found.values() if day] for each, found in readings.items() if all(found.values())
         }
         # With years of two digits, 25/03/04 also reads year first; but a wrong reading scatters the days over decades.
         if "year-first" in complete and len(complete) > 1:
             spans = {each: max(found) - min(found) for each, found in complete.items()}
-            complete = {
-                each: found for each, found in complete.items() if spans[each] <= 10 * min(spans.values())
-            }
+            complete = {each: found for each, found in complete.items() if spans[each] <= 10 * min(spans.values())}
         if len({tuple(found) for found in complete.values()}) > 1:
             at = next(at for at in numeric if len({readings[each][at] for each in complete}) > 1)
             flags = " or ".join(f"--dates {each}" for each in complete)
             raise InputError(
                 f"{place(at)}: the date {cells[at]!r} can be read in more than one way. Say which with {flags}."
             )
-        days |= readings[
-            next(iter(complete), max(readings, key=lambda each: sum(map(bool, readings[each].values()))))
-        ]
+        days |= readings[next(iter(complete), max(readings, key=lambda each: sum(map(bool, readings[each].values()))))]
     for at, cell in enumerate(cells):
         if days[at] is None:
             like = " in the order of the other rows, or of --dates" if at in numeric else ""
@@ -96,9 +89,7 @@ def _spelt(cell: Any) -> date | None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about time zones, which a day does not need
             # The parser fills in what is missing. Two different defaults show whether it had to.
-            one, other = (
-                parser.parse(text, default=datetime(year, year % 10, 1)).date() for year in (2001, 2005)
-            )
+            one, other = (parser.parse(text, default=datetime(year, year % 10, 1)).date() for year in (2001, 2005))
     except (ValueError, OverflowError):
         return None
     return one if one == other else None

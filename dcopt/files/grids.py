@@ -92,9 +92,7 @@ def _delimited(path: Path, text: str, score: Score) -> tuple[list[Row], str]:
     rows: list[Row] = list(reader)
     if reader.line_num > len(rows) and text.count('"') % 2:
         at = next(at for at, row in enumerate(rows, 1) if any("\n" in cell for cell in row))
-        raise InputError(
-            f"{path}, row {at}: a quotation mark is never closed, and swallows the rows after it."
-        )
+        raise InputError(f"{path}, row {at}: a quotation mark is never closed, and swallows the rows after it.")
     return rows, delimiter
 
 
@@ -103,9 +101,7 @@ def _workbook(path: Path, content: bytes, reading: Reading, score: Score) -> lis
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter(
-                "ignore", UserWarning
-            )  # about styles and extensions, which do not matter here
+            warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which do not matter here
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheet = _sheet(path, {each.title: each for each in book.worksheets}, reading.sheet, score)
             rows: list[Row] = [[_value(cell) for cell in row] for row in sheet.iter_rows()]
@@ -118,7 +114,7 @@ def _workbook(path: Path, content: bytes, reading: Reading, score: Score) -> lis
         ) from error
     if formula := _UNCOMPUTED.search(source):
         raise InputError(
-            f"{path}, cell {formula[1].decode()}: the formula has no stored result. Open and save the file in a spreadsheet."
+            f"{path}, cell {formula[1].decode()}: the formula has no stored result. Save it from a spreadsheet."
         )
     return rows
 

@@ -77,6 +77,4 @@ def fit_read(
             day = read_dates(Frame({"period": [period]}, "period"), "period", reading.dates)[0]
         except InputError:
             raise InputError(f"period must be a date such as 2025-04-30, not {period!r}.") from None
-    return fit_history(
-        history, controls.split(",") if isinstance(controls, str) else controls, day, at, confidence
-    )
+    return fit_history(history, controls.split(",") if isinstance(controls, str) else controls, day, at, confidence)

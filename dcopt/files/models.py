@@ -68,9 +68,7 @@ def _beside(model: Path, name: str) -> Path:
 def _document(path: Path, reading: Reading) -> dict[str, Any]:
     content = reading.content(path)
     if path.suffix.lower() in (".csv", ".xlsx", ".tsv"):
-        raise InputError(
-            f'a model is a TOML file. Write one with a discount and the line items = "{path.name}".'
-        )
+        raise InputError(f'a model is a TOML file. Write one with a discount and the line items = "{path.name}".')
     text = reading.text(path, content)
     try:
         return tomllib.loads(text)
@@ -134,6 +132,4 @@ def example(name: str = "paper") -> str:
         raise InputError(f"there is no example {name!r}. {hint(name, EXAMPLES)}")
     package = Path(__file__).parent.parent
     installed = package / "examples" / f"{name}.toml"  # a wheel carries copies of the checkout's models
-    return (installed if installed.exists() else package.parent / "models" / installed.name).read_text(
-        "utf-8"
-    )
+    return (installed if installed.exists() else package.parent / "models" / installed.name).read_text("utf-8")

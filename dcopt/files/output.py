@@ -31,9 +31,7 @@ def write(result: Result, path: PathLike) -> None:
         content = json_text(result).encode()
     else:
         text = csv_text(result._table())
-        content = text.encode(
-            "utf-8" if text.isascii() else "utf-8-sig"
-        )  # without the mark, Excel garbles accents
+        content = text.encode("utf-8" if text.isascii() else "utf-8-sig")  # without the mark, Excel garbles accents
     write_file(path, content)
 
 

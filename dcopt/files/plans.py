@@ -20,11 +20,7 @@ def read_plan(path: Path, reading: Reading) -> Source:
         content = json.loads(reading.text(path, reading.content(path)))
     except json.JSONDecodeError as error:
         raise InputError(f"{path}: this is not valid JSON: {error}.") from None
-    rows = (
-        {keyword(key): value for key, value in content.items()}.get("rows")
-        if isinstance(content, dict)
-        else content
-    )
+    rows = {keyword(key): value for key, value in content.items()}.get("rows") if isinstance(content, dict) else content
     if not isinstance(rows, list) or not all(isinstance(row, dict) for row in rows):
         raise InputError(f"{path}: expected a plan's JSON, whose `rows` each have a channel and a level.")
     return Frame(table_of([{keyword(key): value for key, value in row.items()} for row in rows]), str(path))

@@ -43,15 +43,11 @@ def export(
 
     def names(stems: list[str], members: list[tuple[int, Array | None]]) -> list[str]:
         return [
-            name
-            for stem, each in zip(_safe(stems), members, strict=True)
-            for name in _indexed(stem, *each, labels)
+            name for stem, each in zip(_safe(stems), members, strict=True) for name in _indexed(stem, *each, labels)
         ]
 
     variables = program.variables.values()
-    for at, name in enumerate(
-        names(list(program.variables), [(each.unit.size, each.positions) for each in variables])
-    ):
+    for at, name in enumerate(names(list(program.variables), [(each.unit.size, each.positions) for each in variables])):
         highs.passColName(at, name)
     for at, name in enumerate(
         names([r.name for r in program.rows], [(r.bound.size, r.positions) for r in program.rows])

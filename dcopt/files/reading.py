@@ -87,21 +87,13 @@ class Reading:
             text = self._legacy(path, content)
         if "\0" in text:
             raise InputError(f"{path}: this is not a text file. Save it again as UTF-8, or give --encoding.")
-        return (
-            text.lstrip("\ufeff")
-            .rstrip("\x1a")
-            .replace("\r\r\n", "\n")
-            .replace("\r\n", "\n")
-            .replace("\r", "\n")
-        )
+        return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
     def _legacy(self, path: Path, content: bytes) -> str:
         try:
             text = content.decode(self.encoding or "cp1252")
         except LookupError:
-            raise InputError(
-                f"there is no encoding {self.encoding!r}. Examples are cp1250 and shift_jis."
-            ) from None
+            raise InputError(f"there is no encoding {self.encoding!r}. Examples are cp1250 and shift_jis.") from None
         except UnicodeDecodeError as error:
             line = content.count(b"\n", 0, error.start) + 1
             tried = self.encoding or "UTF-8 or Windows-1252"
@@ -109,7 +101,5 @@ class Reading:
                 f"{path}, row {line}: this is not {tried} text. Name its encoding with --encoding."
             ) from None
         if self.encoding is None:
-            log.warning(
-                "%s is not UTF-8, so it is read as Windows-1252. If names look wrong, give --encoding.", path
-            )
+            log.warning("%s is not UTF-8, so it is read as Windows-1252. If names look wrong, give --encoding.", path)
         return text

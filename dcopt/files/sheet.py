@@ -56,16 +56,12 @@ class Sheet(Source):
         named = max((at + 1 for at, cell in enumerate(grid.header) if not is_empty(cell)), default=0)
         for row, number in zip(grid.rows, grid.numbers, strict=True):
             if len(row) > named and not all(map(is_empty, row[named:])):
-                remedy = (
-                    "Name every column, and put quotation marks around any cell that holds the separator."
-                )
+                remedy = "Name every column, and put quotation marks around any cell that holds the separator."
             elif len(row) < named and grid.delimiter:
                 remedy = "Give every row all its cells, empty ones too, and remove any notes or totals."
             else:
                 continue
-            raise InputError(
-                f"{self.title}, row {number}: there are {len(row)} cells, but {named} headers. {remedy}"
-            )
+            raise InputError(f"{self.title}, row {number}: there are {len(row)} cells, but {named} headers. {remedy}")
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -123,9 +119,7 @@ class Sheet(Source):
         values, currency = numerals.parse(str(cell))
         if strict and currency:
             if self._currency not in ("", currency):
-                raise InputError(
-                    f"{cell!r} is in another currency than {self._currency}. Use one currency throughout."
-                )
+                raise InputError(f"{cell!r} is in another currency than {self._currency}. Use one currency throughout.")
             self._currency = currency
         if self._reading.decimal and self._reading.decimal not in values and values:
             raise InputError(f"{cell!r} is not a number with the decimal mark that --decimal gives.")

@@ -72,9 +72,7 @@ def assemble(
     """The model that a document describes. Without `demand_needed`, missing demand counts as zero."""
     version = document.get("format", FORMAT)
     if version != FORMAT or isinstance(version, bool):
-        raise InputError(
-            f"format is {version!r}, but this dcopt reads format {FORMAT}. A newer dcopt may read it."
-        )
+        raise InputError(f"format is {version!r}, but this dcopt reads format {FORMAT}. A newer dcopt may read it.")
     document = keyed("the model", document, TOP_KEYS)
     if "discount" not in document:
         raise InputError("discount is missing. Add it above the first [table], for instance discount = 0.9.")
@@ -109,9 +107,7 @@ def _named(key: str, document: Mapping[str, Any]) -> Mapping[str, Any]:
     if not isinstance(tables, Mapping):
         raise InputError(f"{key} must hold named tables, each written [{key}.NAME].")
     if key == "channels" and len({keyword(str(name)) for name in tables} - {""}) < len(tables):
-        raise InputError(
-            f"channel names must not be empty, and must differ by more than case: {list(tables)}."
-        )
+        raise InputError(f"channel names must not be empty, and must differ by more than case: {list(tables)}.")
     return tables
 
 
@@ -119,9 +115,7 @@ def _item_table(document: Mapping[str, Any], channels: Mapping[str, Any]) -> Sou
     if (items := document.get("items")) is not None:
         return items if isinstance(items, Source) else Frame(items, "the item table")
     if not channels:
-        raise InputError(
-            "there is no channel. Add a table such as [channels.store]; `dcopt example` shows one."
-        )
+        raise InputError("there is no channel. Add a table such as [channels.store]; `dcopt example` shows one.")
     name = document.get("name", "item")
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"name must be text in quotes, not {name!r}.")
@@ -164,9 +158,7 @@ def _stock_effect(layout: Layout) -> Array:
         name = f"effect_{keyword(source)}"
         values = layout.filled(name, defaults)
         if (huge := np.abs(values) > LARGEST).any():
-            raise InputError(
-                f"{layout.place(int(np.argmax(huge)), name)}: an effect must be a finite number."
-            )
+            raise InputError(f"{layout.place(int(np.argmax(huge)), name)}: an effect must be a finite number.")
         columns.append(layout.spread(values))
     stocked = layout.spread(np.ones(len(layout.table)))
     return np.asarray(np.stack(columns, axis=2) * stocked[:, None, :])
@@ -215,9 +207,7 @@ def _column(layout: Layout, name: str, constraints: Mapping[str, Constraint]) ->
 
 def _doubts(layout: Layout, further: list[str], constraints: Mapping[str, Constraint]) -> list[str]:
     """Warnings about what is allowed in an item table but looks like a slip."""
-    used = _weight_columns(constraints) + [
-        keyword(k) for each in constraints.values() for k in each.where or ()
-    ]
+    used = _weight_columns(constraints) + [keyword(k) for each in constraints.values() for k in each.where or ()]
     unused = [name for name in _known_columns(layout) if name not in layout.table.names]
     doubts = [
         f"The column {name!r} of the item table is not used. If it means {close[0]!r}, rename it."
@@ -225,6 +215,4 @@ def _doubts(layout: Layout, further: list[str], constraints: Mapping[str, Constr
         if name not in used and (close := difflib.get_close_matches(name, unused, 1, 0.8))
     ]
     empty = set(range(len(layout.channels))) - set(np.unique(layout.channel_of).tolist())
-    return doubts + [
-        f"No row of the item table is in channel {layout.channels[at]!r}." for at in sorted(empty)
-    ]
+    return doubts + [f"No row of the item table is in channel {layout.channels[at]!r}." for at in sorted(empty)]

@@ -28,14 +28,11 @@ DEMAND_COLUMNS = ("distribution", *dict.fromkeys(key for keys in PARAMETERS.valu
 def assemble_demand(layout: Layout, read_samples: ReadSamples | None, *, needed: bool) -> Demand:
     """The demand of every item and channel: zero where an item is missing from a channel."""
     entries = [
-        _entry(f"channels.{name}.base_demand", keys.get("base_demand"))
-        for name, keys in layout.defaults.items()
+        _entry(f"channels.{name}.base_demand", keys.get("base_demand")) for name, keys in layout.defaults.items()
     ]
     kinds = layout.words("distribution", [entry.get("distribution", "") for entry in entries], PARAMETERS)
     if needed:
-        example = (
-            ', such as base_demand = { distribution = "normal", mean = 100, sd = 20 }, or use `dcopt fit`'
-        )
+        example = ', such as base_demand = { distribution = "normal", mean = 100, sd = 20 }, or use `dcopt fit`'
         layout.refuse_missing(kinds == "", "distribution" if layout.from_table else "base_demand", example)
 
     groups: list[Group] = []
@@ -49,9 +46,7 @@ def assemble_demand(layout: Layout, read_samples: ReadSamples | None, *, needed:
             groups += _sampled(layout, rows, defaults, read_samples)
         elif kind == "scipy":
             for channel in np.unique(layout.channel_of[rows]):
-                groups.append(
-                    (layout.positions[rows[layout.channel_of[rows] == channel]], entries[channel]["source"])
-                )
+                groups.append((layout.positions[rows[layout.channel_of[rows] == channel]], entries[channel]["source"]))
     idle = np.flatnonzero(~layout.spread(kinds != ""))
     groups = [group for group in (*groups, (idle, Constant(np.zeros(idle.size)))) if group[0].size]
     if len(groups) == 1:
@@ -74,9 +69,7 @@ def _entry(place: str, given: object) -> dict[str, Any]:
     if given is None:
         return {}
     if not isinstance(given, Mapping):
-        raise InputError(
-            f'{place} must be a table such as {{ distribution = "poisson", mean = 6 }}, not {given!r}.'
-        )
+        raise InputError(f'{place} must be a table such as {{ distribution = "poisson", mean = 6 }}, not {given!r}.')
     kind = {keyword(str(key)): value for key, value in given.items()}.get("distribution")
     if kind is None:
         return keyed(place, given, DEMAND_COLUMNS)
@@ -84,9 +77,7 @@ def _entry(place: str, given: object) -> dict[str, Any]:
     return keyed(place, given, ["distribution", *PARAMETERS[kind]]) | {"distribution": kind}
 
 
-def _parametric(
-    layout: Layout, family: type[Family], rows: Array, defaults: list[dict[str, Any]]
-) -> Iterator[Group]:
+def _parametric(layout: Layout, family: type[Family], rows: Array, defaults: list[dict[str, Any]]) -> Iterator[Group]:
     parameters = {}
     for key in PARAMETERS[family.name]:
         given = [
@@ -159,6 +150,4 @@ def _listed(cell: object) -> object:
     try:
         return np.array(cell.split(), float)
     except ValueError:
-        raise InputError(
-            f"expected numbers with spaces between them and decimal points, not {cell[:60]!r}."
-        ) from None
+        raise InputError(f"expected numbers with spaces between them and decimal points, not {cell[:60]!r}.") from None

@@ -20,16 +20,12 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
     """One sentence for each kind of concern, naming the first row and counting the others."""
     yield from model.warnings
 
-    def first(where: Array) -> tuple[int, str]:
-        at, others = int(np.argmax(where)), int(where.sum()) - 1
-        return at, model.label(at) + (f" (and {others:,} more)" if others else "")
-
     if (over := model.on_hand > model.capacity).any():
-        yield f"Stock on hand is above capacity in {first(over)[1]}. It is kept, and nothing is ordered there."
+        yield f"Stock on hand is above capacity in {model._first(over)[1]}. It is kept, and nothing is ordered there."
 
     chance = chance_of_negative_demand(model, levels)
-    if (negative := (chance > _NEGATIVE) | (chance > 0) & np.isfinite(model.demand.quantile(0.0))).any():
-        at, name = first(negative)
+    if (negative := chance > _NEGATIVE).any():
+        at, name = model._first(negative)
         yield (
             f"Demand in {name} can go negative at this plan, with a chance of {chance.flat[at]:.2%}. "
             "The paper rules that out; here it counts as returned goods."
@@ -41,13 +37,13 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
         across = model.stock_effect.swapaxes(1, 2) * (1 - np.eye(len(model.channels)))
         if (driven := full & (profit.linear_term(model) > times(across, relief))).any():
             yield (
-                f"The level of {first(driven)[1]} ran to its capacity, because the stock effect outweighs the "
+                f"The level of {model._first(driven)[1]} ran to its capacity, because the stock effect outweighs the "
                 "cost of overstock. Check that the effect still holds at so high a level."
             )
 
     slack = 1e-6 * np.abs(levels)
     if (unseen := (levels < model.seen_min - slack) | (levels > model.seen_max + slack)).any():
-        at, name = first(unseen)
+        at, name = model._first(unseen)
         yield (
             f"The level {amount(levels.flat[at])} of {name} is outside the stock levels that the fit saw, "
             f"{amount(model.seen_min.flat[at])} to {amount(model.seen_max.flat[at])}. Demand there is extrapolated."

@@ -50,9 +50,7 @@ class Constraint(ABC):
             raise InputError(f"a max on {self.kind} is not a convex constraint. Give only a min.")
         if self.where is not None:
             if not isinstance(self.where, Mapping):
-                raise InputError(
-                    f'where must be a table such as {{ channel = "online" }}, not {self.where!r}.'
-                )
+                raise InputError(f'where must be a table such as {{ channel = "online" }}, not {self.where!r}.')
             lists = {k: tuple(v) if isinstance(v, list | set) else v for k, v in self.where.items()}
             object.__setattr__(self, "where", Frozen(lists))
 
@@ -108,14 +106,10 @@ class Total(Constraint):
 
     def values(self, problem: Problem, levels: Array) -> Array:
         weights = self._weights(problem.model)
-        return np.asarray(
-            np.sum(weights * levels, axis=(-2, -1))[..., None] - self._offset(problem.model, weights)
-        )
+        return np.asarray(np.sum(weights * levels, axis=(-2, -1))[..., None] - self._offset(problem.model, weights))
 
     def scale(self, problem: Problem, levels: Array) -> float:
-        return (
-            float(np.sum(np.abs(self._weights(problem.model)) * np.maximum(levels, problem.size / 10))) or 1.0
-        )
+        return float(np.sum(np.abs(self._weights(problem.model)) * np.maximum(levels, problem.size / 10))) or 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,9 +171,7 @@ class ServiceLevel(Constraint):
             yield Rows(f"{name}_{side}", terms, SIGN[side] * edge, positions=positions, limit=(name, side))
 
     def values(self, problem: Problem, levels: Array) -> Array:
-        return np.asarray(
-            profit.service_levels(problem.model, levels)[..., chosen(problem.model, self.where)]
-        )
+        return np.asarray(profit.service_levels(problem.model, levels)[..., chosen(problem.model, self.where)])
 
     def pull(self, problem: Problem, levels: Array, rows: Rows) -> Array:
         assert rows.limit is not None
@@ -216,9 +208,7 @@ class FillRate(Constraint):
     def pull(self, problem: Problem, levels: Array, rows: Rows) -> Array | float:
         if self.min == 1:
             return math.nan
-        return np.asarray(
-            profit.expected_demand(problem.model, levels, problem.demand).ravel()[rows.positions]
-        )
+        return np.asarray(profit.expected_demand(problem.model, levels, problem.demand).ravel()[rows.positions])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -233,9 +223,7 @@ class CVaR(Constraint):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not 0 < number("tail", self.tail) <= 1:
-            raise InputError(
-                f"tail must be above 0 and at most 1, not {self.tail}. For the worst 5%, write 0.05."
-            )
+            raise InputError(f"tail must be above 0 and at most 1, not {self.tail}. For the worst 5%, write 0.05.")
 
     def rows(self, name: str, problem: Problem) -> Iterator[Rows]:
         # Rockafellar and Uryasev: CVaR is the largest value of t − E(t − profit)+ / tail.
@@ -274,9 +262,7 @@ class CVaR(Constraint):
         return problem.stake
 
 
-KINDS: dict[str, type[Constraint]] = {
-    each.kind: each for each in (Budget, Linear, ServiceLevel, FillRate, CVaR)
-}
+KINDS: dict[str, type[Constraint]] = {each.kind: each for each in (Budget, Linear, ServiceLevel, FillRate, CVaR)}
 
 
 def as_constraint(name: str, given: object) -> Constraint:

@@ -67,9 +67,7 @@ class Cuts:
         every = np.vstack([self._slopes, slopes])
         order = np.argsort(every, axis=0, kind="stable")
         first = np.empty(every.shape, bool)
-        np.put_along_axis(
-            first, order, np.diff(np.take_along_axis(every, order, 0), axis=0, prepend=-2) > 0, 0
-        )
+        np.put_along_axis(first, order, np.diff(np.take_along_axis(every, order, 0), axis=0, prepend=-2) > 0, 0)
         fresh = first[len(self._slopes) :] & wanted & (slopes < -_FLATTEST)
         self._points = np.vstack([self._points, np.where(wanted, points, np.inf)])
         self._slopes = np.vstack([self._slopes, np.where(fresh, slopes, 0)])

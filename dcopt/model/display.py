@@ -141,8 +141,7 @@ class Tabular(ABC):
 
     def _repr_html_(self) -> str:
         return "\n".join(
-            f"<p>{html.escape(p)}</p>" if isinstance(p, str) else render(p, "html")
-            for p in self._paragraphs()
+            f"<p>{html.escape(p)}</p>" if isinstance(p, str) else render(p, "html") for p in self._paragraphs()
         )
 
 

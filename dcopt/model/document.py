@@ -45,9 +45,7 @@ def _channel(model: Model, at: int) -> dict[str, Any]:
 
 
 def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, Any]:
-    changed = [
-        key for key, default in NUMBER_KEYS.items() if np.any(getattr(model, key)[model.present] != default)
-    ]
+    changed = [key for key, default in NUMBER_KEYS.items() if np.any(getattr(model, key)[model.present] != default)]
     table = model._labelled(
         **{key: getattr(model, key) for key in changed},
         unmet=np.where(model.backorder, "backorder", "lost").astype(object),
@@ -56,11 +54,9 @@ def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, 
     for name, column in model.columns.items():
         # Numbers lose the file's own separators and signs here, but codes such as 007 stay text.
         cells = zip(column.text[model.present], column.numbers[model.present].tolist(), strict=True)
-        table[name] = np.array(
-            [text if text.isdigit() or np.isnan(value) else value for text, value in cells], object
-        )
+        table[name] = np.array([text if text.isdigit() or np.isnan(value) else value for text, value in cells], object)
     entries = []
-    for position, channel in zip(np.flatnonzero(model.present), table["channel"], strict=True):
+    for position, channel in zip(np.flatnonzero(model.present).tolist(), table["channel"], strict=True):
         entry = model.base_demand.describe(position)
         if not isinstance(entry, Mapping):  # a SciPy distribution, which only a channel can hold
             channels[channel]["base_demand"] = entry

@@ -159,7 +159,7 @@ class Triangular(_Ranged):
 
     def cdf(self, z: Array) -> Array:
         t, (left, right) = self._share(z), self._sides()
-        return np.where(t < left, t**2 / left, 1 - (1 - t) ** 2 / right)
+        return np.asarray(np.where(t < left, t**2 / left, 1 - (1 - t) ** 2 / right))
 
     def quantile(self, p: Array) -> Array:
         left, right = self._sides()
@@ -169,7 +169,7 @@ class Triangular(_Ranged):
     def shortage(self, z: Array) -> Array:
         t, (left, right), width = self._share(z), self._sides(), self.high - self.low
         below = self.expected() - np.minimum(z, self.high) + width * t**3 / (3 * left)
-        return np.where(t < left, below, width * (1 - t) ** 3 / (3 * right))
+        return np.asarray(np.where(t < left, below, width * (1 - t) ** 3 / (3 * right)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -66,12 +66,8 @@ class Formulation(ABC):
     def _levels(self) -> Array:
         values = self._level_values()
         if values is None:
-            raise InputError(
-                "the levels have no values. Solve the problem first, and check that it has a solution."
-            )
-        return np.asarray(
-            (values * self._program.variables["level"].unit).reshape(self._program.problem.model.shape)
-        )
+            raise InputError("the levels have no values. Solve the problem first, and check that it has a solution.")
+        return np.asarray((values * self._program.variables["level"].unit).reshape(self._program.problem.model.shape))
 
     def _tighten(self, *, limited_only: bool = False) -> bool:
         """Add tangents near the current solution, and say whether any were needed."""

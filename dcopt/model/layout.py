@@ -59,7 +59,7 @@ class Layout:
 
     def filled(self, name: str, defaults: Sequence[float]) -> Array:
         """A column of numbers, with each channel's default where the table has none."""
-        values = np.array(defaults, float)[self.channel_of]
+        values: Array = np.array(defaults, float)[self.channel_of]
         if name not in self.table.names:
             return values
         given = self.table.numbers(name)
@@ -67,7 +67,7 @@ class Layout:
 
     def words(self, name: str, defaults: Sequence[str], options: Iterable[str]) -> Array:
         """A column of keywords, with each channel's default where the table has none."""
-        values = np.array(defaults, object)[self.channel_of]
+        values: Array = np.array(defaults, object)[self.channel_of]
         if name not in self.table.names:
             return values
         spellings, codes = factorize(self.table.text(name))

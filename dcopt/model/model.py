@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, SupportsInt
 
 import numpy as np
 
@@ -177,12 +177,16 @@ class Model(Tabular):
 
         return find("item", item, self.items), find("channel", channel, self.channels)
 
-    def label(self, position: int) -> str:
-        """Words for one position of a flattened (items, channels) array."""
+    def label(self, position: SupportsInt, others: int = 0) -> str:
+        """Words for one position of a flattened (items, channels) array, and for how many others are alike."""
         item, channel = divmod(int(position), len(self.channels))
-        if len(self.items) == 1:
-            return f"channel {self.channels[channel]!r}"
-        return f"item {self.items[item]!r} in channel {self.channels[channel]!r}"
+        words = "" if len(self.items) == 1 else f"item {self.items[item]!r} in "
+        return f"{words}channel {self.channels[channel]!r}" + (f" (and {others:,} more)" if others else "")
+
+    def _first(self, where: Array) -> tuple[int, str]:
+        """The first position at which a mask is true, and words for all of them."""
+        at = int(np.argmax(where))
+        return at, self.label(at, int(where.sum()) - 1)
 
     def with_constraints(self, **constraints: Constraint | Mapping[str, Any] | None) -> Model:
         """A copy with these constraints added or replaced by name. None removes one."""

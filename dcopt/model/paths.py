@@ -35,11 +35,7 @@ SYMBOLS = {
     "b1": "channels.{0}.stock_effect.{1}",
     "a2": "channels.{1}.stock_effect.{0}",
     "b2": "channels.{1}.stock_effect.{1}",
-    **{
-        f"{symbol}{at + 1}": f"channels.{{{at}}}.{key}"
-        for symbol, key in _PER_CHANNEL.items()
-        for at in (0, 1)
-    },
+    **{f"{symbol}{at + 1}": f"channels.{{{at}}}.{key}" for symbol, key in _PER_CHANNEL.items() for at in (0, 1)},
 }
 _NEGATED = ("b1", "a2")  # the paper writes cross effects as positive numbers
 
@@ -79,7 +75,7 @@ def _steps(model: Model, path: str) -> list[str]:
         if len(model.channels) != 2:
             raise InputError("the paper's symbols need a model of two channels.")
         return [step.format(*model.channels) for step in SYMBOLS[path].split(".")]
-    steps, rest = [], path
+    steps, rest = list[str](), path
     while rest:
         names = (*model.channels, *model.constraints, *(model.items if steps == ["items"] else ()))
         matching = [name for name in names if f"{rest}.".startswith(f"{name}.")]
@@ -128,9 +124,7 @@ def _set(model: Model, document: dict[str, Any], steps: list[str], value: object
     return None
 
 
-def _set_cells(
-    table: dict[str, Any], item: str | None, channel: str, steps: list[str], value: object
-) -> None:
+def _set_cells(table: dict[str, Any], item: str | None, channel: str, steps: list[str], value: object) -> None:
     name = keyword(f"effect_{steps[-1]}" if steps[0] == "stock_effect" else steps[-1])
     known = [*table, *NUMBER_KEYS, *DEMAND_COLUMNS]
     if name not in known:

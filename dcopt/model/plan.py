@@ -120,7 +120,7 @@ class Stocking(Result):
             "limit": [describe_limit(each.min, each.max) for each in reports],
             "value": [amount(each.value) for each in reports],
             "state": ["BROKEN" if not each.met else "binds" if each.binding else "slack" for each in reports],
-            "shadow_price": [each.shadow_price for each in reports],
+            "shadow_price": [None if each.shadow_price is None else amount(each.shadow_price, 5) for each in reports],
         }
 
     def _blocks(self) -> list[Block]:
@@ -187,6 +187,4 @@ class Plan(Stocking):
 
 def describe_limit(low: float | None, high: float | None) -> str:
     """A constraint's limits in words, such as "max 6,000"."""
-    return ", ".join(
-        f"{side} {amount(limit)}" for side, limit in (("min", low), ("max", high)) if limit is not None
-    )
+    return ", ".join(f"{side} {amount(limit)}" for side, limit in (("min", low), ("max", high)) if limit is not None)

@@ -24,9 +24,7 @@ MOST_SAMPLED_VALUES = 200_000_000  # about 40 bytes each
 def check_model(model: object) -> None:
     """Refuse anything but a model, such as the path of one."""
     if not isinstance(model, Model):
-        raise InputError(
-            f"expected a Model, not {type(model).__name__}. Make one with dcopt.load or dcopt.build."
-        )
+        raise InputError(f"expected a Model, not {type(model).__name__}. Make one with dcopt.load or dcopt.build.")
 
 
 def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified") -> Array:

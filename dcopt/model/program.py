@@ -56,30 +56,20 @@ class Program:
         if self.formulation == "scenarios":
             shortage = list(self._hinges())
         else:
-            self._cuts = Cuts(
-                problem.demand, self._every if profit_matters else np.flatnonzero(self._limited)
-            )
-            shortage = [
-                self._cuts.start(self._affordable(max(self._per_round, 12) if cuts is None else cuts))
-            ]
+            self._cuts = Cuts(problem.demand, self._every if profit_matters else np.flatnonzero(self._limited))
+            shortage = [self._cuts.start(self._affordable(max(self._per_round, 12) if cuts is None else cuts))]
 
         parts = (self._cover(), *self._bounds(), *shortage, *self._whole_orders(), *problem.rows)
         self.rows = [rows for rows in parts if rows.bound.size]
         unit = self._size / _UNITS_PER_SIZE
         core = [
-            Variables(
-                name, np.ones_like(unit) if real_levels and name == "level" else unit, positions=self._every
-            )
+            Variables(name, np.ones_like(unit) if real_levels and name == "level" else unit, positions=self._every)
             for name in ("level", "cover", "shortage")
         ]
-        self.variables = {
-            each.name: each for each in (*core, *(v for rows in self.rows for v in rows.variables))
-        }
+        self.variables = {each.name: each for each in (*core, *(v for rows in self.rows for v in rows.variables))}
         self.objective = {"level": profit.linear_term(model).ravel(), "shortage": -model.mismatch.ravel()}
         self.constant = float(profit.constant_term(model, problem.demand).sum())
-        self.money = (
-            problem.stake / self._size.size / _UNITS_PER_SIZE * np.mean(self._size / problem.size.ravel())
-        )
+        self.money = problem.stake / self._size.size / _UNITS_PER_SIZE * np.mean(self._size / problem.size.ravel())
 
     @classmethod
     def one_shot(cls, problem: Problem, formulation: str, cuts: int | None) -> Program:

@@ -163,10 +163,9 @@ def _broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintRep
         rules += [(small, "needs an order below the minimum", model.min_order)]
     for where, fault, limits in rules:
         if where.any():
-            at, others = int(np.argmax(where)), int(where.sum()) - 1
+            at, name = model._first(where)
             limit = "" if limits is None else f" of {amount(limits.flat[at])}"
-            more = f", as do {others:,} more" if others else ""
-            yield f"The level {amount(levels.flat[at])} of {model.label(at)} {fault}{limit}{more}."
+            yield f"The level {amount(levels.flat[at])} of {name} {fault}{limit}."
     for name, each in reports.items():
         if not each.met:
             yield f"{name} ({describe_limit(each.min, each.max)}) is broken: its value is {amount(each.value)}."

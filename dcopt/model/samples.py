@@ -78,15 +78,15 @@ class Empirical(Distribution):
 
     def _rank(self, z: Array) -> Array:
         """How many values are at most z."""
-        return np.searchsorted(self._values, _keys(self._sets, z), "right") - self._sets * self._width
+        return np.asarray(np.searchsorted(self._values, _keys(self._sets, z), "right") - self._sets * self._width)
 
     def _chance(self, rank: Array) -> Array:
         if self._weights is None:
-            return rank / self._width
+            return np.asarray(rank / self._width)
         return np.where(rank > 0, self._chances.imag[self._sets * self._width + rank - 1], 0.0)
 
     def expected(self) -> Array:
-        return self._above[self._sets, 0] / self._width
+        return np.asarray(self._above[self._sets, 0] / self._width)
 
     def cdf(self, z: Array) -> Array:
         return self._chance(self._rank(z))

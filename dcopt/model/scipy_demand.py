@@ -27,9 +27,7 @@ def from_scipy(source: Any) -> Samples | Continuous:
     try:
         mean = np.asarray(source.mean(), float)
     except TypeError:
-        raise InputError(
-            "a SciPy distribution needs its parameters, as in stats.gamma(4, scale=50)."
-        ) from None
+        raise InputError("a SciPy distribution needs its parameters, as in stats.gamma(4, scale=50).") from None
     if mean.shape or not np.isfinite(mean):
         raise InputError(f"a SciPy distribution must have one finite mean, not {mean}.")
     median = _inverse(source, 0.5)
@@ -43,7 +41,7 @@ def from_scipy(source: Any) -> Samples | Continuous:
         raise InputError(
             f"a discrete SciPy distribution may take {_MOST_POINTS:,} values at most. Use a continuous one."
         )
-    values = np.arange(first, last + 1)
+    values = np.arange(float(first), float(last) + 1)
     return Samples(values, source.pmf(values))
 
 

@@ -41,9 +41,7 @@ class Source(ABC):
         """A column of names, none of which may be empty."""
         labels = self.text(name)
         if "" in labels:
-            raise InputError(
-                f"{self.place(labels.index(''), name)}: the cell is empty. Every row needs its {name}."
-            )
+            raise InputError(f"{self.place(labels.index(''), name)}: the cell is empty. Every row needs its {name}.")
         return labels
 
     def require(self, names: Iterable[str]) -> None:
@@ -86,9 +84,7 @@ class Frame(Source):
 
     def __init__(self, frame: Any, title: str, rename: Callable[[Any], list[str]] | None = None) -> None:
         if not isinstance(frame, Mapping) and not hasattr(frame, "reset_index"):
-            raise InputError(
-                f"{title} must be a DataFrame or a mapping of columns, not {type(frame).__name__}."
-            )
+            raise InputError(f"{title} must be a DataFrame or a mapping of columns, not {type(frame).__name__}.")
         if not isinstance(frame, Mapping) and any(name and name not in frame for name in frame.index.names):
             frame = frame.reset_index()
         self.title, self.names = title, rename(frame) if rename else [keyword(str(name)) for name in frame]

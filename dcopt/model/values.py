@@ -125,4 +125,4 @@ def inverses(matrices: Array) -> Array:
     if matrices.shape[-1] != 2:
         return np.asarray(np.linalg.inv(matrices))
     (a, b), (c, d) = matrices.transpose(1, 2, 0)
-    return np.stack([d, -b, -c, a], axis=1).reshape(-1, 2, 2) / determinants(matrices)[:, None, None]
+    return np.asarray(np.stack([d, -b, -c, a], axis=1).reshape(-1, 2, 2) / determinants(matrices)[:, None, None])

@@ -98,9 +98,7 @@ class BlockPart(Formulation):
             self._vectors[name] = list(variable.values())
 
         def real(name: str) -> list[Any]:
-            return [
-                u * x for u, x in zip(program.variables[name].unit.tolist(), self._vectors[name], strict=True)
-            ]
+            return [u * x for u, x in zip(program.variables[name].unit.tolist(), self._vectors[name], strict=True)]
 
         def indexed(values: list[Any]) -> Any:
             return pyo.Expression(*index, initialize=dict(zip(pairs, values, strict=True)))
@@ -109,9 +107,7 @@ class BlockPart(Formulation):
         if not real_levels:
             block.level = indexed(level)
         block.order = indexed([y - x for y, x in zip(level, model.on_hand.ravel().tolist(), strict=True)])
-        block.expected_demand = indexed(
-            [y - z + mean for y, z, mean in zip(level, real("cover"), means, strict=True)]
-        )
+        block.expected_demand = indexed([y - z + mean for y, z, mean in zip(level, real("cover"), means, strict=True)])
         block.expected_shortage = indexed(real("shortage"))
         gains = [
             MonomialTermExpression(term)
@@ -129,9 +125,7 @@ class BlockPart(Formulation):
                 entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True
             ):
                 sums[row].append(MonomialTermExpression((weight, vector[column])))
-        nothing = [
-            MonomialTermExpression((0.0, self._vectors["level"][0]))
-        ]  # Pyomo refuses a row with no variable
+        nothing = [MonomialTermExpression((0.0, self._vectors["level"][0]))]  # Pyomo refuses a row with no variable
         limits = bound.tolist()
 
         def rule(_: Any, row: int) -> Any:

@@ -21,9 +21,7 @@ from scipy import sparse
 
 from dcopt.errors import InputError, SolverError
 
-MISSING = (
-    "Ipopt is not installed. Run `pip install casadi`, which carries it, or put an `ipopt` program on PATH."
-)
+MISSING = "Ipopt is not installed. Run `pip install casadi`, which carries it, or put an `ipopt` program on PATH."
 OPTIONS = {
     "bound_relax_factor": 0.0,  # by default Ipopt may pass a limit slightly
     "mu_strategy": "adaptive",
@@ -98,9 +96,7 @@ class CasadiIpopt:
         results.solver.name, results.solver.message = "ipopt", solver.stats()["return_status"]
         if results.solver.message == "NonIpopt_Exception_Thrown":  # how casadi passes on Ctrl-C
             raise KeyboardInterrupt
-        results.solver.termination_condition = _ENDINGS.get(
-            results.solver.message, TerminationCondition.error
-        )
+        results.solver.termination_condition = _ENDINGS.get(results.solver.message, TerminationCondition.error)
         solved = results.solver.termination_condition == TerminationCondition.optimal
         results.solver.status = SolverStatus.ok if solved else SolverStatus.warning
         if solved:
@@ -151,9 +147,7 @@ def _translate(expressions: list[Any]) -> tuple[list[Any], Any, Any, bool]:
     matrix = sparse.csr_array((weights, columns, starts), shape=(len(parts), len(variables))).tocsc()
     pattern = casadi.Sparsity(*matrix.shape, matrix.indptr.tolist(), matrix.indices.tolist())
     x = casadi.SX.sym("x", len(variables))
-    values = casadi.mtimes(casadi.DM(pattern, matrix.data), x) + casadi.DM(
-        [float(part.constant) for part in parts]
-    )
+    values = casadi.mtimes(casadi.DM(pattern, matrix.data), x) + casadi.DM([float(part.constant) for part in parts])
 
     def walk(node: Any) -> Any:
         if id(node) in column:
@@ -163,15 +157,11 @@ def _translate(expressions: list[Any]) -> tuple[list[Any], Any, Any, bool]:
         arguments = [walk(each) for each in node.args]
         if isinstance(node, numeric_expr.UnaryFunctionExpression):
             return getattr(casadi, "fabs" if node.getname() == "abs" else node.getname())(*arguments)
-        if isinstance(
-            node, numeric_expr.Expr_ifExpression | numeric_expr.MaxExpression | numeric_expr.MinExpression
-        ):
+        if isinstance(node, numeric_expr.Expr_ifExpression | numeric_expr.MaxExpression | numeric_expr.MinExpression):
             raise InputError(f"Ipopt needs smooth expressions, and {node} is not one.")
         return node._apply_operation(arguments)
 
-    nonlinear = [
-        (row, part.nonlinear_expr) for row, part in enumerate(parts) if part.nonlinear_expr is not None
-    ]
+    nonlinear = [(row, part.nonlinear_expr) for row, part in enumerate(parts) if part.nonlinear_expr is not None]
     for row, expression in nonlinear:
         values[row] += walk(expression)
     return variables, x, values, not nonlinear

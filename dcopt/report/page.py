@@ -101,11 +101,10 @@ def _limits(plan: Plan) -> list[dict[str, str]]:
         else:
             share = each.kind in ("service_level", "fill_rate")
             unit, price = (
-                ("0.1 percentage point", each.shadow_price / 1000)
-                if share
-                else ("one unit", each.shadow_price)
+                ("0.1 percentage point", each.shadow_price / 1000) if share else ("one unit", each.shadow_price)
             )
-            worth = f"Binds. {'Raising' if price >= 0 else 'Lowering'} it by {unit} gains about {money(abs(price))} per period."
+            verb = "Raising" if price >= 0 else "Lowering"
+            worth = f"Binds. {verb} it by {unit} gains about {money(abs(price))} per period."
         limits.append(
             {
                 "name": name,
@@ -118,8 +117,6 @@ def _limits(plan: Plan) -> list[dict[str, str]]:
 
 
 def _capacities(plan: Plan) -> Table:
-    table = plan.model._labelled(
-        capacity=plan.model.capacity, gain_per_extra_unit=np.nan_to_num(plan.capacity_price)
-    )
+    table = plan.model._labelled(capacity=plan.model.capacity, gain_per_extra_unit=np.nan_to_num(plan.capacity_price))
     best = np.argsort(-table["gain_per_extra_unit"], kind="stable")[:_MOST_CAPACITIES]
     return {name: values[best[table["gain_per_extra_unit"][best] > 0]] for name, values in table.items()}

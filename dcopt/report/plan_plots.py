@@ -64,10 +64,11 @@ def _contours(figure: Figure, plan: Stocking, marks: Marks) -> None:
         handles.append(Patch(facecolor="white", edgecolor=_GREY, hatch="//", label="not feasible"))
     for (name, levels), marker in zip(marks.items(), "*o", strict=False):
         label = f"{name} ({amount(levels[0, 0], 4)}; {amount(levels[0, 1], 4)})"
-        style = {"markersize": 16 if marker == "*" else 9, "color": "gold" if marker == "*" else "crimson"}
-        handles += axes.plot(
-            *levels[0], marker, markeredgecolor="black", label=label, zorder=4, clip_on=False, **style
-        )
+        style: dict[str, Any] = {
+            "markersize": 16 if marker == "*" else 9,
+            "color": "gold" if marker == "*" else "crimson",
+        }
+        handles += axes.plot(*levels[0], marker, markeredgecolor="black", label=label, zorder=4, clip_on=False, **style)
     first, second = plan.model.channels
     axes.set(xlabel=f"{first} level (units)", ylabel=f"{second} level (units)")
     figure.legend(handles=handles, loc="outside upper left", ncols=min(len(handles), 4), frameon=False)
@@ -75,9 +76,7 @@ def _contours(figure: Figure, plan: Stocking, marks: Marks) -> None:
 
 def _curve(figure: Figure, plan: Stocking, marks: Marks) -> None:
     axes, model = figure.subplots(), plan.model
-    levels = np.linspace(
-        0, 1.6 * max(*(each.max() for each in marks.values()), model.demand.mean.max(), 1e-9), 200
-    )
+    levels = np.linspace(0, 1.6 * max(*(each.max() for each in marks.values()), model.demand.mean.max(), 1e-9), 200)
     axes.plot(levels, profit.profits(model, levels[:, None, None]).ravel())
     for name, each in marks.items():
         axes.plot(
@@ -108,9 +107,7 @@ def _horizon(figure: Figure, plan: HorizonPlan) -> None:
     axes, periods = figure.subplots(), np.arange(1, len(plan.targets) + 1)
     for at, channel in enumerate(plan.model.channels):
         axes.step(periods, plan.targets[:, at], "o-", where="mid", markersize=4, label=channel)
-        axes.plot(
-            1, plan.levels[0, at], "*", color=f"C{at}", markersize=14, label=f"{channel}, from today's stock"
-        )
+        axes.plot(1, plan.levels[0, at], "*", color=f"C{at}", markersize=14, label=f"{channel}, from today's stock")
     axes.set(xlabel="period", ylabel="level to order up to (units)", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
@@ -152,9 +149,7 @@ def _policy(figure: Figure, policy: Policy) -> None:
         zorder=5,
         label=f"y* ({amount(y1, 4)}; {amount(y2, 4)})",
     )
-    axes.set(
-        xlabel=f"{first} stock (units)", ylabel=f"{second} stock (units)", xlim=(0, right), ylim=(0, top)
-    )
+    axes.set(xlabel=f"{first} stock (units)", ylabel=f"{second} stock (units)", xlim=(0, right), ylim=(0, top))
     axes.set_title("From stock on hand to the level ordered up to")
     figure.legend(loc="outside right center", frameon=False)
 

@@ -64,8 +64,7 @@ def _sweep(figure: Figure, result: Sweep) -> None:
         return [np.nan if row.get(key) is None else row[key] for row in rows]
 
     series = [
-        (levels, column(f"level_{channel}"), channel, f"C{at}")
-        for at, channel in enumerate(result.model.channels)
+        (levels, column(f"level_{channel}"), channel, f"C{at}") for at, channel in enumerate(result.model.channels)
     ]
     for axes, values, label, colour in (*series, (profits, column("profit"), None, "black")):
         if worded:
@@ -101,18 +100,12 @@ def _sweep(figure: Figure, result: Sweep) -> None:
 def _validation(figure: Figure, result: Validation) -> None:
     tally, regrets = figure.subplots(1, 2, width_ratios=[1, 2])
     counts = {outcome: draws for outcome, draws in result.counts.items() if draws}
-    colours = [
-        {"agreed": "C2", "declined": "0.6", "unsolvable": "0.8"}.get(outcome, "C3") for outcome in counts
-    ]
+    colours = [{"agreed": "C2", "declined": "0.6", "unsolvable": "0.8"}.get(outcome, "C3") for outcome in counts]
     tally.bar_label(tally.bar(list(counts), list(counts.values()), color=colours))
     tally.set(ylabel="draws")
     tally.tick_params(axis="x", rotation=30)
     for binds, marker, label in ((False, "o", "no capacity binds"), (True, "^", "a capacity binds")):
-        rows = [
-            row
-            for row in result.rows
-            if row["relative_regret"] is not None and row["capacity_binds"] == binds
-        ]
+        rows = [row for row in result.rows if row["relative_regret"] is not None and row["capacity_binds"] == binds]
         regrets.plot(
             [r["draw"] for r in rows],
             [max(r["relative_regret"], _FLOOR) for r in rows],
@@ -180,11 +173,11 @@ def _reproduction(figure: Figure, result: Reproduction) -> None:
         "table3": _against_print,
         "table4": _against_print,
     }
-    panels = [figure]
+    panels: list[Any] = [figure]
     if len(result.studies) > 1:
         figure.set_size_inches(9, 10.5)
-        upper, lower = figure.subfigures(2, height_ratios=[7.5, 3])
-        panels = [*upper.subfigures(2, 2).flat, lower]  # type: ignore[list-item]
+        upper, lower = figure.subfigures(2, height_ratios=[7.5, 3], squeeze=False)[:, 0]
+        panels = [*upper.subfigures(2, 2).flat, lower]
     for panel, study in zip(panels, result.studies, strict=True):
         axes = panel.subplots()
         painters.get(study, _claims)(axes, [row for row in result.rows if row["study"] == study])

@@ -45,9 +45,7 @@ def under_ceilings(problem: Problem, attempt: Attempt) -> Solution:
                 raise _unbounded(problem, endless)
             before, size = solution, np.where(reached, np.maximum(size, ceiling * _GROWTH / 16), size)
         raises += 1
-        ceiling = np.where(
-            reached.any(axis=1, keepdims=True), np.minimum(ceiling * _GROWTH, model.highest), ceiling
-        )
+        ceiling = np.where(reached.any(axis=1, keepdims=True), np.minimum(ceiling * _GROWTH, model.highest), ceiling)
         size = np.minimum(size, np.maximum(ceiling, problem.size))
 
 
@@ -55,9 +53,7 @@ def refuse_free_stock(problem: Problem) -> None:
     """Raise where a leftover costs nothing and demand has no bound: profit then nears a limit but has no maximum."""
     model = problem.model
     free = (
-        np.isinf(model.highest)
-        & (model.mismatch > 0)
-        & (np.abs(profit.linear_term(model)) <= 1e-14 * model.mismatch)
+        np.isinf(model.highest) & (model.mismatch > 0) & (np.abs(profit.linear_term(model)) <= 1e-14 * model.mismatch)
     )
     if free.any() and (endless := free & np.isinf(problem.demand.quantile(1.0))).any():
         raise _unbounded(problem, endless)
@@ -70,8 +66,7 @@ def _gain(problem: Problem, before: Solution, after: Solution) -> float:
 
 
 def _unbounded(problem: Problem, endless: Array) -> UnboundedError:
-    others = int(endless.sum()) - 1
-    name = problem.model.label(int(np.argmax(endless))) + (f" (and {others:,} more)" if others else "")
+    name = problem.model._first(endless)[1]
     return UnboundedError(
         f"profit has no maximum: it keeps rising with the level of {name}, because one more unit there earns "
         "at least what it costs to hold. Give that channel a capacity."

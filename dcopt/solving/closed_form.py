@@ -38,9 +38,7 @@ def closed_form(model: Model) -> Array:
     ratios = np.where(model.present, critical_ratios(model), 0.5)
     if (outside := ~((ratios > 0) & (ratios < 1))).any():
         at = int(np.argmax(outside))
-        raise Declined(
-            "a critical ratio leaves (0, 1)", f": it is {amount(ratios.flat[at], 4)} for {model.label(at)}"
-        )
+        raise Declined("a critical ratio leaves (0, 1)", f": it is {amount(ratios.flat[at], 4)} for {model.label(at)}")
     levels = levels_for(model, ratios)
     for reason, passed, bound in (
         ("a capacity binds", levels > model.highest, model.capacity),
@@ -61,9 +59,7 @@ def critical_ratios(model: Model) -> Array:
     """The optimal service levels s = (u − m + w) / k with (I − G)' w = m: equations (16) and (17)."""
     worth = times(_inverse(model).swapaxes(1, 2), model.margin)
     gain = model.underage - model.margin + worth
-    return np.asarray(
-        np.divide(gain, model.mismatch, out=np.where(gain > 0, np.inf, 0), where=model.mismatch > 0)
-    )
+    return np.asarray(np.divide(gain, model.mismatch, out=np.where(gain > 0, np.inf, 0), where=model.mismatch > 0))
 
 
 def levels_for(model: Model, ratios: Array) -> Array:

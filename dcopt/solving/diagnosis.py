@@ -41,9 +41,7 @@ def diagnose(problem: Problem) -> InfeasibleError | None:
     everything = {name: _nearest_limit(problem, constraints, name) for name in conflict}
     moves = everything
     if not any(moves.values()):
-        moves = {
-            name: _nearest_limit(problem, {n: constraints[n] for n in conflict}, name) for name in conflict
-        }
+        moves = {name: _nearest_limit(problem, {n: constraints[n] for n in conflict}, name) for name in conflict}
     found = {name: move for name, move in moves.items() if move}
     remedies = [
         f"{name} must be at {'least' if side == 'max' else 'most'} {amount(limit)}"
@@ -63,21 +61,15 @@ def smallest_conflict(names: list[str], holds: Callable[[Sequence[str]], bool]) 
             conflict = rest
     smaller = (subset for size in range(1, len(conflict)) for subset in itertools.combinations(names, size))
     untried = (subset for subset in smaller if not set(subset) <= set(conflict))
-    return next(
-        (list(subset) for subset in itertools.islice(untried, _MOST_SUBSETS) if not holds(subset)), conflict
-    )
+    return next((list(subset) for subset in itertools.islice(untried, _MOST_SUBSETS) if not holds(subset)), conflict)
 
 
 def describe_conflict(problem: Problem, conflict: Sequence[str]) -> str:
     """Words such as: cash (max 6,000) conflicts with promise (min 0.95)."""
     known = problem.model.constraints
-    first, *others = (
-        f"{n} ({describe_limit(known[n].min, known[n].max)})" if n in known else n for n in conflict
-    )
+    first, *others = (f"{n} ({describe_limit(known[n].min, known[n].max)})" if n in known else n for n in conflict)
     packs = ", case packs, minimum orders" if problem.model.integer else ""
-    return (
-        f"{first} conflicts with {' and '.join(others) or f'what capacities{packs} and stock on hand allow'}"
-    )
+    return f"{first} conflicts with {' and '.join(others) or f'what capacities{packs} and stock on hand allow'}"
 
 
 def _best(program: Program, objective: dict[str, Array]) -> Array:
@@ -92,9 +84,7 @@ def _feasible(problem: Problem, constraints: Mapping[str, Constraint]) -> bool:
     return True
 
 
-def _nearest_limit(
-    problem: Problem, constraints: Mapping[str, Constraint], name: str
-) -> tuple[Side, float] | None:
+def _nearest_limit(problem: Problem, constraints: Mapping[str, Constraint], name: str) -> tuple[Side, float] | None:
     """The limit at which `name` fits with the other constraints, rounded so that it still does."""
     constraint, others = (
         constraints[name],
@@ -104,9 +94,7 @@ def _nearest_limit(
         if not _feasible(problem, others):
             return None
         for side, limit in constraint.limits():
-            alone = replace(
-                constraint, min=limit if side == "min" else None, max=limit if side == "max" else None
-            )
+            alone = replace(constraint, min=limit if side == "min" else None, max=limit if side == "max" else None)
             search = _bisected if math.isfinite(constraint.span[0]) else _optimised
             reach = search(problem, others, name, alone)
             if reach is not None and SIGN[side] * (limit - reach) > 0:
@@ -117,9 +105,7 @@ def _nearest_limit(
     return None
 
 
-def _optimised(
-    problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint
-) -> float | None:
+def _optimised(problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint) -> float | None:
     """For a limit on one total: push the total as far as the other constraints allow."""
     both = problem.with_only({**others, name: alone})
     program = Program(both, profit_matters=False)
@@ -127,17 +113,13 @@ def _optimised(
     program.rows.remove(limit)
     largest = program.scaled(limit)[2]
     try:
-        levels = _best(
-            program, {key: matrix.toarray().ravel() / largest for key, matrix in limit.terms.items()}
-        )
+        levels = _best(program, {key: matrix.toarray().ravel() / largest for key, matrix in limit.terms.items()})
     except (InfeasibleError, UnboundedError):  # the others are feasible, so this side has no end
         return None
     return float(alone.values(both, levels)[0])
 
 
-def _bisected(
-    problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint
-) -> float | None:
+def _bisected(problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint) -> float | None:
     """For a share that every row must reach, which no single linear program finds."""
     [(side, bad)] = alone.limits()
     good = alone.span[0 if side == "min" else 1]

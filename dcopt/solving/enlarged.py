@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 @overload
-def refine(  # type: ignore[overload-overlap]
+def refine(
     problem: Any,
     parts: Sequence[Any],
     *,

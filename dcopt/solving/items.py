@@ -38,9 +38,7 @@ class Items:
         """These items, as copies that may be changed before use."""
         channels = self.low.shape[1]
         arrays = (self.matrix, self.mismatch, self.size, self.low, self.high, self.cover_low, self.cover_high)
-        return Items(
-            self.demand.take(items[:, None] * channels + np.arange(channels)), *(a[items] for a in arrays)
-        )
+        return Items(self.demand.take(items[:, None] * channels + np.arange(channels)), *(a[items] for a in arrays))
 
     def value(self, levels: Array, linear: Array) -> Array:
         """Each level's term of p·y − Σ k L(z)."""
@@ -145,9 +143,7 @@ class _Side:
     def _response(self, t: Array) -> Array:
         """The best t if the other channel's chance of a shortage stayed as it is at t."""
         risk = 1 - self.cross.cdf(self.cross_start + self.cross_slope * t)
-        gain = (
-            self.own_mismatch + (self.linear + self.cross_mismatch * self.cross_slope * risk) / self.own_slope
-        )
+        gain = self.own_mismatch + (self.linear + self.cross_mismatch * self.cross_slope * risk) / self.own_slope
         return np.asarray((_critical(self.own, gain, self.own_mismatch) - self.own_start) / self.own_slope)
 
     def optimum(self, t: Array, low: Array, high: Array, precision: Array) -> Array:
@@ -163,7 +159,7 @@ class _Side:
             low, high = np.minimum(t, response), np.maximum(t, response)
             found[rows] = response
             going = high - low > np.maximum(precision, 1e-15 * high)
-            if not (left := np.count_nonzero(going)):
+            if not (left := int(going.sum())):
                 return found
             t = np.where(high - low < width / 4, response, (low + high) / 2)
             if rows.size - left > max(left, 200):  # dropping finished rows pays only when they are many

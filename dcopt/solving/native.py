@@ -103,14 +103,10 @@ def solve_native(problem: Problem, ceiling: Array) -> Solution:
             duals[rows.name] = np.zeros(at.size)
             duals[rows.name][tight] = _worth(items, linear, end, at[tight])
             unpriced[end][at[tight]] = np.nan  # two equal promises share one price
-    return Solution(
-        levels, "optimal", shortfall, duals, capacity_price, solve_seconds=time.perf_counter() - start
-    )
+    return Solution(levels, "optimal", shortfall, duals, capacity_price, solve_seconds=time.perf_counter() - start)
 
 
-def _price(
-    problem: Problem, items: Items, linear: Array, shared: list[Rows]
-) -> tuple[Array, Array, Array, float]:
+def _price(problem: Problem, items: Items, linear: Array, shared: list[Rows]) -> tuple[Array, Array, Array, float]:
     """The levels, the price of each limit, the linear term at those prices, and the proven shortfall."""
     matrices = [rows.terms["level"] for rows in shared]
     matrix = sparse.vstack(matrices, format="csr") if len(shared) > 1 else matrices[0]
@@ -120,9 +116,7 @@ def _price(
         problem.size.ravel(),
         (np.maximum(items.mismatch, problem.model.price) * problem.size).ravel(),
     )
-    unit = np.array(
-        [(stakes[m.indices].sum() or 1.0) / (np.abs(m.data) @ size[m.indices] or 1.0) for m in matrices]
-    )
+    unit = np.array([(stakes[m.indices].sum() or 1.0) / (np.abs(m.data) @ size[m.indices] or 1.0) for m in matrices])
 
     def priced(prices: Array) -> Array:
         return np.asarray(linear + (transposed @ (prices * unit)).reshape(shape))

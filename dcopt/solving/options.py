@@ -50,9 +50,7 @@ class Options:
                 f"the closed form runs no solver, so it cannot take {self.needs_general or 'one'}. Use method 'exact'."
             )
         if self.native and self.needs_general:
-            raise InputError(
-                f"the solver native cannot take {self.needs_general}. Use the solver highs or clarabel."
-            )
+            raise InputError(f"the solver native cannot take {self.needs_general}. Use the solver highs or clarabel.")
 
     @property
     def sampled(self) -> bool:
@@ -67,9 +65,7 @@ class Options:
     def functions(self) -> dict[str, Function]:
         listed = [self.constraints] if callable(self.constraints) else self.constraints
         if not isinstance(listed, list | tuple) or not all(map(callable, listed)):
-            raise InputError(
-                "constraints must be functions. To add a Budget or the like, use model.with_constraints."
-            )
+            raise InputError("constraints must be functions. To add a Budget or the like, use model.with_constraints.")
         return named(listed)
 
     @property
@@ -87,9 +83,7 @@ class Options:
         check_model(model)
         for name, constraint in model.constraints.items():
             if name in self.functions:
-                raise InputError(
-                    f"the function {name!r} has the name of one of the model's constraints. Rename one."
-                )
+                raise InputError(f"the function {name!r} has the name of one of the model's constraints. Rename one.")
             if constraint.needs_scenarios and self.method in ("closed-form", "exact"):
                 raise NotApplicableError(
                     f"{name} is defined on scenarios, which method {self.method!r} lacks. Use method 'saa'."

@@ -58,14 +58,10 @@ def settle(respond: Respond, limits: int) -> Settlement:
         if feasible:
             # Where responses are smooth, the prices mixed in the same shares are a secant step.
             master.attempt(blend)
-            box = max(
-                min(box, 4 * np.abs(master.centre - start).max(), key=lambda size: size or box), box / 8
-            )
+            box = max(min(box, 4 * np.abs(master.centre - start).max(), key=lambda size: size or box), box / 8)
         else:
             box *= 2 if improved else 0.9
-    raise SolverError(
-        "native did not settle the prices of the shared limits. Use the solver highs or clarabel."
-    )
+    raise SolverError("native did not settle the prices of the shared limits. Use the solver highs or clarabel.")
 
 
 class _Master:

@@ -159,14 +159,8 @@ def returned_by(
         ) from error
     for constraint in constraints:
         if not kind(constraint):
-            raise InputError(
-                f"the constraint function {name!r} must return {backend} constraints, not {constraint!r}."
-            )
-    return (
-        {name: constraints[0]}
-        if len(constraints) == 1
-        else {f"{name}[{at}]": c for at, c in enumerate(constraints)}
-    )
+            raise InputError(f"the constraint function {name!r} must return {backend} constraints, not {constraint!r}.")
+    return {name: constraints[0]} if len(constraints) == 1 else {f"{name}[{at}]": c for at, c in enumerate(constraints)}
 
 
 def function_report(

@@ -48,13 +48,9 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
         if (obstacle := native.obstacle(problem)) is None:
             return _by_native(problem, route)
         if options.native:
-            raise NotApplicableError(
-                f"the solver native does not apply, because {obstacle}. Use the solver highs."
-            )
+            raise NotApplicableError(f"the solver native does not apply, because {obstacle}. Use the solver highs.")
         route = replace(route, notes=(*route.notes, f"The native solver does not apply, because {obstacle}."))
-    return _by_general(
-        problem, replace(route, backend=backend, formulation=options.formulation), general, options
-    )
+    return _by_general(problem, replace(route, backend=backend, formulation=options.formulation), general, options)
 
 
 def _by_closed_form(problem: Problem) -> Plan:
@@ -91,9 +87,7 @@ def _by_general(problem: Problem, route: Route, solver: Solver | None, options: 
     def holds(names: Sequence[str]) -> bool:
         kept = {name: each for name, each in problem.model.constraints.items() if name in names}
         try:
-            optimum(
-                problem.with_only(kept), {name: each for name, each in functions.items() if name in names}
-            )
+            optimum(problem.with_only(kept), {name: each for name, each in functions.items() if name in names})
         except InfeasibleError:
             return False
         except UnboundedError:
@@ -104,9 +98,7 @@ def _by_general(problem: Problem, route: Route, solver: Solver | None, options: 
         conflict = smallest_conflict([*problem.model.constraints, *functions], holds)
         return InfeasibleError(describe_conflict(problem, conflict) + ".", conflict)
 
-    solution = _explained(
-        problem, lambda: optimum(problem, functions), blame_functions if functions else None
-    )
+    solution = _explained(problem, lambda: optimum(problem, functions), blame_functions if functions else None)
     return conclude(problem, solution, replace(route, solver=ran[-1]))
 
 

@@ -23,14 +23,10 @@ class CvxpySession(Session):
 
     parts: Sequence[Part]
 
-    def __init__(
-        self, problem: cp.Problem, parts: Sequence[Part], solver: Solver | None, effort: Effort
-    ) -> None:
+    def __init__(self, problem: cp.Problem, parts: Sequence[Part], solver: Solver | None, effort: Effort) -> None:
         if not problem.is_dcp():
             culprit = next(each for each in (problem.objective, *problem.constraints) if not each.is_dcp())
-            raise InputError(
-                f"the problem is not convex by cvxpy's rules (DCP), because of {str(culprit)[:200]}."
-            )
+            raise InputError(f"the problem is not convex by cvxpy's rules (DCP), because of {str(culprit)[:200]}.")
         self.parts, self._objective = parts, problem.objective
         own = {id(constraint) for part in parts for constraint in part.constraints}
         self._others = [constraint for constraint in problem.constraints if id(constraint) not in own]
@@ -43,7 +39,7 @@ class CvxpySession(Session):
         cls, program: Program, functions: Mapping[str, Function], solver: Solver | None, effort: Effort
     ) -> CvxpySession:
         """dcopt's own problem, with the constraints that a user's functions add."""
-        part, extra = Part(program), {}
+        part, extra = Part(program), dict[str, Any]()
         for name, function in functions.items():
             extra |= returned_by(name, function, part, "cvxpy", lambda each: isinstance(each, cp.Constraint))
         for name, constraint in extra.items():
@@ -62,16 +58,12 @@ class CvxpySession(Session):
         name, options = self.solver.name, self.options()
         if seconds is not None and self.solver.time_option:
             options[self.solver.time_option] = seconds
-        problem = cp.Problem(
-            self._objective, [*(c for part in self.parts for c in part.constraints), *self._others]
-        )
+        problem = cp.Problem(self._objective, [*(c for part in self.parts for c in part.constraints), *self._others])
         start = time.perf_counter()
         try:
             with warnings.catch_warnings():
                 # The status is read below, and the plan is checked by plain evaluation.
-                warnings.filterwarnings(
-                    "ignore", "Solution may be inaccurate|\\s*The problem is either infeasible"
-                )
+                warnings.filterwarnings("ignore", "Solution may be inaccurate|\\s*The problem is either infeasible")
                 problem.solve(solver=name.upper(), **options)
         except (cp.SolverError, ValueError) as error:
             raise SolverError(f"{name} failed: {str(error).strip()}") from error
@@ -87,11 +79,7 @@ class CvxpySession(Session):
                 raise OutOfTime(name)
             shortfall = abs(info.objective_function_value - info.mip_dual_bound)
         elif not finished:
-            raise (
-                OutOfTime(name)
-                if seconds
-                else SolverError(f"{name} ran out of iterations. Try another solver.")
-            )
+            raise (OutOfTime(name) if seconds else SolverError(f"{name} ran out of iterations. Try another solver."))
         if problem.status == cp.OPTIMAL_INACCURATE and name not in SOLVERS:
             self.notes = (f"{name} calls its solution inaccurate, so the gap may be larger than stated.",)
         return Run(finished, shortfall, inside)
@@ -108,14 +96,10 @@ class CvxpySession(Session):
         left, right = (np.broadcast_to(side.value, constraint.shape).ravel() for side in constraint.args)
         at = int(np.argmax(np.abs(left - right) if equal else left - right))
         dual = (
-            None
-            if self.integer or constraint.dual_value is None
-            else float(np.sum(constraint.dual_value)) * self.money
+            None if self.integer or constraint.dual_value is None else float(np.sum(constraint.dual_value)) * self.money
         )
         if constraint.args[0].is_constant():
             limit = float(left[at])
             return function_report(float(right[at]), limit, limit if equal else None, size, dual and -dual)
-        value, limit = (
-            (left[at], right[at]) if constraint.args[1].is_constant() else (left[at] - right[at], 0.0)
-        )
+        value, limit = (left[at], right[at]) if constraint.args[1].is_constant() else (left[at] - right[at], 0.0)
         return function_report(float(value), float(limit) if equal else None, float(limit), size, dual)

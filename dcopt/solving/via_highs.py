@@ -54,14 +54,10 @@ class HighsPart(Formulation):
     def _add(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
         if self._real:
             terms, bound = dict(rows.terms), rows.bound
-        blocks = [
-            terms.get(name, sparse.csr_array((bound.size, width))) for name, width in self._widths.items()
-        ]
+        blocks = [terms.get(name, sparse.csr_array((bound.size, width))) for name, width in self._widths.items()]
         matrix = sparse.hstack(blocks, format="csr")
         upper = bound if rows.equal else np.full(bound.size, np.inf)
-        self.highs.addRows(
-            bound.size, bound, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        )
+        self.highs.addRows(bound.size, bound, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
 
     def _level_values(self) -> Array:
         return np.array(self.highs.getSolution().col_value[: self._widths["level"]])
@@ -101,11 +97,7 @@ class HighsSession(Session):
 
 def standalone(problem: Problem, formulation: str) -> tuple[Program, highspy.Highs]:
     """The whole program in real units, with cuts that are exact at the optimum if there is one."""
-    program = (
-        Program.one_shot(problem, formulation, None)
-        if problem.model.integer
-        else Program(problem, formulation)
-    )
+    program = Program.one_shot(problem, formulation, None) if problem.model.integer else Program(problem, formulation)
     if program.formulation == "cuts":
         session = HighsSession(
             program, {name: gain / program.money for name, gain in program.objective.items()}, Effort()

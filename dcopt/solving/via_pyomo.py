@@ -25,16 +25,12 @@ _SOLVED = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
 class PyomoSession(Session):
     """A Pyomo model that holds one or more stock blocks."""
 
-    def __init__(
-        self, model: Any, blocks: Sequence[StockBlock], solver: Solver | None, effort: Effort
-    ) -> None:
+    def __init__(self, model: Any, blocks: Sequence[StockBlock], solver: Solver | None, effort: Effort) -> None:
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
             raise InputError(f"the Pyomo model needs one active objective, and it has {len(objectives)}.")
         if any(block.model() is not model.model() for block in blocks):
-            raise InputError(
-                "a stock block is not part of this Pyomo model. Attach it first: m.stock = block."
-            )
+            raise InputError("a stock block is not part of this Pyomo model. Attach it first: m.stock = block.")
         self._model, self.parts = model, [block._part for block in blocks]
         self._named: Mapping[str, Any] = {}
         self.integer = any(not (v.is_continuous() or v.fixed) for v in model.component_data_objects(pyo.Var))
@@ -55,7 +51,7 @@ class PyomoSession(Session):
         cls, program: Program, functions: Mapping[str, Function], solver: Solver | None, effort: Effort
     ) -> PyomoSession:
         """dcopt's own model, with the constraints that a user's functions add."""
-        model, extra = pyo.ConcreteModel(), {}
+        model, extra = pyo.ConcreteModel(), dict[str, Any]()
         model.stock = StockBlock.of(program)
         model.goal = pyo.Objective(expr=model.stock.profit / program.money, sense=pyo.maximize)
         model.extra = pyo.ConstraintList()
@@ -64,20 +60,14 @@ class PyomoSession(Session):
                 name, function, model.stock, "Pyomo", lambda each: isinstance(each, RelationalExpression)
             )
             extra |= {label: model.extra.add(relation) for label, relation in relations.items()}
-        curved = [
-            name for name, constraint in extra.items() if constraint.body.polynomial_degree() not in (0, 1)
-        ]
+        curved = [name for name, constraint in extra.items() if constraint.body.polynomial_degree() not in (0, 1)]
         for name in curved:
             _refuse_non_convex(name, extra[name])
             if solver is not None and solver.name == "highs":
-                raise InputError(
-                    f"the constraint {name!r} is not linear, which highs needs. Use the solver ipopt."
-                )
+                raise InputError(f"the constraint {name!r} is not linear, which highs needs. Use the solver ipopt.")
         session = cls(model, [model.stock], solver, effort)
         session.money, session._named = program.money, extra
-        session.notes = tuple(
-            f"{name} is taken to be convex: it passed a test at random points." for name in curved
-        )
+        session.notes = tuple(f"{name} is taken to be convex: it passed a test at random points." for name in curved)
         return session
 
     def run(self, seconds: float | None) -> Run:
@@ -130,9 +120,7 @@ def _refuse_non_convex(name: str, constraint: Any) -> None:
         return float(result) if isinstance(result, int | float) else np.nan
 
     for _ in range(200):
-        one, other = rng.uniform(
-            0, 32, (2, len(variables))
-        )  # up to twice a typical quantity, in solver units
+        one, other = rng.uniform(0, 32, (2, len(variables)))  # up to twice a typical quantity, in solver units
         try:
             ends = at(one), at(other)
             sag = sum(ends) / 2 - at((one + other) / 2)  # above 0 for a convex function

@@ -62,22 +62,16 @@ class Controls:
         given = {keyword(name): value for name, value in at.items()}
         allowed = [
             *CALENDAR,
-            *(
-                name
-                for name in history.names
-                if name not in ("date", "item", "channel", "sales", "stock", "in_stock")
-            ),
+            *(name for name in history.names if name not in ("date", "item", "channel", "sales", "stock", "in_stock")),
         ]
         for name in self.names:
             if name not in allowed:
                 raise InputError(
-                    f"{name!r} is neither a calendar term nor a further column of {history.title}. {hint(name, allowed)}"
+                    f"{name!r} is no calendar term or further column of {history.title}. {hint(name, allowed)}"
                 )
         for name in given:
             if name not in self.names or name in CALENDAR:
-                raise InputError(
-                    f"--at sets {name!r}, which is not a column among the controls. Add it to --controls."
-                )
+                raise InputError(f"--at sets {name!r}, which is not a column among the controls. Add it to --controls.")
         self._terms = {
             name: _calendar(name, days, past, period)
             if name in CALENDAR
@@ -98,8 +92,7 @@ class Controls:
             if term.categorical:
                 for level in np.unique(values)[1:]:
                     columns.append(
-                        (values == level)
-                        - (np.mean(values == level) if planned is None else float(planned == level))
+                        (values == level) - (np.mean(values == level) if planned is None else float(planned == level))
                     )
             else:
                 columns.append(values - (values.mean() if planned is None else planned))
@@ -116,14 +109,13 @@ def _column(history: Source, name: str, past: Array, given: Any) -> _Term:
     empty = np.array([not cell for cell in text])
     if (empty & past).any():
         raise InputError(
-            f"{history.place(int(np.argmax(empty & past)), name)}: the cell is empty. A control needs a value in every period."
+            f"{history.place(int(np.argmax(empty & past)), name)}: the cell is empty. "
+            "A control needs a value in every period."
         )
     labels, codes = factorize(cell.casefold() for cell in text)
     # A column of mostly numbers is numeric, and then a word in it is a mistake, not a category.
-    if (
-        np.mean(np.isfinite(history.numbers(name, strict=False))[past]) > 0.5
-        or (any(c.isdigit() for c in text[0])
-        and len(labels) > _MOST_LEVELS)
+    if np.mean(np.isfinite(history.numbers(name, strict=False))[past]) > 0.5 or (
+        any(c.isdigit() for c in text[0]) and len(labels) > _MOST_LEVELS
     ):
         values = history.numbers(name)
         try:
@@ -134,9 +126,7 @@ def _column(history: Source, name: str, past: Array, given: Any) -> _Term:
             raise InputError(f"the control {name!r} needs finite numbers, in {history.title} and in --at.")
         return _Term(values, False, planned)
     if len(labels) > _MOST_LEVELS:
-        raise InputError(
-            f"the control {name!r} has {len(labels):,} different words, and the limit is {_MOST_LEVELS}."
-        )
+        raise InputError(f"the control {name!r} has {len(labels):,} different words, and the limit is {_MOST_LEVELS}.")
     if given is not None and str(given).strip().casefold() not in labels:
         raise InputError(f"--at: the history never has {name} = {given!r}. {hint(given, labels)}")
     return _Term(

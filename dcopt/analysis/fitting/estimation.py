@@ -1,17 +1,16 @@
-"""The stock effects and base demand of one item in one channel."""
+"""One item's stock effects and base demand: what the data can tell, and what stands out from noise."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from dcopt.analysis.fitting.likelihood import Maximum, maximise
-from dcopt.analysis.fitting.shapes import SHAPES, Series, Shape
-from dcopt.errors import SolverError
+from dcopt.analysis.fitting.regression import Regression
+from dcopt.analysis.fitting.shapes import Series
 from dcopt.model.values import Array
 
 _FEWEST_FOR_EFFECTS = 30  # periods that did not sell out
@@ -22,79 +21,82 @@ _TOGETHER = 0.02  # the least share of a stock's variation that the other stocks
 
 @dataclass(frozen=True)
 class Effect:
-    """What one channel's stock does to this demand. `reason` says why it is set to zero, if it is."""
+    """What one channel's stock does to one demand. `reason` explains a zero, or why a weak effect is used."""
 
     estimate: float | None = None
     error: float | None = None
     used: float = 0.0
     reason: str | None = None
 
+    @property
+    def score(self) -> float:
+        return self.estimate / self.error if self.estimate and self.error else 0.0
 
-@dataclass(frozen=True)
+
 class Estimate:
-    """Base demand in the period to plan for, and one effect for each channel's stock."""
+    """One channel's demand. It starts with every effect that the data can tell; `keep` settles which are used."""
 
-    base_demand: dict[str, Any]
+    base_demand: dict[str, Any]  # in the period to plan for
     shape: str
-    effects: Sequence[Effect]
-    remarks: Sequence[str] = ()
+
+    def __init__(self, series: Series, controls: Array, stocks: Mapping[int, Array | None]) -> None:
+        """`controls` are zero in the period to plan for. `stocks` are by channel, None where there is none."""
+        seen, controls, self.remarks = int(np.sum(~series.sold_out)), _independent(controls), list[str]()
+        if controls.shape[1] and seen < _PERIODS_PER_CONTROL * (controls.shape[1] + 2):
+            controls = controls[:, :0]
+            self.remarks.append("there are too few periods for the controls, so they are left out")
+        reasons = _unidentified(controls, stocks, few=seen < _FEWEST_FOR_EFFECTS or bool(self.remarks))
+        self.effects = {at: Effect(reason=reason) for at, reason in reasons.items()}
+        self._regression = None
+        if seen < 3 or np.ptp(series.sales[~series.sold_out | (series.sales > 0)]) == 0:
+            self._take_as_sold(series, few=seen < 3)
+            return
+        active = {at: stock for at, stock in stocks.items() if stock is not None and reasons[at] is None}
+        self._regression = Regression(series, controls, active)
+        self._fitted = self._regression.fit(list(active))
+        self.effects |= {at: Effect(*each, reason="it could be noise") for at, each in self._fitted.effects.items()}
+
+    def keep(self, kept: Mapping[int, str | None]) -> None:
+        """Use the effects of these channels, each with any remark, and fit again without the others."""
+        if self._regression is None:
+            return
+        if len(kept) < len(self._fitted.effects):
+            self._fitted = self._regression.fit(list(kept), self._fitted.shape if kept else None)
+        for at, (value, _) in self._fitted.effects.items():
+            self.effects[at] = replace(self.effects[at], used=float(f"{value:.6g}"), reason=kept[at])
+        self.base_demand, self.shape = self._fitted.base_demand, self._fitted.shape.name
+
+    def _take_as_sold(self, series: Series, *, few: bool) -> None:
+        """With nothing to fit a curve to, the sales themselves are all that is known."""
+        telling = series.sales[~series.sold_out | (series.sales > 0)]
+        values, counts = np.unique(telling if telling.size else series.sales, return_counts=True)
+        remark = "too few periods show demand, so sales stand for it" if few else "sales never vary"
+        if series.sold_out.any():
+            remark += ", and true demand is likely to be higher, since stock ran out"
+        self.remarks, self.shape = [remark], "as sold"
+        self.base_demand = {"distribution": "samples", "values": values.tolist(), "weights": counts.tolist()}
+        self.effects = {at: Effect(reason=each.reason or "sales never vary") for at, each in self.effects.items()}
 
 
-@dataclass(frozen=True)
-class _Candidate:
-    shape: Shape
-    varying: bool  # whether its spread follows the controls
-    found: Maximum
+def settle(estimates: Mapping[int, Estimate]) -> None:
+    """Decide which effects of one item to use. `estimates` are by channel.
 
-
-def estimate(series: Series, controls: Array, stocks: Sequence[Array | None], tests: int) -> Estimate:
-    """Fit one series. `controls` are zero in the period to plan for; `tests` counts the item's possible effects."""
-    seen, remarks = int(np.sum(~series.sold_out)), []
-    controls = _independent(controls)
-    if controls.shape[1] and seen < _PERIODS_PER_CONTROL * (controls.shape[1] + 2):
-        controls = controls[:, :0]
-        remarks.append("there are too few periods for the controls, so they are left out")
-    effects = [Effect(reason=reason) for reason in _unidentified(series, controls, stocks, bool(remarks))]
-    if seen < 3 or np.ptp(series.sales[~series.sold_out | (series.sales > 0)]) == 0:
-        return _as_sold(series, effects, seen)
-
-    active = [at for at, effect in enumerate(effects) if effect.reason is None]
-    regression = _Regression(series, controls, stocks)
-    best = regression.best(active)
-    for at, (value, error) in zip(active, regression.effects(best, active), strict=True):
-        effects[at] = Effect(value, error, reason="it could be mere noise")
-    # Drop the weakest effect until all that are left stand out from noise.
-    while active and min(
-        ratios := [abs(v) / e for v, e in regression.effects(best, active)]
-    ) < -special.ndtri(_FALSE_ALARM / tests / 2):
-        del active[int(np.argmin(ratios))]
-        best = regression.best(active, [(best.shape, best.varying)] if active else None)
-    drawn = 0.0
-    for at, (value, _) in zip(active, regression.effects(best, active), strict=True):
-        effects[at] = replace(effects[at], used=float(f"{value:.6g}"), reason=None)
-        drawn += value * regression.means[at]
-    entry = best.shape.entry(regression.planned(best, active), drawn)
-    entry = {
-        key: float(f"{value:.8g}") if isinstance(value, float) else value for key, value in entry.items()
-    }
-    return Estimate(entry, best.shape.name, effects, remarks)
-
-
-def _as_sold(series: Series, effects: list[Effect], seen: int) -> Estimate:
-    """With nothing to fit a curve to, the sales themselves are all that is known."""
-    telling = series.sales[~series.sold_out | (series.sales > 0)]
-    values, counts = np.unique(telling if telling.size else series.sales, return_counts=True)
-    remark = (
-        "sales never vary, so demand is taken as certain"
-        if seen >= 3
-        else "there are too few periods to fit, so sales stand for demand"
-    )
-    if series.sold_out.any():
-        remark += ", and true demand is likely to be higher, since stock ran out"
-    entry = {"distribution": "samples", "values": values.tolist(), "weights": counts.tolist()}
-    return Estimate(
-        entry, "as sold", [Effect(reason=each.reason or "sales never vary") for each in effects], [remark]
-    )
+    An effect is clear if chance alone would give the item one so strong only once in a hundred
+    times. With no clear effect, none is used. With one, the others need the usual 95% only. And
+    where a stock clearly draws demand, what it seems to take from another channel is kept on weaker
+    evidence still: leaving that out would count moved demand as new, and overstock.
+    """
+    scores = {(to, of): effect.score for to, each in estimates.items() for of, effect in each.effects.items()}
+    clear = max(map(abs, scores.values())) > -special.ndtri(_FALSE_ALARM / len(scores) / 2)
+    strong = {pair for pair, score in scores.items() if clear and abs(score) > special.ndtri(0.975)}
+    for to, each in estimates.items():
+        kept: dict[int, str | None] = {}
+        for of in each.effects:
+            if (to, of) in strong:
+                kept[of] = None
+            elif (of, of) in strong and scores[of, of] > 0 and scores[to, of] < -1:
+                kept[of] = "weak, but kept to offset that stock's own effect"
+        each.keep(kept)
 
 
 def _residual(column: Array, others: Iterable[Array]) -> Array:
@@ -111,100 +113,26 @@ def _independent(controls: Array) -> Array:
     return np.array(kept).reshape(len(kept), len(controls)).T
 
 
-def _unidentified(
-    series: Series, controls: Array, stocks: Sequence[Array | None], uncontrolled: bool
-) -> list[str | None]:
+def _unidentified(controls: Array, stocks: Mapping[int, Array | None], *, few: bool) -> dict[int, str | None]:
     """For each channel's stock, why the data cannot tell its effect, or None if they can."""
-    free = {
-        at: _residual(stock, controls.T)
-        for at, stock in enumerate(stocks)
-        if stock is not None and np.ptp(stock)
-    }
-    varying = {at: each for at, each in free.items() if each.std() > 1e-3 * np.std(stocks[at])}  # type: ignore[arg-type]
+    moving = {at: stock for at, stock in stocks.items() if stock is not None and np.ptp(stock)}
+    residuals = {at: _residual(stock, controls.T) for at, stock in moving.items()}
+    free = {at: each for at, each in residuals.items() if each.std() > 1e-3 * moving[at].std()}
 
     def reason(at: int) -> str | None:
         if stocks[at] is None:
             return "the history has no stock levels"
-        if at not in free:
+        if at not in moving:
             return "stock is constant"
-        if uncontrolled or np.sum(~series.sold_out) < _FEWEST_FOR_EFFECTS + controls.shape[1]:
+        if few:
             return "there are too few periods that did not sell out"
-        if at not in varying:
+        if at not in free:
             return "stock follows the controls exactly"
         if (
-            _residual(varying[at], (each for other, each in varying.items() if other != at)).var()
-            < _TOGETHER * varying[at].var()
+            _residual(free[at], (each for other, each in free.items() if other != at)).var()
+            < _TOGETHER * free[at].var()
         ):
             return "the channels' stocks move together"
         return None
 
-    return [reason(at) for at in range(len(stocks))]
-
-
-class _Regression:
-    """One series with its regressors. Parameters run: location, effects, then the shape's own."""
-
-    def __init__(self, series: Series, controls: Array, stocks: Sequence[Array | None]) -> None:
-        self._series, self._one = series, np.ones((series.sales.size, 1))
-        # Fit around the mean of the controls, where estimates are best determined; predict at their zero.
-        self._planned = np.append(1.0, -controls.mean(axis=0))
-        self._located = np.hstack([self._one, controls - controls.mean(axis=0)])
-        self.means = {at: float(stock.mean()) for at, stock in enumerate(stocks) if stock is not None}
-        self._centred = {at: stock - self.means[at] for at, stock in enumerate(stocks) if stock is not None}
-
-    def best(self, active: list[int], forms: list[tuple[Shape, bool]] | None = None) -> _Candidate:
-        """The form with the best criterion, with the effects of the `active` channels."""
-        if forms is None:
-            shapes = [
-                shape
-                for kind in SHAPES
-                if (shape := kind(self._series)).suits and (shape.takes_effects or not active)
-            ]
-            varied = [shape for shape in shapes if shape.spread_may_vary and self._located.shape[1] > 1]
-            forms = [(shape, False) for shape in shapes] + [(shape, True) for shape in varied]
-        best: _Candidate | None = None
-        for shape, varying in forms:
-            rival = np.inf if best is None else best.found.criterion
-            found = self._fit(shape, varying, active, rival)
-            if found is not None and found.criterion < rival:
-                best = _Candidate(shape, varying, found)
-        if best is None:
-            raise SolverError("no distribution could be fitted. Look for extreme values in its sales.")
-        return best
-
-    def _designs(self, shape: Shape, varying: bool, active: list[int]) -> list[Array]:
-        shift = (
-            np.array([self._centred[at] / self._centred[at].std() for at in active])
-            .reshape(-1, len(self._one))
-            .T
-        )
-        return [
-            self._located,
-            shift,
-            *[self._located if varying else self._one, self._one, self._one][: shape.extras],
-        ]
-
-    def _fit(self, shape: Shape, varying: bool, active: list[int], rival: float) -> Maximum | None:
-        designs = self._designs(shape, varying, active)
-        precisions = [0.02, 0.0, 0.1, 0.5, 0.5]
-        precision = np.repeat(precisions[: len(designs)], [each.shape[1] for each in designs])
-        return maximise(shape.log_chance, designs, np.zeros(precision.size), precision, rival)
-
-    def effects(self, candidate: _Candidate, active: list[int]) -> list[tuple[float, float]]:
-        """Each active effect and its standard error, in units of demand per unit of stock."""
-        found, first = candidate.found, self._located.shape[1]
-        scales = [self._series.spread / self._centred[at].std() for at in active]
-        return [
-            (float(found.estimates[at] * s), float(np.sqrt(found.covariance[at, at]) * s))
-            for at, s in enumerate(scales, first)
-        ]
-
-    def planned(self, candidate: _Candidate, active: list[int]) -> Array:
-        """The indices in the period to plan for, with stock at its mean."""
-        designs = self._designs(candidate.shape, candidate.varying, active)
-        parts = np.split(candidate.found.estimates, np.cumsum([each.shape[1] for each in designs])[:-1])
-        indices = [
-            self._planned @ part if each is self._located else part.sum()
-            for each, part in zip(designs, parts, strict=True)
-        ]
-        return np.array([indices[0], 0.0, *indices[2:]])
+    return {at: reason(at) for at in stocks}

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from dcopt.analysis.fitting.controls import Controls, is_daily, next_period
-from dcopt.analysis.fitting.estimation import Estimate, estimate
+from dcopt.analysis.fitting.estimation import Estimate, settle
 from dcopt.analysis.fitting.history import History
 from dcopt.analysis.fitting.shapes import Series
 from dcopt.errors import InputError, SolverError
@@ -22,6 +22,7 @@ from dcopt.model.model import Model
 from dcopt.model.values import Array, chance
 
 log = logging.getLogger("dcopt")
+Remarks = defaultdict[str, list[int]]  # the positions to which each remark applies
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,7 +39,7 @@ class Fit(Result):
 
     @property
     def effects(self) -> list[dict[str, Any]]:
-        """For each demand and each stock: `estimate`, its interval, the `effect` used, and any `reason` for a zero."""
+        """For each demand and each stock: `estimate`, its interval, the `effect` used, and any `reason`."""
         return records(self._effects)
 
     @property
@@ -58,9 +59,7 @@ class Fit(Result):
         return {key: getattr(self, key) for key in ("period", "controls", "confidence", "caveat", "effects")}
 
     def _blocks(self) -> list[Block]:
-        title = (
-            f"Stock effects, in units of demand per unit of stock, with {self.confidence * 100:g}% intervals:"
-        )
+        title = f"Stock effects, in units of demand per unit of stock, with {self.confidence * 100:g}% intervals:"
         return [self._rows, title, self._effects, self.caveat]
 
 
@@ -72,143 +71,123 @@ def fit_history(
     confidence: float,
 ) -> Fit:
     """Estimate every item and channel of the history."""
-    model, days, past = history.model, history.days, history.past
-    score, width = float(special.ndtri((1 + chance("confidence", confidence)) / 2)), len(model.channels)
+    confidence, days, past = chance("confidence", confidence), history.days, history.past
     if period is None:
-        period = next_period(days[past]) if past.all() else days[~past].min()
-    names = (["weekday"] if is_daily(days[past]) else []) if controls is None else controls
-    terms = Controls(history.table, days, past, names, period, at)
-    everything = dict(history.series())
-    series = {position: rows[past[rows]] for position, rows in everything.items() if past[rows].any()}
-    remarks = _without_history(model, series)
-    calendar = np.unique(days[past])
-
-    effects, seen = (
-        model.stock_effect.copy(),
-        {"seen_min": model.seen_min.copy(), "seen_max": model.seen_max.copy()},
-    )
-    entries, summary, table = {}, [], []
-    for done, (position, rows) in enumerate(series.items()):
-        log.info("fitting series %d of %d", done + 1, len(series))
-        item, channel = divmod(position, width)
-        sources = np.flatnonzero(model.present[item]).tolist()
-        stocks = [_stock_on(history, rows, series.get(item * width + source)) for source in sources]
-        if any(stock is not None and np.isnan(stock).any() for stock in stocks):
-            remarks["some periods have no stock level, and the mean stands in for it"].append(position)
-        if np.ptp(np.searchsorted(calendar, days[rows])) >= rows.size:
-            remarks["some periods have no row; they count as unknown, not as no sales"].append(position)
-        planned = everything[position][days[everything[position]] == period]
-        try:
-            found = estimate(
-                Series(history.sales[rows], history.sold_out[rows]),
-                terms.design(rows, int(planned[0]) if planned.size else None),
-                [
-                    None if stock is None else np.where(np.isnan(stock), np.nanmean(stock), stock)
-                    for stock in stocks
-                ],
-                len(sources) ** 2,
-            )
-        except SolverError as error:
-            raise SolverError(f"{model.label(position)}: {error}") from None
-        entries[position], effects[item, channel, sources] = (
-            found.base_demand,
-            [each.used for each in found.effects],
-        )
-        if (own := stocks[sources.index(channel)]) is not None:
-            seen["seen_min"].flat[position], seen["seen_max"].flat[position] = np.nanmin(own), np.nanmax(own)
-        for remark in _remarks(found, float(history.sold_out[rows].mean())):
-            remarks[remark].append(position)
-        labels = {"item": model.items[item], "channel": model.channels[channel]}
-        summary.append(
-            labels
-            | {"periods": rows.size, "sold_out": float(history.sold_out[rows].mean()), "shape": found.shape}
-        )
-        for source, each in zip(sources, found.effects, strict=True):
-            low, high = (
-                None if each.estimate is None or each.error is None else each.estimate + k * each.error
-                for k in (-score, score)
-            )
-            figures = {
-                "estimate": each.estimate,
-                "low": low,
-                "high": high,
-                "effect": each.used,
-                "reason": each.reason,
-            }
-            table.append(labels | {"stock_of": model.channels[source]} | figures)
-
-    fitted = _with_demand(replace(model, stock_effect=effects, **seen), entries)
+        period = next_period(days) if past.all() else days[~past].min()
+    if controls is None:
+        controls = ["weekday"] if is_daily(days[past]) else []
+    terms = Controls(history.table, days, past, controls, period, at)
+    remarks = _without_history(history)
+    estimates: dict[int, Estimate] = {}
+    for item in range(len(history.model.items)):
+        log.info("fitting item %d of %d", item + 1, len(history.model.items))
+        estimates |= _fit_item(history, item, terms, period, remarks)
+    model = _fitted_model(history, estimates)
+    positions = list(estimates)
+    rows = _labels(model, positions) | {
+        "periods": [history.series[each].size for each in positions],
+        "sold_out": [float(history.sold_out[history.series[each]].mean()) for each in positions],
+        "shape": [each.shape for each in estimates.values()],
+        "mean_base_demand": model.base_demand.mean.ravel()[positions],
+    }
     warnings = [*model.warnings, *history.warnings, *(_sentence(model, *each) for each in remarks.items())]
-    if (
-        "stock" not in history.table.names
-        and "in_stock" not in history.table.names
-        and not model.backorder[model.present].all()
-    ):
-        warnings.append(
-            "The history has neither stock nor in_stock, so sell-outs cannot be seen and sales stand for demand."
-        )
-    for name in sorted(terms.averaged):
-        warnings.append(
-            f"The control {name!r} has no value for {period} that the history shows, so its mean is used. See --at and --period."
-        )
-    rows_table = table_of(summary) | {"mean_base_demand": fitted.base_demand.mean.ravel()[list(series)]}
+    warnings += [
+        f"The control {name!r} has no value for {period} that the history shows, so its mean is used. See --at."
+        for name in sorted(terms.averaged)
+    ]
     return Fit(
-        model=fitted,
+        model=model,
         period=str(period),
         controls=tuple(terms.names),
         confidence=confidence,
-        _rows=rows_table,
-        _effects=table_of(table),
+        _rows=rows,
+        _effects=_effects_table(model, estimates, confidence),
         warnings=tuple(warnings),
     )
 
 
-def _without_history(model: Model, series: Mapping[int, Array]) -> dict[str, list[int]]:
-    remarks: dict[str, list[int]] = defaultdict(list)
+def _without_history(history: History) -> Remarks:
+    model, remarks = history.model, Remarks(list)
     for position in np.flatnonzero(model.present).tolist():
-        if position not in series:
-            if model.base_demand.mean.flat[position] == 0:
+        if position not in history.series:
+            if model.base_demand.mean.flat[position] == 0 or not isinstance(
+                model.base_demand.describe(position), Mapping
+            ):
                 raise InputError(
-                    f"the history has no rows for {model.label(position)}. Add some, give it a base demand, or remove it."
+                    f"the history has no rows for {model.label(position)}. Add some, give it a base demand from a "
+                    "built-in family, or remove it."
                 )
             remarks["the history has no rows, so the model's own demand is kept"].append(position)
     return remarks
 
 
-def _stock_on(history: History, rows: Array, source: Array | None) -> Array | None:
-    """A channel's stock on the dates of `rows`, NaN where it has none; None if it never has."""
-    if source is None:
-        return None
-    at = source[np.minimum(np.searchsorted(history.days[source], history.days[rows]), source.size - 1)]
-    stock = np.where(history.days[at] == history.days[rows], history.stock[at], np.nan)
-    return None if np.isnan(stock).all() else stock
+def _fit_item(
+    history: History, item: int, terms: Controls, period: np.datetime64, remarks: Remarks
+) -> dict[int, Estimate]:
+    first, found = item * len(history.model.channels), {}
+    channels = np.flatnonzero(history.model.present[item]).tolist()
+    try:
+        for channel in (each for each in channels if first + each in history.series):
+            rows, position = history.series[first + channel], first + channel
+            stocks = {source: history.stock_on(rows, first + source) for source in channels}
+            for source, stock in stocks.items():
+                if stock is not None and np.isnan(stock).any():
+                    stocks[source] = np.where(np.isnan(stock), np.nanmean(stock), stock)
+                    remarks["some periods have no stock level, and the mean stands in for it"].append(position)
+            if history.has_gaps(rows):
+                remarks["some periods have no row; they count as unknown, not as no sales"].append(position)
+            if history.sold_out[rows].mean() > 2 / 3:
+                remarks["most periods sold out, so high demand is extrapolated"].append(position)
+            controls = terms.design(rows, history.row_on(position, period))
+            found[channel] = Estimate(Series(history.sales[rows], history.sold_out[rows]), controls, stocks)
+        if found:
+            settle(found)
+    except SolverError as error:
+        raise SolverError(f"item {history.model.items[item]!r}: {error}") from None
+    for channel, each in found.items():
+        unknown = [effect.reason for effect in each.effects.values() if effect.estimate is None]
+        for remark in (*each.remarks, *(f"a stock effect cannot be told and is set to zero: {why}" for why in unknown)):
+            remarks[remark].append(first + channel)
+    return {first + channel: each for channel, each in found.items()}
 
 
-def _remarks(found: Estimate, sold_out: float) -> list[str]:
-    unknown = dict.fromkeys(each.reason for each in found.effects if each.estimate is None)
-    remarks = [
-        *found.remarks,
-        *(f"a stock effect cannot be told and is set to zero, because {reason}" for reason in unknown),
-    ]
-    return remarks + (["most periods sold out, so high demand is extrapolated"] if sold_out > 2 / 3 else [])
+def _fitted_model(history: History, estimates: Mapping[int, Estimate]) -> Model:
+    model, rows = history.model, []
+    effects, low, high = model.stock_effect.copy(), model.seen_min.copy(), model.seen_max.copy()
+    for position in np.flatnonzero(model.present).tolist():
+        item, channel = divmod(position, len(model.channels))
+        if found := estimates.get(position):
+            effects[item, channel, list(found.effects)] = [each.used for each in found.effects.values()]
+            if (stock := history.stock_on(history.series[position], position)) is not None:
+                low[item, channel], high[item, channel] = np.nanmin(stock), np.nanmax(stock)
+        entry: Any = found.base_demand if found else model.base_demand.describe(position)
+        rows.append({"item": model.items[item], "channel": model.channels[channel], **entry})
+    free = {name: {"price": 0, "cost": 0, "unmet": "lost"} for name in model.channels}
+    demand = assemble({"discount": 0, "items": table_of(rows), "channels": free}).base_demand
+    return replace(model, base_demand=demand, stock_effect=effects, seen_min=low, seen_max=high)
+
+
+def _labels(model: Model, positions: list[int]) -> dict[str, Any]:
+    width = len(model.channels)
+    return {
+        "item": [model.items[at // width] for at in positions],
+        "channel": [model.channels[at % width] for at in positions],
+    }
+
+
+def _effects_table(model: Model, estimates: Mapping[int, Estimate], confidence: float) -> Table:
+    listed = [(position, of, effect) for position, each in estimates.items() for of, effect in each.effects.items()]
+    figures: Array = np.array([(effect.estimate, effect.error) for *_, effect in listed], float)
+    margin = special.ndtri((1 + confidence) / 2) * figures[:, 1]
+    return _labels(model, [position for position, *_ in listed]) | {
+        "stock_of": [model.channels[of] for _, of, _ in listed],
+        "estimate": figures[:, 0],
+        "low": figures[:, 0] - margin,
+        "high": figures[:, 0] + margin,
+        "effect": [effect.used for *_, effect in listed],
+        "reason": [effect.reason for *_, effect in listed],
+    }
 
 
 def _sentence(model: Model, remark: str, positions: list[int]) -> str:
-    others = f" (and {len(positions) - 1:,} more)" if len(positions) > 1 else ""
-    return f"For {model.label(positions[0])}{others}, {remark}."
-
-
-def _with_demand(model: Model, entries: Mapping[int, Mapping[str, Any]]) -> Model:
-    rows = []
-    for position in np.flatnonzero(model.present).tolist():
-        item, channel = divmod(position, len(model.channels))
-        entry = entries.get(position) or model.base_demand.describe(position)
-        if not isinstance(entry, Mapping):
-            raise InputError(
-                f"the history has no rows for {model.label(position)}, whose SciPy distribution a fit cannot keep."
-            )
-        rows.append({"item": model.items[item], "channel": model.channels[channel], **entry})
-    free = {name: {"price": 0, "cost": 0, "unmet": "lost"} for name in model.channels}
-    return replace(
-        model, base_demand=assemble({"discount": 0, "items": table_of(rows), "channels": free}).base_demand
-    )
+    return f"For {model.label(positions[0], len(set(positions)) - 1)}, {remark}."

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -40,9 +40,7 @@ class History:
         self.positions = item * len(model.channels) + channel  # negative for rows that the model lacks
         known = np.flatnonzero((item >= 0) & self.model.present.ravel()[np.maximum(self.positions, 0)])
         if not known.size:
-            raise InputError(
-                f"no item of {table.title} is in the model; the first is {table.text('item')[0]!r}."
-            )
+            raise InputError(f"no item of {table.title} is in the model; the first is {table.text('item')[0]!r}.")
         self._count(
             ~np.isin(np.arange(len(table)), known),
             "item",
@@ -53,16 +51,32 @@ class History:
         if twice := repeated(keys):
             first, again = known[list(twice)]
             raise InputError(
-                f"{table.place(again, 'date')}: {self.model.label(self.positions[again])} has the date {days[again]} in "
-                f"{table.place(first, 'date')} too. Give one row per period, with its total sales."
+                f"{table.place(again, 'date')}: {self.model.label(self.positions[again])} has the date "
+                f"{days[again]} in {table.place(first, 'date')} too. Give one row per period, with its total sales."
             )
-        self._order = known[np.argsort(keys)]
+        order, self._calendar = known[np.argsort(keys)], np.unique(days)
+        groups = np.split(order, np.flatnonzero(np.diff(self.positions[order])) + 1)
+        self._rows = {int(self.positions[rows[0]]): rows for rows in groups}
+        # For each position in the model, its rows with sales, by date.
+        self.series = {at: rows[self.past[rows]] for at, rows in self._rows.items() if self.past[rows].any()}
         self.sold_out = self._sold_out() & ~self.model.backorder.ravel()[np.maximum(self.positions, 0)]
 
-    def series(self) -> Iterator[tuple[int, Array]]:
-        """Each position in the model that has rows, and those rows by date."""
-        for rows in np.split(self._order, np.flatnonzero(np.diff(self.positions[self._order])) + 1):
-            yield int(self.positions[rows[0]]), rows
+    def row_on(self, position: int, day: np.datetime64) -> int | None:
+        """The row of one item and channel on this day, if there is one."""
+        rows = self._rows[position][self.days[self._rows[position]] == day]
+        return int(rows[0]) if rows.size else None
+
+    def stock_on(self, rows: Array, position: int) -> Array | None:
+        """One item and channel's stock on the dates of `rows`, NaN where it has none; None if it never has."""
+        if (own := self.series.get(position)) is None:
+            return None
+        at = own[np.minimum(np.searchsorted(self.days[own], self.days[rows]), own.size - 1)]
+        stock = np.where(self.days[at] == self.days[rows], self.stock[at], np.nan)
+        return None if np.isnan(stock).all() else stock
+
+    def has_gaps(self, rows: Array) -> bool:
+        """Whether a series skips dates that others have."""
+        return bool(np.ptp(np.searchsorted(self._calendar, self.days[rows])) >= rows.size)
 
     def _count(self, rows: Array, column: str, remark: str) -> None:
         if rows.any():
@@ -73,9 +87,7 @@ class History:
     def _quantities(self, name: str) -> Array:
         values = self.table.numbers(name)
         if (huge := np.abs(values) > LARGEST).any():
-            raise InputError(
-                f"{self.table.place(int(np.argmax(huge)), name)}: {name} must be a finite number."
-            )
+            raise InputError(f"{self.table.place(int(np.argmax(huge)), name)}: {name} must be a finite number.")
         self._count(
             values < 0,
             name,
@@ -106,16 +118,14 @@ class History:
         limit = np.floor(self.stock) if whole else self.stock * (1 - 1e-6)
         lost = ~self.model.backorder.ravel()[np.maximum(self.positions, 0)]
         restocked = lost & (self.sales > np.maximum(np.ceil(self.stock), self.stock * (1 + 1e-6)))
-        self._count(
-            restocked, "sales", "sold more than their stock, and are taken as restocked, not as sold out"
-        )
+        self._count(restocked, "sales", "sold more than their stock, and are taken as restocked, not as sold out")
         sold_out = (self.sales >= limit) & ~restocked
+        if lost.any() and not {"stock", "in_stock"} & set(self.table.names):
+            self.warnings.append("The history has neither stock nor in_stock, so sales stand for demand.")
         if "in_stock" in self.table.names:
             words, codes = factorize(cell.casefold() for cell in self.table.text("in_stock"))
             odd = (
-                ~np.isin(words, _YES + _NO)[codes]
-                & self.past
-                & (np.isnan(self.stock) | (np.array(words)[codes] != ""))
+                ~np.isin(words, _YES + _NO)[codes] & self.past & (np.isnan(self.stock) | (np.array(words)[codes] != ""))
             )
             if odd.any():
                 row = int(np.argmax(odd))
@@ -133,6 +143,7 @@ def _repeated(model: Model, items: tuple[str, ...], present: Array) -> Model:
         name: replace(column, text=column.text.ravel()[every], numbers=column.numbers.ravel()[every])
         for name, column in model.columns.items()
     }
+    numbers: dict[str, Any] = {key: np.where(present, getattr(model, key), 0.0) for key in NUMBER_KEYS}
     return replace(
         model,
         items=items,
@@ -141,5 +152,5 @@ def _repeated(model: Model, items: tuple[str, ...], present: Array) -> Model:
         stock_effect=model.stock_effect * present[:, :, None] * present[:, None, :],
         base_demand=model.base_demand.take(every),
         columns=columns,
-        **{key: np.where(present, getattr(model, key), 0.0) for key in NUMBER_KEYS},
+        **numbers,
     )

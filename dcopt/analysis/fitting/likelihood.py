@@ -75,9 +75,7 @@ def maximise(
                 break
             estimates, best = estimates + move, reached
     periods = len(design)
-    covariance = (
-        inverse @ (scores.T @ scores + np.diag(precision)) @ inverse * periods / max(periods - start.size, 1)
-    )
+    covariance = inverse @ (scores.T @ scores + np.diag(precision)) @ inverse * periods / max(periods - start.size, 1)
     return Maximum(estimates, covariance, 2 * (start.size - best))
 
 

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy import special
 
 from dcopt.model.values import Array
 
+Spread = Literal["constant", "tied", "free"]  # tied follows the location, and free follows each control
+
+_FEW = 10  # the mean below which counts are too coarse for a continuous shape alone
 _ATOMS = (np.arange(200) + 0.5) / 200  # the quantiles that stand for a shape with no family of its own
 _INTERMITTENT = 0.2  # the share of zeros from which counts get count distributions only
 
@@ -55,20 +59,10 @@ class Shape(ABC):
 
     name: ClassVar[str]
     extras: ClassVar[int]  # how many parameters of its own, the first being its spread
-    takes_effects: ClassVar[bool] = True
-    spread_may_vary: ClassVar[bool] = False  # with the controls
 
-    def __init__(self, series: Series) -> None:
-        self.series = series
-
-    @property
-    def suits(self) -> bool:
-        """Whether the shape is a candidate for this series."""
-        return not (
-            self.series.whole
-            and self.series.never_negative
-            and np.mean(self.series.sales == 0) >= _INTERMITTENT
-        )
+    def __init__(self, series: Series, spread: Spread = "constant") -> None:
+        self.series, self.spread = series, spread
+        self.parameters = self.extras + (spread == "tied")
 
     @abstractmethod
     def log_chance(self, indices: Array) -> Array:
@@ -96,11 +90,12 @@ class _Transformed(Shape):
     @abstractmethod
     def _score(self, demand: Array, indices: Array) -> Array: ...
 
+    def _scale(self, indices: Array) -> Array:
+        return np.asarray(np.exp(indices[2] + (indices[-1] * indices[0] if self.spread == "tied" else 0)))
+
     def _standard(self, demand: Array, indices: Array) -> Array:
-        return np.asarray(
-            ((demand - self.series.centre) / self.series.spread - indices[0] - indices[1])
-            * np.exp(-indices[2])
-        )
+        score = (demand - self.series.centre) / self.series.spread
+        return np.asarray((score - indices[0] - indices[1]) / self._scale(indices))
 
     def log_chance(self, indices: Array) -> Array:
         low, high = (self._score(end, indices) for end in self.series.ends)
@@ -113,7 +108,7 @@ class _Transformed(Shape):
 
 
 class Normal(_Transformed):
-    name, extras, spread_may_vary = "normal", 1, True
+    name, extras = "normal", 1
 
     def _score(self, demand: Array, indices: Array) -> Array:
         return self._standard(demand, indices)
@@ -121,7 +116,7 @@ class Normal(_Transformed):
     def entry(self, indices: Array, drawn: float) -> dict[str, Any]:
         mean, sd = (
             self.series.centre + self.series.spread * indices[0],
-            self.series.spread * np.exp(indices[2]),
+            self.series.spread * float(self._scale(indices)),
         )
         if self.series.never_negative and mean < 3.1 * sd:  # too much of it would lie below zero
             return self._samples(mean + sd * special.ndtri(_ATOMS), np.ones(_ATOMS.size), drawn)
@@ -131,34 +126,27 @@ class Normal(_Transformed):
 class Skewed(_Transformed):
     """The sinh-arcsinh family: the normal, with a skew and with heavier or lighter tails."""
 
-    name, extras, spread_may_vary = "skewed", 3, True
+    name, extras = "skewed", 3
 
     def _score(self, demand: Array, indices: Array) -> Array:
         tails = np.exp(indices[4])
         return np.asarray(
             np.sinh(
-                tails * np.arcsinh(self._standard(demand, indices) / tails + np.sinh(indices[3] / tails))
-                - indices[3]
+                tails * np.arcsinh(self._standard(demand, indices) / tails + np.sinh(indices[3] / tails)) - indices[3]
             )
         )
 
     def entry(self, indices: Array, drawn: float) -> dict[str, Any]:
         skew, tails = indices[3], np.exp(indices[4])
-        standard = tails * (
-            np.sinh((np.arcsinh(special.ndtri(_ATOMS)) + skew) / tails) - np.sinh(skew / tails)
-        )
-        values = self.series.centre + self.series.spread * (indices[0] + np.exp(indices[2]) * standard)
+        standard = tails * (np.sinh((np.arcsinh(special.ndtri(_ATOMS)) + skew) / tails) - np.sinh(skew / tails))
+        values = self.series.centre + self.series.spread * (indices[0] + self._scale(indices) * standard)
         return self._samples(values, np.ones(_ATOMS.size), drawn)
 
 
 class LogNormal(_Transformed):
     """Controls multiply demand here, so stock effects, which add to it, have no place."""
 
-    name, extras, takes_effects = "lognormal", 1, False
-
-    @property
-    def suits(self) -> bool:
-        return super().suits and self.series.never_negative and self.series.centre > 0
+    name, extras = "lognormal", 1
 
     def _logs(self, indices: Array) -> tuple[Array, Array]:
         width = min(self.series.spread / self.series.centre, 1.0)
@@ -177,16 +165,10 @@ class LogNormal(_Transformed):
 class Poisson(Shape):
     name, extras = "poisson", 0
 
-    @property
-    def suits(self) -> bool:
-        return self.series.whole and self.series.never_negative and self.series.centre > 0
-
     def _mean(self, indices: Array) -> Array:
         centre, spread = self.series.centre, self.series.spread
         return np.asarray(
-            np.maximum(
-                centre * np.exp(min(spread / centre, 1.0) * indices[0]) + spread * indices[1], 1e-6 * centre
-            )
+            np.maximum(centre * np.exp(min(spread / centre, 1.0) * indices[0]) + spread * indices[1], 1e-6 * centre)
         )
 
     def _log_mass(self, counts: Array, indices: Array) -> Array:
@@ -203,17 +185,13 @@ class Poisson(Shape):
         sales, out = self.series.sales, self.series.sold_out
         logs = self._log_mass(sales, indices)
         tail = np.where(sales[out] > 0, self._at_least(np.maximum(sales[out], 1), indices[..., out]), 1.0)
-        logs[..., out] = np.maximum(
-            np.log(tail), logs[..., out]
-        )  # the mass stands in where the tail underflows
+        logs[..., out] = np.maximum(np.log(tail), logs[..., out])  # the mass stands in where the tail underflows
         return logs
 
     def entry(self, indices: Array, drawn: float) -> dict[str, Any]:
         mean, sd = float(self._mean(indices)), float(np.sqrt(self._variance(indices)))
         if drawn:
-            counts = np.arange(
-                max(int(mean - 8 * sd), 0), int(mean + 12 * sd) + 5, max(int(sd / 20), 1), float
-            )
+            counts = np.arange(max(int(mean - 8 * sd), 0), int(mean + 12 * sd) + 5, max(int(sd / 20), 1), dtype=float)
             mass = np.exp(self._log_mass(counts, indices))
             return self._samples(counts[mass > 1e-7 * mass.max()], mass[mass > 1e-7 * mass.max()], drawn)
         if sd**2 > 1.001 * mean:
@@ -242,4 +220,16 @@ class NegativeBinomial(Poisson):
         return np.asarray(mean + mean**2 / self._size(indices))
 
 
-SHAPES: tuple[type[Shape], ...] = (Normal, NegativeBinomial, Poisson, LogNormal, Skewed)
+def shapes_for(series: Series, *, effects: bool, controls: bool) -> Iterator[Shape]:
+    """The shapes to try on a series, the simplest first."""
+    positive = series.never_negative and series.centre > 0
+    counts = positive and series.whole
+    intermittent = counts and np.mean(series.sales == 0) >= _INTERMITTENT
+    # A count's spread grows with its mean, stock effects included, which would bias effects that only shift demand.
+    if intermittent or (counts and (series.centre < _FEW or not effects)):
+        yield from (NegativeBinomial(series), Poisson(series))
+    if not intermittent:
+        if positive and not effects:
+            yield LogNormal(series)
+        spreads: tuple[Spread, ...] = ("constant", "tied", "free") if controls else ("constant",)
+        yield from (kind(series, spread) for spread in spreads for kind in (Normal, Skewed))

@@ -26,7 +26,7 @@ _TITLES = {
     "table1": "Table 1: the optimal levels as b1 rises. The printed levels do not follow from (18) and (19) with the "
     "stated parameters; both fall as b1 rises.",
     "figure1": "Figure 1: mean optimal levels over random instances. The paper prints no values for the curves.",
-    "table3": "Table 3: the optimum against the heuristic. Draws that the paper sets aside are solved with their capacities.",
+    "table3": "Table 3: the optimum against the heuristic. Draws that the paper sets aside are solved too.",
     "table4": "Table 4: the optimum against those of the other variants. As defined, phi3 and phi4 are not positive, "
     "so their negatives stand beside the print.",
     "propositions": "Propositions 1 to 3, checked on the draws of all four settings.",
@@ -62,9 +62,7 @@ class Reproduction(Result):
             rows = [row for row in self._rows if row["study"] == study]
             for setting in dict.fromkeys(row["setting"] for row in rows):
                 table = table_of([_readable(row) for row in rows if row["setting"] == setting])
-                blocks.append(
-                    {name: cells for name, cells in table.items() if any(cell is not None for cell in cells)}
-                )
+                blocks.append({name: cells for name, cells in table.items() if any(cell is not None for cell in cells)})
         return blocks
 
 

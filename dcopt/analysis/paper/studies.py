@@ -38,7 +38,7 @@ class Formula(NamedTuple):
         return cls(
             levels,
             service,
-            ((service > 0) & (service < 1) & (levels >= 0) & (levels <= model.capacity)).all(axis=1),
+            np.asarray(((service > 0) & (service < 1) & (levels >= 0) & (levels <= model.capacity)).all(axis=1)),
         )
 
 
@@ -48,8 +48,8 @@ class Instances:
     def __init__(self, setting: int, draws: int, seed: int) -> None:
         rng = np.random.default_rng([seed, setting])
         self.drawn = {
-            symbol: rng.uniform(
-                *np.transpose([store, printed.SETTINGS[setting].get(symbol, online)]), (draws, 2)
+            symbol: np.stack(
+                [rng.uniform(*span, draws) for span in (store, printed.SETTINGS[setting].get(symbol, online))], axis=1
             )
             for symbol, (store, online) in printed.TABLE2.items()
         }
@@ -95,9 +95,7 @@ class Instances:
             quadrant = 2 * (difference[:, 0] < 0) + (difference[:, 1] < 0)
             figures |= {f"{letter}{at + 1}": float(np.sum(quadrant == at)) for at in range(4)}
         shares = 1 - rule / best
-        figures |= _extremes(
-            rho1=shares[:, 0], rho2=shares[:, 1], rho3=1 - rule.sum(axis=1) / best.sum(axis=1)
-        )
+        figures |= _extremes(rho1=shares[:, 0], rho2=shares[:, 1], rho3=1 - rule.sum(axis=1) / best.sum(axis=1))
         figures |= _extremes(delta1=service[:, 0], delta2=service[:, 1])
         aside = optimise(self.model).levels[~kept]
         return figures | {
@@ -118,12 +116,8 @@ class Instances:
             for waits in (False, True)
         )
         kept = self.optimal.applies & lost.applies & waiting.applies
-        (phi1, phi3), (phi2, phi4) = (
-            (1 - other.levels / self.optimal.levels)[kept].T for other in (lost, waiting)
-        )
-        return {"n": float(kept.sum())} | _extremes(
-            **{"phi1": phi1, "phi2": phi2, "-phi3": -phi3, "-phi4": -phi4}
-        )
+        (phi1, phi3), (phi2, phi4) = ((1 - other.levels / self.optimal.levels)[kept].T for other in (lost, waiting))
+        return {"n": float(kept.sum())} | _extremes(**{"phi1": phi1, "phi2": phi2, "-phi3": -phi3, "-phi4": -phi4})
 
     def propositions(self) -> Figures:
         """For each claim, the draws that meet its conditions, and those among them that break it."""
@@ -150,7 +144,7 @@ class Instances:
         claims["3: not both levels below the heuristic"] = covered, excess.max(axis=1) >= -_NOISE
         covered = covered & (a1 - a2 >= determinant) & (b2 - b1 >= determinant)
         claims["3: total not below the heuristic"] = covered, excess.sum(axis=1) >= -_NOISE
-        figures = {}
+        figures: Figures = {}
         for claim, (covered, holds) in sorted(claims.items()):
             figures |= {
                 f"{claim} (checked)": float(covered.sum()),
@@ -161,7 +155,5 @@ class Instances:
 
 def _extremes(**samples: Array) -> Figures:
     return {
-        f"{name} {end.__name__}": float(end(values))
-        for name, values in samples.items()
-        for end in (np.max, np.min)
+        f"{name} {end.__name__}": float(end(values)) for name, values in samples.items() for end in (np.max, np.min)
     }

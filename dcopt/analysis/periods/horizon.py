@@ -63,7 +63,8 @@ class HorizonPlan(Plan):
         blocks = [
             *super()._blocks(),
             f"Expected discounted value: {money(self.value)}. The grid's error is about {amount(self.value_error, 2)} "
-            f"in value and {amount(self.level_error, 2)} units in levels. The myopic policy would lose {self.myopic_loss:,.2f}.",
+            f"in value and {amount(self.level_error, 2)} units in levels. "
+            f"The myopic policy would lose {self.myopic_loss:,.2f}.",
         ]
         if np.ptp(self.targets, axis=0).max() > self.level_error + 1e-4 * self.targets.max():
             blocks += ["From low stock, order up to:", self._targets()]
@@ -97,10 +98,11 @@ def solve_horizon(model: Model, horizon: float, grid: int | None) -> HorizonPlan
     value = fine.at(levels) + stock_worth
     shown = int(min(horizon, _MOST_TARGETS)) if math.isfinite(horizon) else len(model.season)
     plan = conclude(Problem(model), Solution(levels[None, :width], shortfall=None), Route("recursion"))
+    common: dict[str, Any] = {each.name: getattr(plan, each.name) for each in fields(plan)}
+    common["warnings"] = tuple(warning for warning in plan.warnings if warning != FIRST_PERIOD_ONLY)
+    common["objective"], common["solve_seconds"] = value, time.perf_counter() - start
     return HorizonPlan(
-        **{each.name: getattr(plan, each.name) for each in fields(plan)}
-        | {"objective": value, "solve_seconds": time.perf_counter() - start}
-        | {"warnings": tuple(warning for warning in plan.warnings if warning != FIRST_PERIOD_ONLY)},
+        **common,
         horizon=horizon,
         value=value,
         # The searches for the levels end at about 1e-7 of their range, which sets a floor under both errors.

@@ -52,34 +52,26 @@ class Policy(Result):
         """1 to 4, for the paper's Φ1 (order in both channels), Φ2 (the second), Φ3 (the first) and Φ4 (neither)."""
         stock = np.maximum(_pairs(on_hand), 0)
         ordering = self(stock) > stock
-        return np.select(
-            [(stock <= self.target).all(axis=-1), ordering[..., 1], ordering[..., 0]], [1, 2, 3], 4
-        )
+        return np.select([(stock <= self.target).all(axis=-1), ordering[..., 1], ordering[..., 0]], [1, 2, 3], 4)
 
     def _states(self) -> Array:
         axes = [grid[-1] * np.array([0.1, 0.3, 0.5, 0.7, 0.9]) for grid in self._stage.rule.grids]
-        return np.vstack(
-            [self.model.on_hand, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)]
-        )
+        return np.vstack([self.model.on_hand, np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 2)])
 
     def _table(self) -> Table:
-        states, table = self._states(), {}
+        states, table = self._states(), dict[str, Array]()
         for name, values in (("on_hand", states), ("level", self(states))):
             table |= {f"{name}_{channel}": values[:, at] for at, channel in enumerate(self.model.channels)}
         return table | {"region": self.region(states)}
 
     def _summary(self) -> dict[str, Any]:
         rule = self._stage.rule
-        curves = {
-            f"z{at + 1}": {"other_level": rule.grids[1 - at], "level": rule.curves[at]} for at in (0, 1)
-        }
+        curves = {f"z{at + 1}": {"other_level": rule.grids[1 - at], "level": rule.curves[at]} for at in (0, 1)}
         return {"target": dict(zip(self.model.channels, self.target.tolist(), strict=True)), "curves": curves}
 
     def _heading(self) -> str:
         pairs = zip(self.model.channels, self.target.tolist(), strict=True)
-        return "The myopic policy orders up to " + " and ".join(
-            f"{name} {amount(level, 5)}" for name, level in pairs
-        )
+        return "The myopic policy orders up to " + " and ".join(f"{name} {amount(level, 5)}" for name, level in pairs)
 
     def _blocks(self) -> list[Block]:
         first, second = self.model.channels
@@ -103,7 +95,7 @@ def policy(model: Model) -> Policy:
     result = Policy(model=model, _stage=Stage(model, grids_for(model, wanted, _POINTS)))
     stuck = sum(bool(inspect(Problem(fresh), levels[None])[1]) for levels in result(result._states()))
     if model.constraints and stuck:
-        warning = f"In {stuck} of the rows, stock on hand rules out meeting every constraint; the levels come as close as they can."
+        warning = f"In {stuck} of the rows, stock on hand rules out a constraint; the levels come as close as they can."
         return replace(result, warnings=(warning,))
     return result
 

@@ -53,7 +53,8 @@ def player_for(model: Model, policy: Any, periods: int) -> Player:
         if (over := (levels > np.maximum(model.capacity * (1 + 1e-9), stock))).any():
             at = int(np.argmax(over.any(axis=0)))
             raise InputError(
-                f"in period {period} the policy passes the capacity of {model.label(at)}, {amount(model.capacity.flat[at])}."
+                f"in period {period} the policy passes the capacity of {model.label(at)}, "
+                f"which is {amount(model.capacity.flat[at])}."
             )
         return np.asarray(np.maximum(np.maximum(levels, 0), stock))
 
@@ -74,9 +75,7 @@ def _called(function: Callable[[Array, int], Any], stock: Array, period: int) ->
             f"shaped (paths, items, channels), and the period, and must return levels of that shape."
         ) from error
     if not np.isfinite(levels).all():
-        raise InputError(
-            f"the policy function returned a level that is not a finite number in period {period}."
-        )
+        raise InputError(f"the policy function returned a level that is not a finite number in period {period}.")
     return levels
 
 
@@ -85,9 +84,7 @@ def _optimal(model: Model, periods: int) -> Player:
     if myopic.never_overstocked():
         return Player(myopic.decide, "optimal")
     if reason := recursion.obstacle(model):
-        myopic.warnings.append(
-            f"The myopic policy is played, since the recursion cannot honour {reason}. It solves each period on its own."
-        )
+        myopic.warnings.append(f"The myopic policy is played, since the recursion cannot honour {reason}.")
         return myopic
     width, values = (
         len(model.channels),
@@ -117,12 +114,8 @@ class _Myopic(Player):
         """The period's problem from no stock and with no limit on orders, and its optimum."""
         key = tuple(self._model.season[(period - 1) % len(self._model.season)])
         if key not in self._targets:
-            kept = {
-                name: each for name, each in self._model.constraints.items() if each not in self._on_orders
-            }
-            fresh = replace(
-                self._model.in_period(period), on_hand=np.zeros(self._model.shape), constraints=kept
-            )
+            kept = {name: each for name, each in self._model.constraints.items() if each not in self._on_orders}
+            fresh = replace(self._model.in_period(period), on_hand=np.zeros(self._model.shape), constraints=kept)
             self._targets[key] = Problem.of(fresh), optimise(fresh).levels
         return self._targets[key]
 
@@ -142,9 +135,9 @@ class _Myopic(Player):
         over = stock > target + 1e-9 * problem.size
         levels = np.maximum(levels, target)
         if over.any() and not self._on_orders and native.separable(problem):
-            self._solve_items(levels, stock, over.any(axis=2), problem)
+            self._solve_items(levels, stock, np.asarray(over.any(axis=2)), problem)
             return levels
-        unsettled = over.any(axis=(1, 2))
+        unsettled = np.asarray(over.any(axis=(1, 2)))
         for limit in self._on_orders:
             spent = limit.values(problem, levels - stock)[:, 0]
             unsettled |= (spent < (-np.inf if limit.min is None else limit.min)) | (
@@ -167,8 +160,8 @@ class _Myopic(Player):
         self._solves += len(states)
         if self._solves > _MOST_SOLVES:
             raise InputError(
-                f"by period {period} the {self.ran} policy needs more than {_MOST_SOLVES:,} separate solves, one for each "
-                "path and period. Use fewer paths or periods, or play fixed levels."
+                f"by period {period} the {self.ran} policy needs more than {_MOST_SOLVES:,} separate solves, "
+                "one for each path and period. Use fewer paths or periods, or play fixed levels."
             )
         found, current = np.maximum(states, 0), self._model.in_period(period)
         for at, state in enumerate(states):

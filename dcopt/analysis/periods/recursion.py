@@ -36,9 +36,7 @@ def obstacle(model: Model) -> str | None:
         return "case_pack" if model.case_pack.any() else "min_order"
     for name, each in model.constraints.items():
         if each.needs_scenarios or (isinstance(each, Total) and each.on == "orders"):
-            return (
-                f"the constraint {name!r}, {'a cvar limit' if each.needs_scenarios else 'a limit on orders'}"
-            )
+            return f"the constraint {name!r}, {'a cvar limit' if each.needs_scenarios else 'a limit on orders'}"
     return None
 
 
@@ -46,9 +44,7 @@ def two_channel(model: Model) -> Model:
     """The model, with an empty second channel if it has only one. Raises if the recursion cannot honour it."""
     check_model(model)
     if reason := obstacle(model):
-        raise NotApplicableError(
-            f"planning over several periods cannot honour {reason}. Solve for one period instead."
-        )
+        raise NotApplicableError(f"planning over several periods cannot honour {reason}. Solve for one period instead.")
     if len(model.channels) == 2:
         return model
     document = to_document(model)
@@ -66,9 +62,7 @@ def reach(model: Model, periods: float) -> Array:
         if (multipliers := tuple(model.season[period - 1])) not in seen:
             seen.add(multipliers)
             current = (
-                model.in_period(period)
-                if period == 1
-                else replace(model.in_period(period), on_hand=np.zeros((1, 2)))
+                model.in_period(period) if period == 1 else replace(model.in_period(period), on_hand=np.zeros((1, 2)))
             )
             try:
                 levels = optimise(current).levels[0]
@@ -135,9 +129,7 @@ def backward(model: Model, horizon: float, grids: Grids, *, myopic: bool = False
             added, error = times * float(change.mean()), times * float(np.ptp(change))
             break
         if len(rules) > _MOST_PERIODS:
-            raise SolverError(
-                f"the recursion did not settle within {_MOST_PERIODS:,} periods. Use a shorter horizon."
-            )
+            raise SolverError(f"the recursion did not settle within {_MOST_PERIODS:,} periods. Use a shorter horizon.")
         before = table
     return Values(stage, rules[::-1], table + added, added, error, period - 1, cycle)
 
@@ -175,9 +167,7 @@ def optimal_values(model: Model, horizon: float, points: int) -> Values:
     for _ in range(20):
         grids = grids_for(model, wanted, points)
         values, tops = backward(model, horizon, grids), np.array([grid[-1] for grid in grids])
-        cramped = (np.max([rule.target for rule in values.rules], axis=0) > 0.9 * tops) & (
-            tops < model.capacity[0]
-        )
+        cramped = (np.max([rule.target for rule in values.rules], axis=0) > 0.9 * tops) & (tops < model.capacity[0])
         if not cramped.any():
             return values
         wanted = np.where(cramped, 2 * wanted, wanted)

@@ -62,7 +62,7 @@ class Simulation(Result):
 
     @property
     def opening_backlog_paid(self) -> float:
-        """Cash from delivering the starting backlog. Like V_1(x), `profit` leaves it to the period that took the orders."""
+        """Cash for the starting backlog. Like V_1(x), `profit` leaves it to the period that took the orders."""
         return float(np.sum(self.model.price * np.maximum(-self.model.on_hand, 0)))
 
     def loss(self, name: str) -> tuple[float, float, float]:
@@ -90,7 +90,8 @@ class Simulation(Result):
         return {key: getattr(self, key) for key in keys} | {"policies": policies}
 
     def _heading(self) -> str:
-        return f"Simulation of {self.periods:,} periods on {self.paths:,} paths (discounted, with {self.confidence * 100:g}% intervals)"
+        size = f"{self.periods:,} periods on {self.paths:,} paths"
+        return f"Simulation of {size} (discounted, with {self.confidence * 100:g}% intervals)"
 
     def _blocks(self) -> list[Block]:
         plays, losses = self.plays.values(), [self.loss(name) for name in self.plays]
@@ -166,9 +167,7 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
     totals, bands = np.empty((periods, len(model.channels))), np.empty((periods, 3, len(model.channels)))
 
     def book(key: str, period: int, rate: Array, quantity: Array) -> None:
-        books[key] += model.discount ** (period - 1) * (
-            quantity.reshape(paths, -1, order="F") @ rate.ravel(order="F")
-        )
+        books[key] += model.discount ** (period - 1) * (quantity.reshape(paths, -1, order="F") @ rate.ravel(order="F"))
 
     for period in range(1, periods + 1):
         log.info("simulating period %d of %d", period, periods)
@@ -198,13 +197,9 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
             np.quantile(ending[:_BAND_PATHS], [0.1, 0.9], axis=0),
             ending.mean(axis=0),
         )
-    book(
-        "terminal_value", periods + 1, model.cost, stock
-    )  # (7): leftovers are sold, and backlogs bought, at cost
+    book("terminal_value", periods + 1, model.cost, stock)  # (7): leftovers are sold, and backlogs bought, at cost
 
-    profits = np.sum([books[key] for key in _INCOME], axis=0) - np.sum(
-        [books[key] for key in _OUTLAY], axis=0
-    )
+    profits = np.sum([books[key] for key in _INCOME], axis=0) - np.sum([books[key] for key in _OUTLAY], axis=0)
     return Play(
         ran=player.ran,
         profit=float(profits.mean()),

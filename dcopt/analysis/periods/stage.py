@@ -78,8 +78,7 @@ class Stage:
         """H at these levels; if `penalised`, less a steep charge for breaking a constraint."""
         covers = [row[0] * store + row[1] * online for row in self._matrix]
         shorts = [
-            demand.shortage(cover[..., None])[..., 0]
-            for demand, cover in zip(self._demands, covers, strict=True)
+            demand.shortage(cover[..., None])[..., 0] for demand, cover in zip(self._demands, covers, strict=True)
         ]
         total = self._constant + self._linear[0] * store + self._linear[1] * online
         total = total - self._mismatch[0] * shorts[0] - self._mismatch[1] * shorts[1]
