@@ -1,8 +1,8 @@
 """Plan stock for a store and an online channel, when stock on show moves demand between them.
 
 >>> import dcopt
->>> dcopt.solve(dcopt.paper_model()).levels.round(1)
-array([[592.5, 388.5]])
+>>> dcopt.solve(dcopt.paper_model()).levels.round(2)
+array([[592.55, 388.54]])
 """
 
 import importlib

@@ -65,7 +65,7 @@ def evaluate(model: Model, levels: Any, *, seed: int = 0) -> Evaluation:
 
     >>> import dcopt
     >>> round(evaluate(dcopt.paper_model(), {"store": 500, "online": 300}).regret, 1)
-    899.9
+    900.6
     """
     problem = Problem.of(model, seed=seed)
     levels = as_levels(model, levels)

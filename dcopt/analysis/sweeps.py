@@ -59,7 +59,7 @@ def sweep(model: Model, path: str, values: Iterable[float], **options: Any) -> S
 
     >>> import dcopt
     >>> [round(row["level_store"]) for row in sweep(dcopt.paper_model(), "b1", [0.01, 0.1]).rows]
-    [618, 562]
+    [611, 570]
     """
     check_model(model)
     points = numbers("values", values if isinstance(values, np.ndarray) else list(values)).tolist()

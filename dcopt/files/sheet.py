@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from functools import cached_property
@@ -54,8 +55,9 @@ class Sheet(Source):
     def _check_widths(self, grid: Grid) -> None:
         """A row of another width than the header has most likely slipped, and its cells with it."""
         named = max((at + 1 for at, cell in enumerate(grid.header) if not is_empty(cell)), default=0)
+        usual = max(len(grid.header), min(map(len, grid.rows), default=0)) if grid.delimiter else math.inf
         for row, number in zip(grid.rows, grid.numbers, strict=True):
-            if len(row) > named and not all(map(is_empty, row[named:])):
+            if len(row) > named and (len(row) > usual or not all(map(is_empty, row[named:]))):
                 remedy = "Name every column, and put quotation marks around any cell that holds the separator."
             elif len(row) < named and grid.delimiter:
                 remedy = "Give every row all its cells, empty ones too, and remove any notes or totals."

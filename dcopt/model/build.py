@@ -161,7 +161,7 @@ def _stock_effect(layout: Layout) -> Array:
             raise InputError(f"{layout.place(int(np.argmax(huge)), name)}: an effect must be a finite number.")
         columns.append(layout.spread(values))
     stocked = layout.spread(np.ones(len(layout.table)))
-    return np.asarray(np.stack(columns, axis=2) * stocked[:, None, :])
+    return np.asarray(np.stack(columns, axis=2) * stocked[:, None, :] + 0.0)
 
 
 def _season(layout: Layout, shared: object) -> Array:

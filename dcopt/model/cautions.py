@@ -33,9 +33,10 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
 
     if (full := model.present & (levels >= model.capacity) & (levels > model.lowest)).any():
         # The worth of one more unit, leaving out the shortages that it prevents in its own channel.
-        relief = model.mismatch * (1 - profit.service_levels(model, levels))
+        service = profit.service_levels(model, levels)
+        relief = model.mismatch * (1 - service)
         across = model.stock_effect.swapaxes(1, 2) * (1 - np.eye(len(model.channels)))
-        if (driven := full & (profit.linear_term(model) > times(across, relief))).any():
+        if (driven := full & (service > 0.9) & (profit.linear_term(model) > times(across, relief))).any():
             yield (
                 f"The level of {model._first(driven)[1]} ran to its capacity, because the stock effect outweighs the "
                 "cost of overstock. Check that the effect still holds at so high a level."

@@ -124,7 +124,8 @@ class Stocking(Result):
         }
 
     def _blocks(self) -> list[Block]:
-        blocks: list[Block] = [self._table()]
+        table = self._table()  # without the columns that this plan has no values for
+        blocks: list[Block] = [{k: v for k, v in table.items() if v.dtype == object or not np.isnan(v).all()}]
         if self.model.present.sum() > _LONG:
             blocks.append(self._totals())
         if self.constraints:

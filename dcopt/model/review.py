@@ -90,7 +90,7 @@ def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
 
 def _tidy(problem: Problem, levels: Array) -> Array:
     """Levels that only rounding keeps off a bound or a whole number of packs, moved onto it."""
-    model, noise = problem.model, 1e-7 * problem.size
+    model, noise = problem.model, 1e-7 * np.maximum(problem.size, np.abs(levels))
     targets = [model.lowest, model.highest]
     if model.integer:
         noise = 10 * noise

@@ -54,7 +54,9 @@ def _content(plan: Plan) -> dict[str, Any]:
         del orders["item"]
     image = None
     if model.shape == (1, 2):
-        image = base64.b64encode(picture(plot(_as_one_period(plan)), "svg")).decode()
+        figure = plot(Stocking(model=model, levels=plan.levels, constraints=plan.constraints))
+        figure.set_size_inches(6.4, 4.6)  # small, so that its text can be read on a phone
+        image = base64.b64encode(picture(figure, "svg")).decode()
     return {
         "plan": plan,
         "title": model.items[0] if len(model.items) == 1 else f"{len(model.items):,} items",
@@ -72,10 +74,6 @@ def _content(plan: Plan) -> dict[str, Any]:
         "image": image,
         "method": plan._heading(),
     }
-
-
-def _as_one_period(plan: Plan) -> Stocking:
-    return Stocking(model=plan.model, levels=plan.levels, constraints=plan.constraints)
 
 
 def _grid(table: Table) -> dict[str, Any]:

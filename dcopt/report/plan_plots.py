@@ -29,7 +29,7 @@ _MOST_PANELS, _MOST_EFFECTS = 4, 24
 
 
 def _plan(figure: Figure, plan: Stocking) -> None:
-    _marked(figure, plan, {"optimum": plan.levels})
+    _marked(figure, plan, {"plan": plan.levels})
 
 
 def _evaluation(figure: Figure, result: Evaluation) -> None:
@@ -71,7 +71,7 @@ def _contours(figure: Figure, plan: Stocking, marks: Marks) -> None:
         handles += axes.plot(*levels[0], marker, markeredgecolor="black", label=label, zorder=4, clip_on=False, **style)
     first, second = plan.model.channels
     axes.set(xlabel=f"{first} level (units)", ylabel=f"{second} level (units)")
-    figure.legend(handles=handles, loc="outside upper left", ncols=min(len(handles), 4), frameon=False)
+    figure.legend(handles=handles, loc="outside upper left", ncols=min(len(handles), 3), frameon=False)
 
 
 def _curve(figure: Figure, plan: Stocking, marks: Marks) -> None:
@@ -108,7 +108,7 @@ def _horizon(figure: Figure, plan: HorizonPlan) -> None:
     for at, channel in enumerate(plan.model.channels):
         axes.step(periods, plan.targets[:, at], "o-", where="mid", markersize=4, label=channel)
         axes.plot(1, plan.levels[0, at], "*", color=f"C{at}", markersize=14, label=f"{channel}, from today's stock")
-    axes.set(xlabel="period", ylabel="level to order up to (units)", ylim=(0, None))
+    axes.set(xlabel="period", ylabel="level to order towards (units)", ylim=(0, None))
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
 

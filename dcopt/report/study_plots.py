@@ -116,7 +116,7 @@ def _validation(figure: Figure, result: Validation) -> None:
     regrets.axhline(max(result.tolerance, _FLOOR), color="C3", linestyle="--", label="tolerance")
     regrets.set(xlabel="draw", ylabel="share of the optimal profit lost", yscale="log", ylim=(_FLOOR / 3, 3))
     _plain_ticks(regrets.yaxis)
-    regrets.legend(loc="center right")
+    regrets.legend(loc="lower right", bbox_to_anchor=(1, 0.08))
     figure.suptitle(result._heading())
 
 

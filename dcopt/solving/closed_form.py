@@ -38,7 +38,7 @@ def closed_form(model: Model) -> Array:
     ratios = np.where(model.present, critical_ratios(model), 0.5)
     if (outside := ~((ratios > 0) & (ratios < 1))).any():
         at = int(np.argmax(outside))
-        raise Declined("a critical ratio leaves (0, 1)", f": it is {amount(ratios.flat[at], 4)} for {model.label(at)}")
+        raise Declined("a critical ratio leaves (0, 1)", f": it is {amount(ratios.flat[at])} for {model.label(at)}")
     levels = levels_for(model, ratios)
     for reason, passed, bound in (
         ("a capacity binds", levels > model.highest, model.capacity),

@@ -37,7 +37,7 @@ class HorizonPlan(Plan):
     level_error: float
     myopic_levels: Array
     myopic_loss: float  # the value lost by following the myopic policy in every period
-    targets: Array  # (periods, channels): the levels to order up to from low stock
+    targets: Array  # (periods, channels): the levels to order towards
 
     def _arrays(self) -> dict[str, Array]:
         return super()._arrays() | {"myopic_level": self.myopic_levels}
@@ -67,7 +67,7 @@ class HorizonPlan(Plan):
             f"The myopic policy would lose {self.myopic_loss:,.2f}.",
         ]
         if np.ptp(self.targets, axis=0).max() > self.level_error + 1e-4 * self.targets.max():
-            blocks += ["From low stock, order up to:", self._targets()]
+            blocks += ["In each period, order towards these levels:", self._targets()]
         return blocks
 
 

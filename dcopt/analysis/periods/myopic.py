@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcopt.analysis.periods.recursion import grids_for, reach, two_channel
-from dcopt.analysis.periods.stage import Stage
+from dcopt.analysis.periods.stage import Stage, order_limits
 from dcopt.errors import InputError, NotApplicableError
 from dcopt.model.display import Block, Result, Table, amount
 from dcopt.model.model import Model
@@ -90,6 +90,8 @@ def policy(model: Model) -> Policy:
         raise NotApplicableError(
             "the policy's regions need two channels. With one, order up to the level of `dcopt solve`."
         )
+    if on_orders := list(order_limits(model)):
+        raise NotApplicableError(f"the policy's regions cannot honour {on_orders[0]!r}, a limit on orders.")
     fresh = replace(model, on_hand=np.zeros(model.shape))
     wanted = np.maximum(2 * reach(fresh, 1), 1.2 * model.lowest[0])
     result = Policy(model=model, _stage=Stage(model, grids_for(model, wanted, _POINTS)))

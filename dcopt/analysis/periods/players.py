@@ -13,10 +13,10 @@ from dcopt.analysis.evaluation import without_effects
 from dcopt.analysis.levels import as_levels
 from dcopt.analysis.periods import recursion
 from dcopt.analysis.periods.horizon import DEFAULT_GRID
+from dcopt.analysis.periods.stage import order_limits
 from dcopt.errors import InfeasibleError, InputError, choose
 from dcopt.model import profit
 from dcopt.model.cautions import chance_of_negative_demand
-from dcopt.model.constraints import Total
 from dcopt.model.display import amount
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
@@ -104,9 +104,7 @@ class _Myopic(Player):
     def __init__(self, model: Model, name: str) -> None:
         super().__init__(self._decide, name)
         self._model, self._solves = model, 0
-        self._on_orders = [
-            each for each in model.constraints.values() if isinstance(each, Total) and each.on == "orders"
-        ]
+        self._on_orders = list(order_limits(model).values())
         self._targets: dict[tuple[float, ...], tuple[Problem, Array]] = {}
         optimise(model)  # an infeasible start is explained here
 

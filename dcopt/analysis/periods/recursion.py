@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcopt.analysis.periods.stage import Future, Rule, Stage
+from dcopt.analysis.periods.stage import Future, Rule, Stage, order_limits
 from dcopt.errors import InfeasibleError, NotApplicableError, SolverError
 from dcopt.model.build import assemble
 from dcopt.model.constraints import Total
@@ -34,9 +34,18 @@ def obstacle(model: Model) -> str | None:
         return f"{len(model.channels)} channels; it takes one or two"
     if model.integer:
         return "case_pack" if model.case_pack.any() else "min_order"
+    on_orders = order_limits(model)
     for name, each in model.constraints.items():
-        if each.needs_scenarios or (isinstance(each, Total) and each.on == "orders"):
-            return f"the constraint {name!r}, {'a cvar limit' if each.needs_scenarios else 'a limit on orders'}"
+        if each.needs_scenarios:
+            return f"the constraint {name!r}, a cvar limit"
+        ceiling = isinstance(each, Total) and each.min is None and each._weights(model).min() >= 0
+        if name in on_orders:
+            limited = on_orders[name]._weights(model) > 0
+            # A backlog has to be filled at once, which a limit on orders could forbid.
+            if not ceiling or limited.sum() != 1 or model.backorder[limited].any():
+                return f"the constraint {name!r}; of limits on orders it takes only a max on one lost-sales channel"
+        elif on_orders and not ceiling:
+            return f"the constraint {name!r} beside a limit on orders, which could put it out of reach"
     return None
 
 

@@ -1,7 +1,7 @@
 """One period's decision for an item of two channels, from any stock on hand.
 
-The period's gain H(y) is concave. So the best levels y ≥ x are the peak y* if x lies below it, and
-else lie on one of the paper's curves z1 and z2, where an overstocked channel orders nothing.
+The period's gain H(y) is concave. So the best levels within reach of stock x are the peak y* if that
+is within reach, and else lie on one of the paper's curves z1 and z2, with the other level at a bound.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from functools import cached_property
 import numpy as np
 
 from dcopt.model import profit
+from dcopt.model.constraints import Total
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
 from dcopt.model.values import Array
@@ -31,25 +32,28 @@ class Rule:
     target: Array
     grids: tuple[Array, Array]
     curves: tuple[Array, Array]
+    supply: Array  # the most that each channel can order
 
-    def __call__(self, store: Array, online: Array) -> tuple[Array, Array]:
-        return order_up_to(
-            self.target,
-            lambda at, other: np.interp(other, self.grids[1 - at], self.curves[at]),
-            store,
-            online,
-        )
+    def __call__(self, store: Array, online: Array, curve: Curve | None = None) -> tuple[Array, Array]:
+        """The levels from this stock on hand. A backlog is filled first, so it counts as no stock."""
+        curve = curve or self._interpolated
+        lows = np.maximum(store, 0), np.maximum(online, 0)
+
+        def reachable(channel: int, levels: Array) -> Array:
+            return np.asarray(np.clip(levels, lows[channel], lows[channel] + self.supply[channel]))
+
+        near = reachable(0, self.target[0]), reachable(1, self.target[1])
+        held = near[0] != self.target[0], near[1] != self.target[1]
+        first = np.where(held[1], reachable(0, curve(0, near[1])), near[0])
+        return first, np.where(held[0] & (first == near[0]), reachable(1, curve(1, near[0])), near[1])
+
+    def _interpolated(self, channel: int, other: Array) -> Array:
+        return np.asarray(np.interp(other, self.grids[1 - channel], self.curves[channel]))
 
 
-def order_up_to(target: Array, curve: Curve, store: Array, online: Array) -> tuple[Array, Array]:
-    """The levels from this stock on hand. A backlog is filled first, so it counts as no stock."""
-    store, online = np.maximum(store, 0), np.maximum(online, 0)
-    over = store > target[0], online > target[1]
-    first = np.where(over[1], np.maximum(store, curve(0, online)), np.where(over[0], store, target[0]))
-    second = np.where(
-        over[0] & (first == store), np.maximum(online, curve(1, store)), np.where(over[1], online, target[1])
-    )
-    return first, second
+def order_limits(model: Model) -> dict[str, Total]:
+    """The constraints on orders, which depend on stock on hand."""
+    return {name: each for name, each in model.constraints.items() if isinstance(each, Total) and each.on == "orders"}
 
 
 class Stage:
@@ -64,8 +68,12 @@ class Stage:
         )
         self._demands = [model.demand.take(np.array([at])) for at in (0, 1)]
         self._tops = np.minimum(model.capacity[0], [grid[-1] for grid in grids])
+        on_orders, self._supply = order_limits(model), np.full(2, np.inf)
+        for limit in on_orders.values():  # each is a max on one channel
+            weights = limit._weights(model)[0]
+            self._supply[weights > 0] = min(self._supply[weights > 0].item(), (limit.max or 0) / weights.max())
         problem, self._rows = Problem(model), []
-        for rows in problem.rows:
+        for rows in (each for each in problem.rows if each.limit and each.limit[0] not in on_orders):
             terms = [
                 rows.terms[name].toarray() if name in rows.terms else np.zeros((rows.bound.size, 2))
                 for name in ("level", "cover", "shortage")
@@ -99,7 +107,7 @@ class Stage:
 
     def decide(self, store: Array, online: Array) -> tuple[Array, Array]:
         """The best levels from this stock on hand, with no interpolation."""
-        return order_up_to(self.rule.target, self.curve, store, online)
+        return self.rule(store, online, self.curve)
 
     @cached_property
     def rule(self) -> Rule:
@@ -110,7 +118,7 @@ class Stage:
             best = int(np.argmax(gains))
             low, high = stores[max(best - 1, 0)], stores[min(best + 1, stores.size - 1)]
         curves = self.curve(0, self._grids[1]), self.curve(1, self._grids[0])
-        return Rule(np.array([stores[best], onlines[best]]), self._grids, curves)
+        return Rule(np.array([stores[best], onlines[best]]), self._grids, curves, self._supply)
 
     def _search(self, channel: int, other: Array) -> tuple[Array, Array]:
         """The best level and its gain, along many lines at once."""

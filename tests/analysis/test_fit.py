@@ -1,0 +1,160 @@
+import numpy as np
+import pandas as pd
+import pytest
+from fitting import within_seen
+from histories import EFFECTS, PRICES, history, truth
+from scipy import optimize, stats
+
+import dcopt
+from dcopt.analysis.fitting.regression import Regression
+from dcopt.analysis.fitting.shapes import Normal, Series
+
+SHOP = {"discount": 0, "channels": {"store": {"price": 5, "cost": 1, "unmet": "lost"}}}
+
+
+def shop_history(sales, freq="D", **columns):
+    return pd.DataFrame(
+        {
+            "date": pd.date_range("2025-01-06", periods=len(sales), freq=freq),
+            "channel": "store",
+            "sales": sales,
+            **columns,
+        }
+    )
+
+
+def test_the_normal_fit_is_the_tobit_maximum():
+    rng = np.random.default_rng(0)
+    stock = rng.uniform(80, 160, 600)
+    sales = np.minimum(90 + 0.2 * stock + rng.normal(0, 15, 600), stock)
+    series = Series(sales, sales == stock)
+
+    def loss(p):
+        demand = stats.norm(p[0] + p[1] * stock, p[2])
+        return -np.where(series.sold_out, demand.logsf(sales), demand.logpdf(sales)).sum()
+
+    mean, effect, sd = optimize.minimize(loss, [90, 0.2, 15], method="Nelder-Mead", options={"xatol": 1e-6}).x
+    fitted = Regression(series, np.zeros((600, 0)), {0: stock}).fit([0], Normal(series))
+    assert fitted.effects[0][0] == pytest.approx(effect, abs=0.002)
+    assert (fitted.base_demand["mean"], fitted.base_demand["sd"]) == pytest.approx((mean, sd), rel=0.003)
+    assert np.polyfit(stock, sales, 1)[0] > 0.4  # least squares is fooled
+
+
+@pytest.mark.parametrize("noise", ["normal", "uniform"])
+def test_intervals_cover_and_plans_lose_little(noise):
+    covered, lost = [], []
+    for seed in range(15):
+        fit = dcopt.fit(history(noise, seed), PRICES)
+        covered += [each["low"] <= true <= each["high"] for each, true in zip(fit.effects, EFFECTS.flat, strict=True)]
+        result = dcopt.evaluate(within_seen(truth(noise, 2), fit.model), dcopt.solve(within_seen(fit.model, fit.model)))
+        lost.append(result.regret / result.optimum.profit)
+    assert fit.period == "2025-12-31"  # a Wednesday
+    assert np.mean(covered) >= 0.87  # 95%, less three standard errors
+    assert np.mean(lost) < 0.01
+
+
+def test_stock_that_follows_the_weekday_is_no_effect():
+    histories = [history("gamma", seed, effects=0 * EFFECTS) for seed in range(5)]
+    assert not any(dcopt.fit(each, PRICES).model.stock_effect.any() for each in histories)
+    assert dcopt.fit(histories[0], PRICES, controls=[]).model.stock_effect.any()
+
+
+def test_the_period_and_a_control_column_set_the_demand():
+    rng = np.random.default_rng(0)
+    forecast = rng.uniform(50, 150, 700)
+    demand = forecast + 40 * (np.arange(700) % 7 == 5) + rng.normal(0, 5, 700)
+    stock = 1.15 * forecast + rng.normal(0, 10, 700)
+    past = shop_history(np.minimum(demand, stock), stock=stock, forecast=forecast)
+    controls = ["weekday", "forecast"]
+    for period, mean in (("2026-12-07", 120), ("12 December 2026", 160)):
+        fit = dcopt.fit(past, SHOP, controls=controls, period=period, at={"forecast": 120})
+        assert fit.model.demand.mean.item() == pytest.approx(mean, abs=6)
+        assert not fit.model.stock_effect.any()
+    ahead = pd.concat([past, pd.DataFrame({"date": [pd.Timestamp("2026-12-07")], "channel": "store", "forecast": 70})])
+    assert dcopt.fit(ahead, SHOP, controls=controls).model.demand.mean.item() == pytest.approx(70, abs=2)
+    assert "its mean is used" in dcopt.fit(past, SHOP, controls=controls).warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (lambda h: h.drop(columns="stock"), "no stock levels"),
+        (lambda h: h.assign(stock=5000), "constant"),
+        (lambda h: h.assign(stock=5000 + 10 * h["date"].dt.day_of_week), "follows the controls"),
+        (lambda h: h.assign(stock=5000 + h["date"].dt.day), "move together"),
+        (lambda h: h[:24], "too few periods"),
+        (lambda h: h[:2], "constant"),
+    ],
+)
+def test_what_the_data_cannot_tell_is_zero_and_said(change, reason):
+    fit = dcopt.fit(change(history(days=200)), PRICES)
+    assert not fit.model.stock_effect.any()
+    assert all(reason in each["reason"] for each in fit.effects)
+    assert any(reason in warning for warning in fit.warnings)
+    assert dcopt.solve(fit.model).levels.min() > 100
+
+
+@pytest.mark.parametrize(
+    "demand", [stats.nbinom(0.5, 0.25), stats.poisson(0.3), stats.lognorm(0.9, scale=50), stats.gamma(1.5, scale=40)]
+)
+def test_skewed_and_intermittent_demand_keeps_its_shape_under_sell_outs(demand):
+    rng = np.random.default_rng(0)
+    stock = np.ceil(demand.ppf(rng.uniform(0.5, 0.99, 2000))) + 1
+    fit = dcopt.fit(shop_history(np.minimum(demand.rvs(2000, rng), stock), stock=stock), SHOP, controls=[])
+    points = demand.ppf([0.02, 0.1, 0.5, 0.9]) + 1e-9
+    assert fit.model.demand.cdf(points[:, None, None]).ravel() == pytest.approx(demand.cdf(points), abs=0.025)
+    assert fit.model.demand.cdf(-1e-6).item() == 0
+
+
+def test_weeks_out_of_stock_are_not_weeks_without_demand():
+    rng = np.random.default_rng(0)
+    stocked = rng.random(400) < 0.6
+    fit = dcopt.fit(shop_history(rng.poisson(4, 400) * stocked, "7D", in_stock=stocked), SHOP)
+    assert fit.model.demand.mean.item() == pytest.approx(4, abs=0.3)
+    assert (fit.controls, fit.rows[0]["sold_out"]) == ((), 1 - stocked.mean())
+
+
+def test_backorders_are_not_censored():
+    sales = np.random.default_rng(0).normal(100, 10, 500)
+    waiting = {"discount": 0.9, "channels": {"store": {"price": 5, "cost": 1, "unmet": "backorder"}}}
+    fit = dcopt.fit(shop_history(sales, stock=90), waiting, controls=[])
+    assert (fit.model.demand.mean.item(), fit.rows[0]["sold_out"]) == (pytest.approx(sales.mean(), abs=0.1), 0)
+
+
+def test_a_catalogue_is_fitted_item_by_item_and_saved(tmp_path):
+    one, other = (
+        history(days=300).assign(item="007"),
+        history("gamma", 1, 300).query("channel == 'store'").assign(item="=b"),
+    )
+    fit = dcopt.fit(pd.concat([other, one]).sample(frac=1, random_state=0), PRICES)
+    alone = dcopt.fit(one, PRICES).model
+    assert fit.model.stock_effect[fit.model.items.index("007")] == pytest.approx(alone.stock_effect[0])
+    dcopt.save(fit.model, tmp_path / "fitted.toml")
+    assert dcopt.load(tmp_path / "fitted.toml").to_frame().equals(fit.model.to_frame())
+
+
+def test_solve_warns_outside_the_stock_levels_seen():
+    fit = dcopt.fit(shop_history(np.minimum(np.random.default_rng(0).normal(100, 20, 300), 100), stock=100), SHOP)
+    plan = dcopt.solve(fit.model)
+    assert plan.levels.item() > 105
+    assert "outside the stock levels that the fit saw, 100 to 100" in plan.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda h: pd.concat([h, h[:1]]), {}, "row 41.*has the date 2024-01-01 in .*row 1"),
+        (lambda h: h.assign(sales=h["sales"].where(h.index != 3)), {}, "row 4, column 'sales': the cell is empty"),
+        (lambda h: h.replace("online", "onlin"), {}, "no channel 'onlin'. Did you mean 'online'"),
+        (lambda h: h[::2], {}, "no rows for channel 'online'"),
+        (lambda h: h.assign(in_stock="maybe"), {}, "neither true nor false"),
+        (lambda h: h.drop(columns="sales"), {}, "no column 'sales'"),
+        (lambda h: h, {"controls": ["wekday"]}, "Did you mean 'weekday'"),
+        (lambda h: h, {"at": {"rain": 1}}, "not a column among the controls"),
+        (lambda h: h, {"period": "soon"}, "period must be a date"),
+        (lambda h: h, {"columns": {"stock": "Shelf"}}, "header 'Shelf', which no table has"),
+    ],
+)
+def test_bad_histories_are_named(change, options, message):
+    with pytest.raises(dcopt.InputError, match=message):
+        dcopt.fit(change(history(days=20)), PRICES, **options)

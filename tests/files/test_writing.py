@@ -1,0 +1,117 @@
+import csv
+import json
+import os
+
+import highspy
+import openpyxl
+import pytest
+from scipy import stats
+from support import ANSWERS, MODELS, ROOT, awkward, reference
+
+import dcopt
+
+NAMES = ["=1+1", "<b>&", "007", '-a,"b"', "'@x", "née"]
+
+
+@pytest.fixture
+def plan():
+    items = {"item": NAMES, "channel": ["store"] * 6, "mean": range(5, 11)}
+    store = {"price": 3, "cost": 1, "unmet": "lost", "capacity": 9, "base_demand": {"distribution": "poisson"}}
+    return dcopt.solve(
+        dcopt.build(discount=0.5, items=items, channels={"store": store}, constraints={"<i>": dcopt.Budget(max=45)})
+    )
+
+
+def test_text_stays_text_in_a_spreadsheet(plan, tmp_path):
+    dcopt.write(plan, tmp_path / "plan.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "plan.xlsx")
+    assert [(cell.value, cell.data_type) for cell in book["rows"]["A"][1:]] == [(name, "s") for name in NAMES]
+    assert [cell.value for cell in book["rows"]["C"][1:]] == pytest.approx(plan.levels.ravel())
+    dcopt.write(plan, tmp_path / "plan.csv")
+    with (tmp_path / "plan.csv").open(encoding="utf-8-sig") as file:
+        assert [row["item"] for row in csv.DictReader(file)] == ["'=1+1", "<b>&", "007", '\'-a,"b"', "''@x", "née"]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx", "json"])
+def test_a_written_plan_evaluates_to_itself(suffix, plan, run, tmp_path):
+    dcopt.save(plan.model, tmp_path / "model.toml")
+    dcopt.write(plan, tmp_path / f"plan.{suffix}")
+    result = run("evaluate", tmp_path / "model.toml", "--levels", tmp_path / f"plan.{suffix}", "--format", "json").json
+    assert [row["item"] for row in result["rows"]] == NAMES
+    assert (result["profit"], result["regret"]) == pytest.approx((plan.profit, 0), abs=1e-9)
+
+
+def test_the_report_is_one_page_with_text_escaped(plan, tmp_path):
+    dcopt.write_report(plan, tmp_path / "many.html")
+    page = (tmp_path / "many.html").read_text("utf-8")
+    assert "<td>&lt;b&gt;&amp;</td>" in page
+    assert "<i>" not in page
+    dcopt.write_report(dcopt.solve(reference("tight_capacity")), tmp_path / "one.html")
+    page = (tmp_path / "one.html").read_text("utf-8")
+    for expected in ("9,278.96", "406.19", "14.43", "data:image/svg+xml", "Gain over ignoring stock effects"):
+        assert expected in page
+    assert "http://" not in page
+    assert "https://" not in page
+
+
+def test_a_failed_write_leaves_the_old_file(plan, tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(28, "No space left on device")
+
+    (tmp_path / "plan.csv").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(dcopt.InputError, match="No space left"):
+        dcopt.write(plan, tmp_path / "plan.csv")
+    assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("plan.csv", "old")]
+
+
+@pytest.mark.parametrize("source", [*ANSWERS, "catalogue", "season", *range(8)])
+def test_a_saved_model_loads_as_it_was(source, tmp_path):
+    model = (
+        awkward(source)
+        if isinstance(source, int)
+        else reference(source)
+        if source in ANSWERS
+        else dcopt.load(MODELS / f"{source}.toml")
+    )
+    dcopt.save(model, tmp_path / "model.toml")
+    again = dcopt.load(tmp_path / "model.toml")
+    assert again.to_frame().equals(model.to_frame())
+    assert again.season.tolist() == model.season.tolist()
+    assert dcopt.evaluate(again, model.lowest + 1).to_dict() == dcopt.evaluate(model, model.lowest + 1).to_dict()
+
+
+def test_a_scipy_distribution_cannot_be_saved(tmp_path):
+    with pytest.raises(dcopt.InputError, match="SciPy distribution of channel 'store'"):
+        dcopt.save(dcopt.paper_model(eps1=stats.gamma(3, scale=100)), tmp_path / "model.toml")
+
+
+def test_stored_files_of_format_1_still_open():
+    folder = ROOT / "tests" / "stored"
+    for name, profit in json.loads((folder / "profits.json").read_text()).items():
+        assert dcopt.solve(dcopt.load(folder / name)).profit == pytest.approx(profit, rel=1e-6)
+
+
+@pytest.mark.parametrize("suffix", ["lp", "mps"])
+@pytest.mark.parametrize(
+    ("model", "options"),
+    [
+        (reference("space_and_promise"), {}),
+        (reference("fill_rate"), {"samples": 50, "formulation": "scenarios"}),
+        (reference("budget").with_values({"store.case_pack": 24, "online.min_order": 350, "name": "1 é,(x)"}), {}),
+        (dcopt.paper_model().with_constraints(**{"10% risk": dcopt.CVaR(min=5500, tail=0.1)}), {"samples": 50}),
+        (dcopt.load(MODELS / "catalogue.toml"), {}),
+    ],
+)
+def test_highs_solves_an_exported_file_to_the_same_objective(model, options, suffix, tmp_path):
+    dcopt.export(model, path := tmp_path / f"program.{suffix}", **options)
+    highs = highspy.Highs()
+    highs.setOptionValue("output_flag", False)
+    highs.setOptionValue("mip_rel_gap", 0)
+    highs.readModel(str(path))
+    highs.run()
+    plan = dcopt.solve(model, **options)
+    assert highs.getObjectiveValue() == pytest.approx(plan.objective, rel=1e-6)
+    found = dict(zip(highs.getLp().col_names_, highs.getSolution().col_value, strict=True))
+    first = {"item": "item", "kettle": "kettle", "1 é,(x)": "1_e_x_"}[model.items[0]]
+    assert found[f"level({first},store)"] == pytest.approx(plan.levels[0, 0], abs=0.1)
