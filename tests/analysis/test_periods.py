@@ -9,6 +9,7 @@ from support import MODELS, VARIANTS, reference
 
 import dcopt
 from dcopt.analysis.periods.recursion import optimal_values
+from dcopt.model.document import to_document
 
 WIDE = {"confidence": 0.999}  # so that many checks can all hold
 
@@ -218,12 +219,14 @@ def test_a_catalogue_earns_its_profit_in_every_period():
 @pytest.mark.parametrize(
     "limit", [None, dcopt.Budget(max=9000, on="orders"), dcopt.ServiceLevel(min=0.95), dcopt.Linear(max=1300)]
 )
-def test_the_myopic_player_is_the_solver_on_every_path(limit):
-    model = reference("myopic_is_not_optimal").with_values({"x1": 1100})
-    model = model.with_constraints(it=limit) if limit else model
+@pytest.mark.parametrize("items", [1, 2])
+def test_the_myopic_player_is_the_solver_on_every_path(items, limit):
+    document = to_document(reference("myopic_is_not_optimal").with_values({"x1": 1100}))
+    table = {"item": ["a", "a", "b", "b"], "channel": ["store", "online"] * 2, "on_hand": [1100, 0, 0, -20]}
+    model = dcopt.build(**document, items=table if items == 2 else None, constraints=limit and {"it": limit})
 
     def by_solver(stock, period):
         return [dcopt.solve(replace(model, on_hand=each)).levels for each in stock]
 
     played = dcopt.simulate(model, "myopic", periods=4, paths=8, against={"solver": by_solver})
-    assert played.plays["myopic"].profits == pytest.approx(played.plays["solver"].profits, rel=1e-7)
+    assert played.plays["myopic"].profits == pytest.approx(played.plays["solver"].profits, rel=1e-5)

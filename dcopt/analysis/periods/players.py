@@ -13,7 +13,7 @@ from dcopt.analysis.evaluation import without_effects
 from dcopt.analysis.levels import as_levels
 from dcopt.analysis.periods import recursion
 from dcopt.analysis.periods.horizon import DEFAULT_GRID
-from dcopt.analysis.periods.stage import order_limits
+from dcopt.analysis.periods.stage import Rule, Stage, order_limits
 from dcopt.errors import InfeasibleError, InputError, choose
 from dcopt.model import profit
 from dcopt.model.cautions import chance_of_negative_demand
@@ -28,6 +28,7 @@ from dcopt.solving.route import optimise
 log = logging.getLogger("dcopt")
 POLICIES = ("optimal", "myopic", "heuristic")
 _MOST_SOLVES = 5000
+_MYOPIC_GRID = 513
 
 
 @dataclass
@@ -43,9 +44,7 @@ def player_for(model: Model, policy: Any, periods: int) -> Player:
     """The player for a policy's name, a function, or fixed levels."""
     if isinstance(policy, str):
         name = choose("policy", policy, POLICIES)
-        if name == "optimal":
-            return _optimal(model, periods)
-        return _Myopic(without_effects(model) if name == "heuristic" else model, name)
+        return _named(without_effects(model) if name == "heuristic" else model, name, periods)
     fixed = None if callable(policy) else as_levels(model, policy)
 
     def decide(stock: Array, period: int) -> Array:
@@ -79,23 +78,30 @@ def _called(function: Callable[[Array, int], Any], stock: Array, period: int) ->
     return levels
 
 
-def _optimal(model: Model, periods: int) -> Player:
-    myopic = _Myopic(model, "myopic")
+def _named(model: Model, name: str, periods: int) -> Player:
+    """The recursion's rules serve where they can, since they decide for all paths at once."""
+    myopic = _Myopic(model, "myopic" if name == "optimal" else name)
     if myopic.never_overstocked():
-        return Player(myopic.decide, "optimal")
+        return Player(myopic.decide, name)
     if reason := recursion.obstacle(model):
-        myopic.warnings.append(f"The myopic policy is played, since the recursion cannot honour {reason}.")
+        if name == "optimal":
+            myopic.warnings.append(f"The myopic policy is played, since the recursion cannot honour {reason}.")
         return myopic
-    width, values = (
-        len(model.channels),
-        recursion.optimal_values(recursion.two_channel(model), periods, DEFAULT_GRID),
-    )
+    width, pair = len(model.channels), recursion.two_channel(model)
+    if name == "optimal":
+        rule = recursion.optimal_values(pair, periods, DEFAULT_GRID).rule
+    else:
+        grids = recursion.grids_for(pair, 2 * recursion.reach(pair, periods), _MYOPIC_GRID)
+        rules = [Stage(pair.in_period(at + 1), grids).rule for at in range(min(periods, len(model.season)))]
+
+        def rule(period: int) -> Rule:
+            return rules[(period - 1) % len(rules)]
 
     def decide(stock: Array, period: int) -> Array:
         second = stock[:, 0, 1] if width == 2 else np.zeros(len(stock))
-        return np.array(values.rule(period)(stock[:, 0, 0], second))[:width].T[:, None, :]
+        return np.array(rule(period)(stock[:, 0, 0], second))[:width].T[:, None, :]
 
-    return Player(decide, "optimal")
+    return Player(decide, name)
 
 
 class _Myopic(Player):
