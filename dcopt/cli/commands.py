@@ -138,18 +138,16 @@ def policy(job: Job) -> Result:
 
 
 def simulate(job: Job) -> Result:
-    policies: dict[str, Any] = {}
+    listed: list[tuple[str, Any]] = []
     for text in job.flags.policy or ():
         if ".py:" in text:
-            policies[text.rpartition(":")[2]] = arguments.function(text, job.reading)
+            listed.append((text, arguments.function(text, job.reading)))
         else:
-            policies |= {name: name for name in (choose("--policy", each, POLICIES) for each in text.split(","))}
-    if job.flags.levels:
-        policies["levels"] = job.levels(job.flags.levels)
-    first = policies.pop(next(iter(policies))) if policies else "optimal"
-    return simulation.simulate(
-        job.model(), first, against=policies, **job.given("periods", "paths", "seed", "confidence")
-    )
+            listed += [(name, name) for name in (choose("--policy", each, POLICIES) for each in text.split(","))]
+    listed += [(text, job.levels(text)) for text in job.flags.levels or ()]
+    (_, first), *others = listed or [("", "optimal")]
+    options = job.given("periods", "paths", "seed", "confidence")
+    return simulation.simulate(job.model(), first, against=dict(others), **options)
 
 
 def fit(job: Job) -> Result:

@@ -139,7 +139,7 @@ _COMMANDS: dict[str, tuple[str, dict[str, Flag], dict[str, Flag]]] = {
                 "optimal (default), myopic, heuristic or FILE.py:FUNCTION; repeat to compare",
                 action="append",
             ),
-            "--levels": _LEVELS,
+            "--levels": _LEVELS | {"action": "append"},
         }
         | _INTERVALS
         | _SEED,

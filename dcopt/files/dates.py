@@ -15,6 +15,10 @@ from dcopt.model.tables import Source, factorize, is_empty
 from dcopt.model.values import Array
 
 _NUMERIC = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,2}) ?[-/. ] ?(\d{1,2}) ?[-/. ] ?(\d{4}|\d\d)(?:[ ,T].*)?")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_SHORT = re.compile(
+    rf"(\d\d?)[-/. ]({'|'.join(_MONTHS)})[a-z]*[-/. ](\d\d)", re.IGNORECASE
+)  # either end may be the year
 _EXCEL_ZERO = date(1899, 12, 30)
 
 
@@ -25,7 +29,10 @@ def read_dates(source: Source, name: str, order: str | None) -> Array:
     def place(at: int) -> str:
         return source.place(int(np.argmax(codes == at)), name)
 
-    numeric = {at: match for at, cell in enumerate(cells) if (match := _NUMERIC.fullmatch(str(cell).strip()))}
+    texts = [str(cell).strip() for cell in cells]
+    numeric = {
+        at: match for at, text in enumerate(texts) if (match := _NUMERIC.fullmatch(text) or _SHORT.fullmatch(text))
+    }
     days = {at: _spelt(cell) for at, cell in enumerate(cells) if at not in numeric}
     if numeric:
         readings = {
@@ -53,7 +60,10 @@ def read_dates(source: Source, name: str, order: str | None) -> Array:
 
 
 def _ordered(match: re.Match[str], order: str) -> date | None:
-    first, second, third = map(int, match.groups())
+    first, third = int(match[1]), int(match[3])
+    second = int(match[2]) if match[2].isdigit() else _MONTHS.index(match[2].lower()) + 1
+    if order == "month-first" and not match[2].isdigit():
+        order = "day-first"
     layouts = {
         "day-first": (third, second, first),
         "month-first": (third, first, second),
@@ -79,6 +89,8 @@ def _spelt(cell: Any) -> date | None:
         return datetime.fromisoformat(text).date()
     except ValueError:
         pass
+    if month := re.fullmatch(r"(0?[1-9]|1[0-2])[-/.]([12]\d{3})", text):
+        return date(int(month[2]), int(month[1]), 1)
     if not re.search(r"^\d{4}\D|[A-Za-z]{3}", text):
         return None
     from dateutil import parser

@@ -7,6 +7,7 @@ import gc
 import io
 import itertools
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -139,4 +140,6 @@ def _sheet(path: Path, sheets: dict[str, Any], wanted: str | None, score: Score)
 def _value(cell: Any) -> Any:
     if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
         return str(cell.value).zfill(len(cell.number_format))  # a code such as 00123, as the sheet shows it
+    if isinstance(cell.value, str):
+        return unicodedata.normalize("NFC", cell.value)
     return "" if cell.value is None else cell.value

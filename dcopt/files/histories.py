@@ -76,5 +76,7 @@ def fit_read(
         try:
             day = read_dates(Frame({"period": [period]}, "period"), "period", reading.dates)[0]
         except InputError:
-            raise InputError(f"period must be a date such as 2025-04-30, not {period!r}.") from None
+            raise InputError(
+                f"period must be a date that reads in one way only, such as 2025-04-30, not {period!r}."
+            ) from None
     return fit_history(history, controls.split(",") if isinstance(controls, str) else controls, day, at, confidence)

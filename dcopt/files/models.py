@@ -21,6 +21,7 @@ from dcopt.model.problem import check_model
 from dcopt.model.values import Array
 
 EXAMPLES = ("paper", "lost_sales", "backorder", "tight_capacity", "budget", "season", "prices")
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum(me)?:?|average:?|gesamt:?", re.IGNORECASE)
 
 
 def load(
@@ -91,6 +92,9 @@ def _samples(sheet: Sheet, name: str) -> Array:
     if not np.isfinite(values).all():
         place = sheet.place(int(np.argmin(np.isfinite(values))), name)
         raise InputError(f"{place}: a sample must be a finite number. Fill in the cell, or remove its row.")
+    for other in sheet.names:
+        if totals := [row for row, cell in enumerate(sheet.text(other)[: values.size]) if _TOTAL.fullmatch(cell)]:
+            raise InputError(f"{sheet.place(totals[0], other)}: this row looks like a total, not a sample. Remove it.")
     return values
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import logging
 import os
+import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -77,7 +78,7 @@ class Reading:
     def text(self, path: Path, content: bytes) -> str:
         """The file as text, with one kind of line end."""
         encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-        if encoding is None and self.encoding is None and b"\0" in content[:200]:
+        if encoding is None and self.encoding is None and content[:200].count(0) > len(content[:200]) / 5:
             encoding = "utf-16-le" if content[1:200:2].count(0) > content[0:200:2].count(0) else "utf-16-be"
         try:
             text = content.decode(encoding or "utf-8")
@@ -86,7 +87,8 @@ class Reading:
         except (UnicodeError, LookupError):
             text = self._legacy(path, content)
         if "\0" in text:
-            raise InputError(f"{path}: this is not a text file. Save it again as UTF-8, or give --encoding.")
+            raise InputError(f"{path}: this is not plain text: it has a NUL byte. Save it again as UTF-8.")
+        text = unicodedata.normalize("NFC", text)  # macOS writes an accent as a letter of its own
         return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
     def _legacy(self, path: Path, content: bytes) -> str:
@@ -101,5 +103,9 @@ class Reading:
                 f"{path}, row {line}: this is not {tried} text. Name its encoding with --encoding."
             ) from None
         if self.encoding is None:
+            lenient = content.decode("utf-8", "replace")
+            if len(lenient) + lenient.count("\ufffd") < len(content):  # most of what is not ASCII is good UTF-8
+                line = lenient.count("\n", 0, lenient.index("\ufffd")) + 1
+                raise InputError(f"{path}, row {line}: a byte here is not UTF-8. Mend it, or give --encoding.")
             log.warning("%s is not UTF-8, so it is read as Windows-1252. If names look wrong, give --encoding.", path)
         return text

@@ -22,6 +22,7 @@ from dcopt.model.values import Array
 _LABELS = ("item", "channel", "date")  # never numbers, so they say nothing about the decimal mark
 _EVIDENCE = 2000  # cells per column that are searched for it
 _THREE_DECIMALS = re.compile(r"^[\s+-]*[1-9]\d{0,2}[.,]\d{3}\s*$", re.MULTILINE)
+_HUNDREDS = re.compile(r"\s*[1-9]\d\d\s*")
 _GUARDED = re.compile(r"'(?='*[-=+@])|=\"(?=[^\"]*\"$)")
 
 
@@ -126,12 +127,12 @@ class Sheet(Source):
         if self._reading.decimal and self._reading.decimal not in values and values:
             raise InputError(f"{cell!r} is not a number with the decimal mark that --decimal gives.")
         if not values:
-            raise InputError(f"{str(cell)!r} is not a number. Correct it, or leave the cell empty.")
+            raise InputError(f"{str(cell)!r} is not a number. Correct the cell.")
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
         if mark := self._mark(name):
             return values[mark]
-        if self._delimiter == "," and "." in cell and not any(self._marks.values()):
+        if self._delimiter == "," and "." in cell and not any(self._marks.values()) and name not in self._in_hundreds:
             return values["."]  # as in any ordinary CSV file
         raise InputError(
             f"{cell!r} may be {values['.']:g} or {values[',']:g}. Say which with --decimal point or --decimal comma."
@@ -141,6 +142,11 @@ class Sheet(Source):
         """The decimal mark: as given, or as this column shows it, or as the whole file does."""
         marks = self._marks.get(name) or set().union(*self._marks.values())
         return self._reading.decimal or (next(iter(marks)) if len(marks) == 1 else None)
+
+    @cached_property
+    def _in_hundreds(self) -> set[str]:
+        """Columns with whole numbers such as 970, beside which 1.032 may well be a thousand."""
+        return {name for name, cells in self._columns.items() if any(map(_HUNDREDS.fullmatch, cells))}
 
     @cached_property
     def _marks(self) -> dict[str, set[str]]:

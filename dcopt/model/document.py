@@ -51,10 +51,12 @@ def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, 
         unmet=np.where(model.backorder, "backorder", "lost").astype(object),
         **{f"effect_{keyword(name)}": model.stock_effect[:, :, at] for at, name in enumerate(model.channels)},
     )
+    labels = {keyword(name) for each in model.constraints.values() for name in each.where or ()}
     for name, column in model.columns.items():
-        # Numbers lose the file's own separators and signs here, but codes such as 007 stay text.
-        cells = zip(column.text[model.present], column.numbers[model.present].tolist(), strict=True)
-        table[name] = np.array([text if text.isdigit() or np.isnan(value) else value for text, value in cells], object)
+        text, values = column.text[model.present], column.numbers[model.present]
+        # Quantities lose their file's own separators and signs here. Codes, such as 007 or 1.10, stay as written.
+        codes = name in labels or np.any(np.isnan(values) & (text != "")) or all(cell.isdigit() for cell in text)
+        table[name] = text if codes else values
     entries = []
     for position, channel in zip(np.flatnonzero(model.present).tolist(), table["channel"], strict=True):
         entry = model.base_demand.describe(position)

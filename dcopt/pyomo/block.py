@@ -43,7 +43,7 @@ def formulate(
     500
     """
     problem = Problem.of(model, samples, scenarios, seed, sampling, sampled=formulation == "scenarios")
-    return StockBlock.of(Program.one_shot(problem, formulation, cuts))
+    return StockBlock._of(Program.one_shot(problem, formulation, cuts))
 
 
 class StockBlock(ScalarBlock):  # type: ignore[misc]
@@ -56,7 +56,7 @@ class StockBlock(ScalarBlock):  # type: ignore[misc]
     _part: BlockPart
 
     @classmethod
-    def of(cls, program: Program) -> StockBlock:
+    def _of(cls, program: Program) -> StockBlock:
         block = cls(concrete=True)
         block._part = BlockPart(block, program)
         return block

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.analysis.evaluation import effects_gain
+from dcopt.analysis.periods.horizon import HorizonPlan
 from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
 from dcopt.files.reading import PathLike
@@ -61,7 +62,8 @@ def _content(plan: Plan) -> dict[str, Any]:
         "plan": plan,
         "title": model.items[0] if len(model.items) == 1 else f"{len(model.items):,} items",
         "order_cost": float(orders["order_cost"].sum()),
-        "gain": effects_gain(plan),
+        "horizon": isinstance(plan, HorizonPlan),
+        "gain": None if isinstance(plan, HorizonPlan) else effects_gain(plan),
         "has_effects": bool(model.stock_effect.any()),
         "rows": rows,
         "totals": _grid(plan._totals()) if rows > _FIRST_ROWS else None,
@@ -95,7 +97,7 @@ def _limits(plan: Plan) -> list[dict[str, str]]:
                 else "Not reached exactly; orders come in whole packs or lots."
             )
         elif each.shadow_price is None:
-            worth = "Binds. It has no price per unit, since the plan moves in steps."
+            worth = "Binds. This plan gives it no price per unit."
         else:
             share = each.kind in ("service_level", "fill_rate")
             unit, price = (

@@ -52,7 +52,7 @@ class PyomoSession(Session):
     ) -> PyomoSession:
         """dcopt's own model, with the constraints that a user's functions add."""
         model, extra = pyo.ConcreteModel(), dict[str, Any]()
-        model.stock = StockBlock.of(program)
+        model.stock = StockBlock._of(program)
         model.goal = pyo.Objective(expr=model.stock.profit / program.money, sense=pyo.maximize)
         model.extra = pyo.ConstraintList()
         for name, function in functions.items():

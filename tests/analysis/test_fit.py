@@ -7,7 +7,8 @@ from scipy import optimize, stats
 
 import dcopt
 from dcopt.analysis.fitting.regression import Regression
-from dcopt.analysis.fitting.shapes import Normal, Series
+from dcopt.analysis.fitting.series import Series
+from dcopt.analysis.fitting.shapes import Normal
 
 SHOP = {"discount": 0, "channels": {"store": {"price": 5, "cost": 1, "unmet": "lost"}}}
 
@@ -158,3 +159,54 @@ def test_solve_warns_outside_the_stock_levels_seen():
 def test_bad_histories_are_named(change, options, message):
     with pytest.raises(dcopt.InputError, match=message):
         dcopt.fit(change(history(days=20)), PRICES, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("step", "odd"), [(6, None), (0.25, None), (1, 0.5)])
+def test_sales_in_packs_are_counts_of_packs(step, odd, seed):
+    sales = step * np.minimum(np.random.default_rng(seed).poisson(2, 364), 3.0)
+    sales[0] = odd or sales[0]
+    fit = dcopt.fit(shop_history(sales, stock=3 * step), SHOP, controls=[])
+    assert fit.model.demand.mean.item() == pytest.approx(2 * step, rel=0.12)
+
+
+@pytest.mark.parametrize(("mean", "days", "closed"), [(20, 60, 0), (50, 364, 12)])
+def test_short_histories_and_closed_days_invent_no_tail(mean, days, closed):
+    levels = []
+    for seed in range(10):
+        sales = np.minimum(np.random.default_rng(seed).poisson(mean, days), mean + 2)
+        sales[: 30 * closed : 30] = 0
+        fit = dcopt.fit(shop_history(sales, stock=mean + 2), SHOP)
+        assert any("taken as closed" in warning for warning in fit.warnings) == bool(closed)
+        levels.append(dcopt.solve(fit.model).levels.item())
+    assert levels == pytest.approx([stats.poisson(mean).ppf(0.8)] * 10, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("freq", "periods", "following"),
+    [
+        ("ME", 14, "2026-03-31"),
+        ("MS", 14, "2026-04-01"),
+        ("QS", 4, "2026-04-01"),
+        ("28D", 3, "2025-03-31"),
+        ("B", 20, "2025-02-03"),
+    ],
+)
+def test_the_next_period_follows_the_rhythm_of_the_dates(freq, periods, following):
+    fit = dcopt.fit(shop_history(np.arange(periods) + 20, freq), SHOP)
+    assert fit.period == following
+    assert not any("no row" in warning for warning in fit.warnings)
+
+
+def test_days_left_out_of_a_history_are_pointed_out():
+    whole = shop_history(np.random.default_rng(0).poisson(0.3, 200))
+    stopped = pd.concat([whole.assign(item="a"), whole[:100].assign(item="b")])
+    for table in (whole.query("sales > 0"), stopped):
+        fit = dcopt.fit(table, SHOP)
+        assert any("some periods have no row" in warning for warning in fit.warnings)
+        assert fit.controls == ("weekday",)
+
+
+def test_a_control_far_outside_its_history_is_refused():
+    with pytest.raises(dcopt.InputError, match=r"promo = 100 .* far outside"):
+        dcopt.fit(shop_history(np.arange(50), promo=np.arange(50) % 2), SHOP, controls=["promo"], at={"promo": 100})

@@ -217,7 +217,7 @@ def test_a_catalogue_earns_its_profit_in_every_period():
 
 
 @pytest.mark.parametrize(
-    "limit", [None, dcopt.Budget(max=9000, on="orders"), dcopt.ServiceLevel(min=0.95), dcopt.Linear(max=1300)]
+    "limit", [None, dcopt.Budget(max=16000, on="orders"), dcopt.ServiceLevel(min=0.95), dcopt.Linear(max=1300)]
 )
 @pytest.mark.parametrize("items", [1, 2])
 def test_the_myopic_player_is_the_solver_on_every_path(items, limit):

@@ -158,6 +158,7 @@ def test_a_bad_model_gets_one_message(old, new, code, message, run, file):
         (["validate", PAPER, "--formula", "none.py:f"], 2, "no such file"),
         (["simulate", PAPER, "--policy", "best"], 2, "Choose from optimal"),
         (["simulate", PAPER, "--paths", 10**10], 2, "pass the limit"),
+        (["simulate", PAPER, "--set", "store.case_pack=6"], 2, "5,000 separate solves"),
         ([], 2, "COMMAND"),
     ],
 )
@@ -229,3 +230,10 @@ def test_a_long_run_shows_progress_and_ends_on_ctrl_c():
     os.close(ours)
     assert b"simulating period" in seen
     assert seen.strip().endswith(b"dcopt: interrupted")
+
+
+def test_every_policy_given_is_played(run, file):
+    function = f"{file('mine.py', 'def hold(stock, period): return stock')}:hold"
+    levels = ["--levels", "store=500,online=300", "--levels", "store=600,online=400"]
+    done = run("simulate", PAPER, "--periods", 2, "--policy", function, *levels, "--format", "json")
+    assert list(done.json["policies"]) == ["hold", *levels[1::2]]

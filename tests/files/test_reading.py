@@ -40,6 +40,7 @@ FORMS = {
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "utf-16 with no mark": CLEAN.encode("utf-16-be"),
     "windows-1252": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "accents apart": CLEAN.replace("é", "e\u0301"),
     "old line ends": CLEAN.replace("\n", "\r"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ",").replace("1250", "1.250").replace("1200", "1.200"),
     "quoted decimal commas": CLEAN.replace("1250.5", '"1250,5"')
@@ -86,6 +87,9 @@ def test_every_form_of_a_table_gives_the_same_model(form, file):
         (CLEAN.replace("item", "sku"), "no column 'item'.*--columns"),
         (CLEAN + "Total,,1259.5,,,,\n", "row 4, column 'channel': the cell is empty"),
         (CLEAN.split("\n")[0], "has no rows"),
+        (CLEAN.replace("store", "st\0re", 1), "NUL byte"),
+        (CLEAN.replace("é", "éèà").encode() + b"\xe9", "row 4: a byte here is not UTF-8"),
+        (CLEAN.replace("1250.5", "970").replace(",9,2.25", ",1.032,2").replace("4.5", "4"), "may be 1.032 or 1032"),
         ("", "empty"),
         (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
         (workbook(ROWS)[:900], "not a readable xlsx file"),
@@ -131,7 +135,7 @@ def dates(cells, order=None):
 @pytest.mark.parametrize(
     "spelling",
     ["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%y", "%m/%d/%y %H:%M", "%y-%m-%d",
-     "%d-%b-%y", "%B %d, %Y", "%a %d %b %Y", "%Y-%m-%dT%H:%M:%S+02:00", "%Y年%m月%d日"],
+     "%d-%b-%y", "%y-%b-%d", "%B %d, %Y", "%a %d %b %Y", "%Y-%m-%dT%H:%M:%S+02:00", "%Y年%m月%d日"],
 )  # fmt: skip
 def test_usual_date_spellings(spelling):
     days = [datetime(2025, 4, day) for day in (3, 4, 30)] + [datetime(2025, 5, 1)]
@@ -157,6 +161,9 @@ def test_samples_come_from_columns_of_any_length(file):
     ]
     path = file("model.toml", "discount = 0\n" + "".join(channels))
     assert dcopt.load(path).demand.mean.tolist() == [[3, 15]]
+    file("seen.csv", "Day;Shop demand;Web\nMonday;1;2\nTuesday;3;4\nTotal;4;6\n")
+    with pytest.raises(dcopt.InputError, match=r"row 4.*looks like a total"):
+        dcopt.load(path)
     file("seen.csv", "Shop demand;Web\n1,5;\n2,5;20\n")
     with pytest.raises(dcopt.InputError, match="row 2, column 'Web'"):
         dcopt.load(path)

@@ -115,3 +115,21 @@ def test_highs_solves_an_exported_file_to_the_same_objective(model, options, suf
     found = dict(zip(highs.getLp().col_names_, highs.getSolution().col_value, strict=True))
     first = {"item": "item", "kettle": "kettle", "1 é,(x)": "1_e_x_"}[model.items[0]]
     assert found[f"level({first},store)"] == pytest.approx(plan.levels[0, 0], abs=0.1)
+
+
+def test_codes_in_further_columns_are_saved_as_written(tmp_path):
+    items = {"item": ["a", "b"], "channel": ["shop"] * 2, "group": ["1.10", "1.1"], "price": [3, 3]}
+    shop = {"cost": 1, "unmet": "lost", "base_demand": dcopt.Poisson(9)}
+    limit = dcopt.Linear(max=2, where={"group": "1.10"})
+    dcopt.save(
+        dcopt.build(discount=0, items=items, channels={"shop": shop}, constraints={"it": limit}), tmp_path / "m.toml"
+    )
+    assert dcopt.solve(dcopt.load(tmp_path / "m.toml")).levels.ravel() == pytest.approx([2, 10])
+
+
+def test_a_report_over_a_horizon_shows_its_value_and_no_one_period_gain(tmp_path):
+    plan = dcopt.solve(dcopt.load(MODELS / "season.toml"), horizon=4, grid=33)
+    dcopt.write_report(plan, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert f"{plan.value:,.2f}" in page
+    assert "Gain over ignoring" not in page

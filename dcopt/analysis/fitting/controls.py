@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.analysis.fitting.calendar import weekday
 from dcopt.errors import InputError, hint, keyword
 from dcopt.model.tables import Source, factorize
 from dcopt.model.values import Array
 
 CALENDAR: dict[str, Callable[[Array], Array]] = {
-    "weekday": lambda days: (days.astype(int) + 3) % 7,
+    "weekday": weekday,
     "month": lambda days: days.astype("datetime64[M]").astype(int) % 12,
     "quarter": lambda days: days.astype("datetime64[M]").astype(int) % 12 // 3,
     "trend": lambda days: days.astype(float),
@@ -26,23 +27,6 @@ class _Term:
     values: Array  # for every row of the history: numbers, or the codes of categories
     categorical: bool
     planned: float | None  # its value in the period to plan for, if one is known for all series
-
-
-def next_period(days: Array) -> np.datetime64:
-    """The period after the history's last. Daily data skip weekdays that the history never has."""
-    distinct = np.unique(days)
-    step = int(np.median(np.diff(distinct).astype(int))) if distinct.size > 1 else 1
-    if 28 <= step <= 31:
-        month = distinct[-1].astype("datetime64[M]")
-        return np.datetime64(min(month + 1 + (distinct[-1] - month), month + 2 - np.timedelta64(1, "D")))
-    ahead = distinct[-1] + step * np.arange(1, 8)
-    usual = np.isin(CALENDAR["weekday"](ahead), CALENDAR["weekday"](distinct)) | (distinct.size < 14)
-    return np.datetime64(ahead[np.argmax(usual)])
-
-
-def is_daily(days: Array) -> bool:
-    distinct = np.unique(days)
-    return bool(distinct.size > 1 and np.median(np.diff(distinct).astype(int)) == 1)
 
 
 class Controls:
@@ -124,6 +108,13 @@ def _column(history: Source, name: str, past: Array, given: Any) -> _Term:
             planned = np.nan
         if np.isinf(values).any() or (planned is not None and not np.isfinite(planned)):
             raise InputError(f"the control {name!r} needs finite numbers, in {history.title} and in --at.")
+        low, high = values[past].min(), values[past].max()
+        ahead = np.append(values[~past], np.nan if planned is None else planned)
+        if (far := np.abs(ahead - (low + high) / 2) > 2 * (high - low)).any():
+            raise InputError(
+                f"{name} = {ahead[far][0]:g} in the period to plan for is far outside the history's {low:g} to "
+                f"{high:g}, so nothing is known of demand there."
+            )
         return _Term(values, False, planned)
     if len(labels) > _MOST_LEVELS:
         raise InputError(f"the control {name!r} has {len(labels):,} different words, and the limit is {_MOST_LEVELS}.")

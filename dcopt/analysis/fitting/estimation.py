@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from dcopt.analysis.fitting.regression import Regression
-from dcopt.analysis.fitting.shapes import Series
+from dcopt.analysis.fitting.series import Series
 from dcopt.model.values import Array
 
 _FEWEST_FOR_EFFECTS = 30  # periods that did not sell out

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from dcopt.analysis.fitting.controls import Controls, is_daily, next_period
+from dcopt.analysis.fitting.controls import Controls
 from dcopt.analysis.fitting.estimation import Estimate, settle
 from dcopt.analysis.fitting.history import History
-from dcopt.analysis.fitting.shapes import Series
+from dcopt.analysis.fitting.series import Series
 from dcopt.errors import InputError, SolverError
 from dcopt.model.build import assemble
 from dcopt.model.display import Block, Result, Table, records, table_of
@@ -73,9 +73,9 @@ def fit_history(
     """Estimate every item and channel of the history."""
     confidence, days, past = chance("confidence", confidence), history.days, history.past
     if period is None:
-        period = next_period(days) if past.all() else days[~past].min()
+        period = history.calendar.next if past.all() else days[~past].min()
     if controls is None:
-        controls = ["weekday"] if is_daily(days[past]) else []
+        controls = ["weekday"] if history.calendar.daily else []
     terms = Controls(history.table, days, past, controls, period, at)
     remarks = _without_history(history)
     estimates: dict[int, Estimate] = {}
@@ -84,6 +84,9 @@ def fit_history(
         estimates |= _fit_item(history, item, terms, period, remarks)
     model = _fitted_model(history, estimates)
     positions = list(estimates)
+    for position in positions:
+        if model.base_demand.mean.flat[position] > history.sales[history.series[position]].max() * 1.001:
+            remarks["the fitted mean demand is above any sales seen, so it is largely a guess"].append(position)
     rows = _labels(model, positions) | {
         "periods": [history.series[each].size for each in positions],
         "sold_out": [float(history.sold_out[history.series[each]].mean()) for each in positions],
@@ -129,13 +132,18 @@ def _fit_item(
     try:
         for channel in (each for each in channels if first + each in history.series):
             rows, position = history.series[first + channel], first + channel
+            if history.calendar.missing(history.days[rows]):
+                remarks["some periods have no row; they count as unknown, so add rows of 0 if nothing sold"].append(
+                    position
+                )
+            if (closed := Series(history.sales[rows], history.sold_out[rows]).closed()).any():
+                remarks["a few periods with no sales at all are taken as closed, and left out"].append(position)
+                rows = rows[~closed]
             stocks = {source: history.stock_on(rows, first + source) for source in channels}
             for source, stock in stocks.items():
                 if stock is not None and np.isnan(stock).any():
                     stocks[source] = np.where(np.isnan(stock), np.nanmean(stock), stock)
                     remarks["some periods have no stock level, and the mean stands in for it"].append(position)
-            if history.has_gaps(rows):
-                remarks["some periods have no row; they count as unknown, not as no sales"].append(position)
             if history.sold_out[rows].mean() > 2 / 3:
                 remarks["most periods sold out, so high demand is extrapolated"].append(position)
             controls = terms.design(rows, history.row_on(position, period))

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.analysis.fitting.calendar import Calendar
 from dcopt.analysis.levels import codes_in
 from dcopt.errors import InputError
 from dcopt.model.model import NUMBER_KEYS, Model
@@ -44,7 +45,7 @@ class History:
         self._count(
             ~np.isin(np.arange(len(table)), known),
             "item",
-            "are left out, because the model lacks their item or does not stock it there",
+            "left out, because the model lacks the item or does not stock it there",
         )
         span = int(np.ptp(days).astype(int)) + 1
         keys = self.positions[known] * span + (days[known] - days.min()).astype(int)
@@ -54,7 +55,7 @@ class History:
                 f"{table.place(again, 'date')}: {self.model.label(self.positions[again])} has the date "
                 f"{days[again]} in {table.place(first, 'date')} too. Give one row per period, with its total sales."
             )
-        order, self._calendar = known[np.argsort(keys)], np.unique(days)
+        order, self.calendar = known[np.argsort(keys)], Calendar(days[self.past])
         groups = np.split(order, np.flatnonzero(np.diff(self.positions[order])) + 1)
         self._rows = {int(self.positions[rows[0]]): rows for rows in groups}
         # For each position in the model, its rows with sales, by date.
@@ -74,15 +75,10 @@ class History:
         stock = np.where(self.days[at] == self.days[rows], self.stock[at], np.nan)
         return None if np.isnan(stock).all() else stock
 
-    def has_gaps(self, rows: Array) -> bool:
-        """Whether a series skips dates that others have."""
-        return bool(np.ptp(np.searchsorted(self._calendar, self.days[rows])) >= rows.size)
-
     def _count(self, rows: Array, column: str, remark: str) -> None:
         if rows.any():
-            self.warnings.append(
-                f"{rows.sum():,} rows {remark}; the first is {self.table.place(int(np.argmax(rows)), column)}."
-            )
+            others = f" (and {rows.sum() - 1:,} more)" if rows.sum() > 1 else ""
+            self.warnings.append(f"{self.table.place(int(np.argmax(rows)), column)}{others}: {remark}.")
 
     def _quantities(self, name: str) -> Array:
         values = self.table.numbers(name)
@@ -91,7 +87,7 @@ class History:
         self._count(
             values < 0,
             name,
-            f"have negative {name}, taken as {'net of returns' if name == 'sales' else 'none'}",
+            f"negative {name}, taken as {'net of returns' if name == 'sales' else 'none'}",
         )
         return values if name == "sales" else np.maximum(values, 0)
 
@@ -106,6 +102,8 @@ class History:
             and (model.items[0] not in labels or len(labels) > 1)
             and (model.items[0] == "item" or len(labels) == 1)
         ):
+            if model.items[0] != "item":
+                self.warnings.append(f"The prices of {model.items[0]!r} are used for the history's {labels[0]!r}.")
             present = np.zeros((len(labels), len(model.channels)), bool)
             present[codes, channel] = True
             return _repeated(model, tuple(labels), model.present & (present | (len(labels) == 1))), codes
@@ -118,9 +116,9 @@ class History:
         limit = np.floor(self.stock) if whole else self.stock * (1 - 1e-6)
         lost = ~self.model.backorder.ravel()[np.maximum(self.positions, 0)]
         restocked = lost & (self.sales > np.maximum(np.ceil(self.stock), self.stock * (1 + 1e-6)))
-        self._count(restocked, "sales", "sold more than their stock, and are taken as restocked, not as sold out")
+        self._count(restocked, "sales", "sales above stock, taken as restocked and not as sold out")
         sold_out = (self.sales >= limit) & ~restocked
-        if lost.any() and not {"stock", "in_stock"} & set(self.table.names):
+        if lost.any() and np.isnan(self.stock).all() and "in_stock" not in self.table.names:
             self.warnings.append("The history has neither stock nor in_stock, so sales stand for demand.")
         if "in_stock" in self.table.names:
             words, codes = factorize(cell.casefold() for cell in self.table.text("in_stock"))

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from dcopt.analysis.fitting.likelihood import Maximum, maximise
-from dcopt.analysis.fitting.shapes import Series, Shape, shapes_for
+from dcopt.analysis.fitting.series import Series
+from dcopt.analysis.fitting.shapes import Shape, shapes_for
 from dcopt.errors import SolverError
 from dcopt.model.values import Array
 
@@ -38,8 +39,8 @@ class Regression:
     def fit(self, active: list[int], shape: Shape | None = None) -> Fitted:
         """With the effects of the `active` channels: in this shape, or else the best by Akaike's criterion."""
         best: tuple[Shape, Maximum] | None = None
-        controlled = self._located.shape[1] > 1
-        for each in [shape] if shape else shapes_for(self._series, effects=bool(active), controls=controlled):
+        controls = self._located.shape[1] - 1
+        for each in [shape] if shape else shapes_for(self._series, effects=bool(active), controls=controls):
             designs, rival = self._designs(each, active), np.inf if best is None else best[1].criterion
             precision = np.repeat(_PRECISIONS[: len(designs)], [design.shape[1] for design in designs])
             found = maximise(each.log_chance, designs, np.zeros(precision.size), precision, rival)

@@ -4,51 +4,20 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy import special
 
+from dcopt.analysis.fitting.series import INTERMITTENT, Series
 from dcopt.model.values import Array
 
 Spread = Literal["constant", "tied", "free"]  # tied follows the location, and free follows each control
 
 _FEW = 10  # the mean below which counts are too coarse for a continuous shape alone
 _ATOMS = (np.arange(200) + 0.5) / 200  # the quantiles that stand for a shape with no family of its own
-_INTERMITTENT = 0.2  # the share of zeros from which counts get count distributions only
-
-
-@dataclass(frozen=True, eq=False)
-class Series:
-    """The sales of one item in one channel. Where it `sold_out`, demand was at least the sales."""
-
-    sales: Array
-    sold_out: Array
-
-    @cached_property
-    def whole(self) -> bool:
-        return bool(np.all(self.sales == np.round(self.sales)))
-
-    @cached_property
-    def never_negative(self) -> bool:
-        return bool(self.sales.min() >= 0)
-
-    @cached_property
-    def centre(self) -> float:
-        return float(self.sales.mean())
-
-    @cached_property
-    def spread(self) -> float:
-        return float(self.sales.std()) or abs(self.centre) or 1.0
-
-    @cached_property
-    def ends(self) -> Array:
-        """(2, periods): the interval that held each period's demand. No sales means demand of zero or less."""
-        half = 0.5 if self.whole else 1e-3 * self.spread
-        low = np.where((self.sales == 0) & self.never_negative, -np.inf, self.sales - half)
-        return np.array([low, np.where(self.sold_out, np.inf, self.sales + half)])
+_PERIODS_PER_PARAMETER = 20  # that did not sell out; with fewer, a flexible shape invents a tail
+_MOST_SKEW = 1.5
 
 
 class Shape(ABC):
@@ -74,9 +43,9 @@ class Shape(ABC):
 
     def _samples(self, values: Array, weights: Array, drawn: float) -> dict[str, Any]:
         values = np.maximum(values, 0) if self.series.never_negative else values
-        digits = 4 - int(np.floor(np.log10(self.series.spread)))
+        step, digits = self.series.step, 4 - int(np.floor(np.log10(self.series.spread)))
         values, where = np.unique(
-            np.round((values.round() if self.series.whole else values) - drawn, digits), return_inverse=True
+            np.round((np.round(values / step) * step if step else values) - drawn, digits), return_inverse=True
         )
         weights = np.bincount(where, weights)
         return {"distribution": "samples", "values": values.tolist()} | (
@@ -128,16 +97,17 @@ class Skewed(_Transformed):
 
     name, extras = "skewed", 3
 
+    def _form(self, indices: Array) -> tuple[Array, Array]:
+        """Skew and lightness of tails. Both are bounded, or sell-outs could be explained by demand without end."""
+        return _MOST_SKEW * np.tanh(indices[3] / _MOST_SKEW), 0.8 + 0.2 * np.exp(2 * indices[4])
+
     def _score(self, demand: Array, indices: Array) -> Array:
-        tails = np.exp(indices[4])
-        return np.asarray(
-            np.sinh(
-                tails * np.arcsinh(self._standard(demand, indices) / tails + np.sinh(indices[3] / tails)) - indices[3]
-            )
-        )
+        skew, tails = self._form(indices)
+        inner = self._standard(demand, indices) / tails + np.sinh(skew / tails)
+        return np.asarray(np.sinh(tails * np.arcsinh(inner) - skew))
 
     def entry(self, indices: Array, drawn: float) -> dict[str, Any]:
-        skew, tails = indices[3], np.exp(indices[4])
+        skew, tails = self._form(indices)
         standard = tails * (np.sinh((np.arcsinh(special.ndtri(_ATOMS)) + skew) / tails) - np.sinh(skew / tails))
         values = self.series.centre + self.series.spread * (indices[0] + self._scale(indices) * standard)
         return self._samples(values, np.ones(_ATOMS.size), drawn)
@@ -163,10 +133,12 @@ class LogNormal(_Transformed):
 
 
 class Poisson(Shape):
+    """Counts of the series' step."""
+
     name, extras = "poisson", 0
 
     def _mean(self, indices: Array) -> Array:
-        centre, spread = self.series.centre, self.series.spread
+        centre, spread = self.series.centre / self.series.step, self.series.spread / self.series.step
         return np.asarray(
             np.maximum(centre * np.exp(min(spread / centre, 1.0) * indices[0]) + spread * indices[1], 1e-6 * centre)
         )
@@ -182,7 +154,7 @@ class Poisson(Shape):
         return self._mean(indices)
 
     def log_chance(self, indices: Array) -> Array:
-        sales, out = self.series.sales, self.series.sold_out
+        sales, out = self.series.counts, self.series.sold_out
         logs = self._log_mass(sales, indices)
         tail = np.where(sales[out] > 0, self._at_least(np.maximum(sales[out], 1), indices[..., out]), 1.0)
         logs[..., out] = np.maximum(np.log(tail), logs[..., out])  # the mass stands in where the tail underflows
@@ -190,10 +162,11 @@ class Poisson(Shape):
 
     def entry(self, indices: Array, drawn: float) -> dict[str, Any]:
         mean, sd = float(self._mean(indices)), float(np.sqrt(self._variance(indices)))
-        if drawn:
+        if drawn or self.series.step != 1:
             counts = np.arange(max(int(mean - 8 * sd), 0), int(mean + 12 * sd) + 5, max(int(sd / 20), 1), dtype=float)
             mass = np.exp(self._log_mass(counts, indices))
-            return self._samples(counts[mass > 1e-7 * mass.max()], mass[mass > 1e-7 * mass.max()], drawn)
+            likely = mass > 1e-7 * mass.max()
+            return self._samples(self.series.step * counts[likely], mass[likely], drawn)
         if sd**2 > 1.001 * mean:
             return {"distribution": "negative_binomial", "mean": mean, "sd": sd}
         return {"distribution": "poisson", "mean": mean}
@@ -203,7 +176,7 @@ class NegativeBinomial(Poisson):
     name, extras = "negative_binomial", 1
 
     def _size(self, indices: Array) -> Array:
-        centre, variance = self.series.centre, self.series.spread**2
+        centre, variance = self.series.centre / self.series.step, (self.series.spread / self.series.step) ** 2
         return np.asarray(centre**2 / max(variance - centre, variance / 10) * np.exp(-2 * indices[2]))
 
     def _log_mass(self, counts: Array, indices: Array) -> Array:
@@ -220,16 +193,22 @@ class NegativeBinomial(Poisson):
         return np.asarray(mean + mean**2 / self._size(indices))
 
 
-def shapes_for(series: Series, *, effects: bool, controls: bool) -> Iterator[Shape]:
-    """The shapes to try on a series, the simplest first."""
+def shapes_for(series: Series, *, effects: bool, controls: int) -> Iterator[Shape]:
+    """The shapes to try on a series with this many controls, the simplest first."""
     positive = series.never_negative and series.centre > 0
-    counts = positive and series.whole
-    intermittent = counts and np.mean(series.sales == 0) >= _INTERMITTENT
+    counts = positive and series.step > 0
+    intermittent = counts and np.mean(series.sales == 0) >= INTERMITTENT
     # A count's spread grows with its mean, stock effects included, which would bias effects that only shift demand.
-    if intermittent or (counts and (series.centre < _FEW or not effects)):
+    if intermittent or (counts and (series.centre < _FEW * series.step or not effects)):
         yield from (NegativeBinomial(series), Poisson(series))
-    if not intermittent:
-        if positive and not effects:
-            yield LogNormal(series)
-        spreads: tuple[Spread, ...] = ("constant", "tied", "free") if controls else ("constant",)
-        yield from (kind(series, spread) for spread in spreads for kind in (Normal, Skewed))
+    if intermittent:
+        return
+    yield Normal(series)
+    if positive and not effects:
+        yield LogNormal(series)
+    affordable = np.sum(~series.sold_out) / _PERIODS_PER_PARAMETER
+    spreads: dict[Spread, int] = {"constant": 0, "tied": 1, "free": controls} if controls else {"constant": 0}
+    for spread, more in spreads.items():
+        for kind in (Normal, Skewed) if more else (Skewed,):
+            if 2 + kind.extras + more <= affordable:
+                yield kind(series, spread)

@@ -27,7 +27,7 @@ from dcopt.solving.route import optimise
 
 log = logging.getLogger("dcopt")
 POLICIES = ("optimal", "myopic", "heuristic")
-_MOST_SOLVES = 5000
+_MANY_SOLVES, _MOST_SOLVES = 300, 5000
 _MYOPIC_GRID = 513
 
 
@@ -80,7 +80,7 @@ def _called(function: Callable[[Array, int], Any], stock: Array, period: int) ->
 
 def _named(model: Model, name: str, periods: int) -> Player:
     """The recursion's rules serve where they can, since they decide for all paths at once."""
-    myopic = _Myopic(model, "myopic" if name == "optimal" else name)
+    myopic = _Myopic(model, "myopic" if name == "optimal" else name, periods)
     if myopic.never_overstocked():
         return Player(myopic.decide, name)
     if reason := recursion.obstacle(model):
@@ -107,9 +107,9 @@ def _named(model: Model, name: str, periods: int) -> Player:
 class _Myopic(Player):
     """Solves problem (15) from each path's stock, by the cheapest means that is exact."""
 
-    def __init__(self, model: Model, name: str) -> None:
+    def __init__(self, model: Model, name: str, periods: int) -> None:
         super().__init__(self._decide, name)
-        self._model, self._solves = model, 0
+        self._model, self._periods, self._solved = model, periods, dict[tuple[int, bytes], Array]()
         self._on_orders = list(order_limits(model).values())
         self._targets: dict[tuple[float, ...], tuple[Problem, Array]] = {}
         optimise(model)  # an infeasible start is explained here
@@ -161,20 +161,25 @@ class _Myopic(Player):
 
     def _solve_paths(self, levels: Array, stock: Array, which: Array, period: int) -> Array:
         states, copies = np.unique(stock[which], axis=0, return_inverse=True)
-        self._solves += len(states)
-        if self._solves > _MOST_SOLVES:
+        keys = [((period - 1) % len(self._model.season), state.tobytes()) for state in states]
+        new = [(key, state) for key, state in zip(keys, states, strict=True) if key not in self._solved]
+        # Overstock sells off; but where packs or limits on orders make all paths differ, they do so in every period.
+        lasting = (self._model.integer or self._on_orders) and len(new) > len(stock) / 2
+        if len(self._solved) + len(new) * (self._periods - period + 1 if lasting else 1) > _MOST_SOLVES:
             raise InputError(
-                f"by period {period} the {self.ran} policy needs more than {_MOST_SOLVES:,} separate solves, "
-                "one for each path and period. Use fewer paths or periods, or play fixed levels."
+                f"the {self.ran} policy would need more than {_MOST_SOLVES:,} separate solves, one for each path "
+                "and period. Use fewer paths or periods, or play fixed levels."
             )
-        found, current = np.maximum(states, 0), self._model.in_period(period)
-        for at, state in enumerate(states):
-            log.info("period %d: solving path %d of %d", period, at + 1, len(states))
+        if len(self._solved) < _MANY_SOLVES <= len(self._solved) + len(new):
+            log.warning("The %s policy needs a solve for each path here, so this is slow. Fewer paths help.", self.ran)
+        for at, (key, state) in enumerate(new, 1):
+            log.info("period %d: solving path %d of %d", period, at, len(new))
             try:
-                found[at] = optimise(replace(current, on_hand=state)).levels
+                self._solved[key] = optimise(replace(self._model.in_period(period), on_hand=state)).levels
             except InfeasibleError:
+                self._solved[key] = np.maximum(state, 0)
                 self.warnings.append(
-                    "On some paths stock on hand ruled out every feasible plan; only backlogs were filled there."
+                    "On some paths stock on hand ruled out every plan; only backlogs were filled there."
                 )
-        levels[which] = found[copies.ravel()]
+        levels[which] = np.array([self._solved[key] for key in keys])[copies.ravel()]
         return levels

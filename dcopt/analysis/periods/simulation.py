@@ -141,8 +141,8 @@ def simulate(
         )
     players = {name: player_for(model, each, periods) for name, each in (against or {}).items()}
     first = player_for(model, policy, periods)
-    if (name := policy if isinstance(policy, str) else first.ran) in players:
-        raise InputError(f"two policies are called {name!r}. Give the one in `against` another name.")
+    if (name := policy if isinstance(policy, str) else getattr(policy, "__name__", first.ran)) in players:
+        raise InputError(f"two policies are called {name!r}. Give each once.")
     players = {name: first, **players}
     plays = {name: _play(model, player, periods, paths, seed, confidence) for name, player in players.items()}
     warnings = dict.fromkeys(
