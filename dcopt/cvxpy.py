@@ -111,6 +111,9 @@ class Part(Formulation):
         values = self._vectors["level"].value
         return None if values is None else np.asarray(values)
 
+    def _set_shortage(self, values: Array) -> None:
+        self._vectors["shortage"].value = values
+
     def _dual_values(self, name: str) -> Array | None:
         values = self._constraints[name].dual_value
         return None if values is None else np.ravel(values)

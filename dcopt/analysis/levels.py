@@ -29,7 +29,8 @@ def as_levels(model: Model, given: Any) -> Array:
     else:
         levels = _from_array(model, given)
     if (odd := model.present & ~(np.abs(levels) <= LARGEST)).any():
-        raise InputError(f"the level of {model.label(int(np.argmax(odd)))} is missing or not a finite number.")
+        place = f"{given.title}: " if isinstance(given, Source) else ""
+        raise InputError(f"{place}the level of {model._first(odd)[1]} is missing or not a finite number.")
     return np.where(model.present, levels, 0.0)
 
 

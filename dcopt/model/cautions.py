@@ -31,7 +31,7 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
             "The paper rules that out; here it counts as returned goods."
         )
 
-    if (full := model.present & (levels >= model.capacity) & (levels > model.lowest)).any():
+    if (full := model.present & (levels == model.capacity) & (levels > model.lowest)).any():
         # The worth of one more unit, leaving out the shortages that it prevents in its own channel.
         service = profit.service_levels(model, levels)
         relief = model.mismatch * (1 - service)
@@ -43,7 +43,7 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
             )
 
     slack = 1e-6 * np.abs(levels)
-    if (unseen := (levels < model.seen_min - slack) | (levels > model.seen_max + slack)).any():
+    if (unseen := (np.maximum(levels, 0) < model.seen_min - slack) | (levels > model.seen_max + slack)).any():
         at, name = model._first(unseen)
         yield (
             f"The level {amount(levels.flat[at])} of {name} is outside the stock levels that the fit saw, "

@@ -111,6 +111,13 @@ class Total(Constraint):
     def scale(self, problem: Problem, levels: Array) -> float:
         return float(np.sum(np.abs(self._weights(problem.model)) * np.maximum(levels, problem.size / 10))) or 1.0
 
+    def pull(self, problem: Problem, levels: Array, rows: Rows) -> float:
+        # If bounds alone use up the limit, as with a budget of zero, it can move one way only and has no slope.
+        model = problem.model
+        bounded = ((levels == model.lowest) | (levels == model.highest))[self._weights(model) != 0].all()
+        room = (rows.terms["level"] @ levels.ravel() - rows.bound).item() if bounded else math.inf
+        return math.nan if room <= 1e-9 * self.scale(problem, levels) else 1.0
+
 
 @dataclass(frozen=True, kw_only=True)
 class Budget(Total):

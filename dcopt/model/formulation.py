@@ -8,6 +8,7 @@ import numpy as np
 
 from dcopt.errors import InputError
 from dcopt.model.plan import Plan
+from dcopt.model.profit import cover
 from dcopt.model.program import Program
 from dcopt.model.review import Route, Solution, conclude
 from dcopt.model.rows import Matrix, Rows
@@ -37,6 +38,10 @@ class Formulation(ABC):
     @abstractmethod
     def _dual_values(self, name: str) -> Array | None:
         """The solver's duals of some inequality rows, with either sign, if it has any."""
+
+    @abstractmethod
+    def _set_shortage(self, values: Array) -> None:
+        """Put these values, in solver units, into the shortage variables."""
 
     @property
     def error_bound(self) -> float:
@@ -68,6 +73,12 @@ class Formulation(ABC):
         if values is None:
             raise InputError("the levels have no values. Solve the problem first, and check that it has a solution.")
         return np.asarray((values * self._program.variables["level"].unit).reshape(self._program.problem.model.shape))
+
+    def _make_exact(self) -> None:
+        """Replace the solver's shortages, which are only held from below, by the true ones at its levels."""
+        problem = self._program.problem
+        true = problem.demand.shortage(cover(problem.model, self._levels()))
+        self._set_shortage(true.ravel() / self._program.variables["shortage"].unit)
 
     def _tighten(self, *, limited_only: bool = False) -> bool:
         """Add tangents near the current solution, and say whether any were needed."""

@@ -77,7 +77,9 @@ def service_levels(model: Model, levels: Array) -> Array:
 
 
 def fill_rates(model: Model, levels: Array, demand: Demand | None = None) -> Array:
-    """The share of expected demand that stock meets. Where no demand is expected, 1 if none goes short."""
+    """The share of expected demand that stock meets. It is 1 with no demand, and 0 with less than none."""
     demand = demand or model.demand
     short, wanted = demand.shortage(cover(model, levels)), expected_demand(model, levels, demand)
-    return np.asarray(1 - np.divide(short, wanted, out=(short > 1e-9).astype(float), where=wanted > 1e-9))
+    return np.asarray(
+        1 - np.divide(short, wanted, out=((short > 1e-9) | (wanted < -1e-6)).astype(float), where=wanted > 1e-9)
+    )

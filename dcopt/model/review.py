@@ -132,10 +132,12 @@ def _shadow_price(
     price = 0.0
     for rows in problem.rows:
         if rows.limit is not None and rows.limit[0] == name:
-            dual = duals[rows.name]
-            if rows.positions is not None:  # what is left on a slack row is an interior point's noise
-                dual = np.where(dual > TOLERANCE * problem.model.mismatch.ravel()[rows.positions], dual, 0)
-            pull = np.where(dual > 0, constraint.pull(problem, levels, rows), 0)
+            dual, pull = duals[rows.name], constraint.pull(problem, levels, rows)
+            # What is left on a slack row is an interior point's noise, and must not make the price undefined.
+            noise = 0 if rows.positions is None else TOLERANCE * problem.model.mismatch.ravel()[rows.positions]
+            pull = np.where(
+                np.isnan(pull) & (dual <= noise) & (rows.positions is not None), 0, pull * np.ones(dual.size)
+            )
             price -= SIGN[rows.limit[1]] * float(dual @ pull)
     return price + 0.0
 
@@ -168,7 +170,15 @@ def _broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintRep
             yield f"The level {amount(levels.flat[at])} of {name} {fault}{limit}."
     for name, each in reports.items():
         if not each.met:
-            yield f"{name} ({describe_limit(each.min, each.max)}) is broken: its value is {amount(each.value)}."
+            yield f"{name} ({describe_limit(each.min, each.max)}) is broken by {amount(_excess(each), 4)}."
+
+
+def _excess(report: ConstraintReport) -> float:
+    return (
+        report.min - report.value
+        if report.min is not None and report.value < report.min
+        else report.value - (report.max or 0)
+    )
 
 
 def _unmet_outside_sample(problem: Problem, levels: Array) -> Iterator[str]:

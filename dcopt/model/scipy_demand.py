@@ -36,12 +36,12 @@ def from_scipy(source: Any) -> Samples | Continuous:
     listed = getattr(source, "dist", source)
     if hasattr(listed, "xk"):
         return Samples(listed.xk + (source.support()[0] - listed.xk[0]), listed.pk)
-    first, last = _inverse(source, _TAIL), _inverse(source, 1 - _TAIL)
-    if not last - first < _MOST_POINTS:
+    first = _inverse(source, _TAIL)
+    if source.pmf(first + _MOST_POINTS) > 1e-30:  # SciPy's search for a quantile that far out may never end
         raise InputError(
             f"a discrete SciPy distribution may take {_MOST_POINTS:,} values at most. Use a continuous one."
         )
-    values = np.arange(float(first), float(last) + 1)
+    values = np.arange(float(first), float(_inverse(source, 1 - _TAIL)) + 1)
     return Samples(values, source.pmf(values))
 
 

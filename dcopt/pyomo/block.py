@@ -139,6 +139,10 @@ class BlockPart(Formulation):
         values = [each.value for each in self._vectors["level"]]
         return None if None in values else np.array(values, float)
 
+    def _set_shortage(self, values: Array) -> None:
+        for variable, value in zip(self._vectors["shortage"], values.tolist(), strict=True):
+            variable.set_value(value)
+
     def _dual_values(self, name: str) -> Array | None:
         suffix = self._block.model().component("dual")
         if not isinstance(suffix, pyo.Suffix):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
@@ -16,32 +17,37 @@ from dcopt.model.problem import Problem
 from dcopt.model.program import Program
 from dcopt.model.rows import Side
 from dcopt.model.values import Array
-from dcopt.solving.refinement import Effort, run_to_optimum
+from dcopt.solving.refinement import Effort, OutOfTime, run_to_optimum
 from dcopt.solving.via_highs import HighsSession
 
 log = logging.getLogger("dcopt")
-_EFFORT = Effort(time_limit=60)
+_CONFLICT_SECONDS, _FIGURE_SECONDS = 60, 20  # for each program of the one search, and for all of the other
 _MOST_SUBSETS = 200  # tried in search of a conflict smaller than the first one found
 _MOST_ROWS_TO_BISECT = 5000
 
 
-def diagnose(problem: Problem) -> InfeasibleError | None:
-    """The error that explains the model's infeasibility, or None if HiGHS finds it feasible."""
+def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError | None:
+    """The error that explains the model's infeasibility, or None if HiGHS finds it feasible.
+
+    The search for each limit gives up after `seconds`.
+    """
     constraints = problem.model.constraints
 
     def holds(names: Sequence[str]) -> bool:
         log.info("looking for the conflict among %d constraints", len(names))
-        return _feasible(problem, {name: constraints[name] for name in names})
+        return _feasible(problem, {name: constraints[name] for name in names}, time.monotonic() + _CONFLICT_SECONDS)
 
     if holds(list(constraints)):
         return None
     conflict = smallest_conflict(list(constraints), holds)
     if not conflict:
         return InfeasibleError(f"no plan exists: {_impossible_order(problem)}")
-    everything = {name: _nearest_limit(problem, constraints, name) for name in conflict}
+    everything = {name: _nearest_limit(problem, constraints, name, seconds) for name in conflict}
     moves = everything
-    if not any(moves.values()):
-        moves = {name: _nearest_limit(problem, {n: constraints[n] for n in conflict}, name) for name in conflict}
+    if not any(moves.values()) and len(conflict) < len(constraints):
+        moves = {
+            name: _nearest_limit(problem, {n: constraints[n] for n in conflict}, name, seconds) for name in conflict
+        }
     found = {name: move for name, move in moves.items() if move}
     remedies = [
         f"{name} must be at {'least' if side == 'max' else 'most'} {amount(limit)}"
@@ -72,31 +78,36 @@ def describe_conflict(problem: Problem, conflict: Sequence[str]) -> str:
     return f"{first} conflicts with {' and '.join(others) or f'what capacities{packs} and stock on hand allow'}"
 
 
-def _best(program: Program, objective: dict[str, Array]) -> Array:
-    return run_to_optimum(HighsSession(program, objective, _EFFORT))[0].levels
+def _best(program: Program, objective: dict[str, Array], deadline: float) -> Array:
+    if (left := deadline - time.monotonic()) <= 0:
+        raise OutOfTime("highs")
+    return run_to_optimum(HighsSession(program, objective, Effort(left)))[0].levels
 
 
-def _feasible(problem: Problem, constraints: Mapping[str, Constraint]) -> bool:
+def _feasible(problem: Problem, constraints: Mapping[str, Constraint], deadline: float) -> bool:
     try:
-        _best(Program(problem.with_only(constraints), profit_matters=False), {})
+        _best(Program(problem.with_only(constraints), profit_matters=False), {}, deadline)
     except InfeasibleError:
         return False
     return True
 
 
-def _nearest_limit(problem: Problem, constraints: Mapping[str, Constraint], name: str) -> tuple[Side, float] | None:
+def _nearest_limit(
+    problem: Problem, constraints: Mapping[str, Constraint], name: str, seconds: float | None
+) -> tuple[Side, float] | None:
     """The limit at which `name` fits with the other constraints, rounded so that it still does."""
     constraint, others = (
         constraints[name],
         {other: each for other, each in constraints.items() if other != name},
     )
+    deadline = time.monotonic() + (seconds or _FIGURE_SECONDS)
     try:
-        if not _feasible(problem, others):
+        if not _feasible(problem, others, deadline):
             return None
         for side, limit in constraint.limits():
             alone = replace(constraint, min=limit if side == "min" else None, max=limit if side == "max" else None)
             search = _bisected if math.isfinite(constraint.span[0]) else _optimised
-            reach = search(problem, others, name, alone)
+            reach = search(problem, others, name, alone, deadline)
             if reach is not None and SIGN[side] * (limit - reach) > 0:
                 step = 10.0 ** (min(math.floor(math.log10(abs(reach))), 3) - 3) if reach else 1.0
                 return side, round(SIGN[side] * math.floor(SIGN[side] * reach / step + 1e-6) * step, 12) + 0.0
@@ -105,7 +116,9 @@ def _nearest_limit(problem: Problem, constraints: Mapping[str, Constraint], name
     return None
 
 
-def _optimised(problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint) -> float | None:
+def _optimised(
+    problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint, deadline: float
+) -> float | None:
     """For a limit on one total: push the total as far as the other constraints allow."""
     both = problem.with_only({**others, name: alone})
     program = Program(both, profit_matters=False)
@@ -113,20 +126,24 @@ def _optimised(problem: Problem, others: Mapping[str, Constraint], name: str, al
     program.rows.remove(limit)
     largest = program.scaled(limit)[2]
     try:
-        levels = _best(program, {key: matrix.toarray().ravel() / largest for key, matrix in limit.terms.items()})
+        levels = _best(
+            program, {key: matrix.toarray().ravel() / largest for key, matrix in limit.terms.items()}, deadline
+        )
     except (InfeasibleError, UnboundedError):  # the others are feasible, so this side has no end
         return None
     return float(alone.values(both, levels)[0])
 
 
-def _bisected(problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint) -> float | None:
+def _bisected(
+    problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint, deadline: float
+) -> float | None:
     """For a share that every row must reach, which no single linear program finds."""
     [(side, bad)] = alone.limits()
     good = alone.span[0 if side == "min" else 1]
 
     def holds(limit: float) -> bool:
         moved = replace(alone, min=limit) if side == "min" else replace(alone, max=limit)
-        return _feasible(problem, {**others, name: moved})
+        return _feasible(problem, {**others, name: moved}, deadline)
 
     if problem.size.size > _MOST_ROWS_TO_BISECT or holds(bad):
         return None

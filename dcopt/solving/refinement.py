@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from dcopt.errors import InputError, SolverError
+from dcopt.errors import InputError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.formulation import Formulation
 from dcopt.model.plan import ConstraintReport
@@ -46,6 +46,14 @@ class Run:
     seconds: float = 0.0  # inside the solver
 
 
+def unbounded(solver: str) -> UnboundedError:
+    """Only a user's own problem can be unbounded to a solver, since dcopt's own have ceilings."""
+    return UnboundedError(
+        f"{solver} reports that the problem is unbounded. Check that it maximises profit and that your own "
+        "variables have limits, and give each level a capacity."
+    )
+
+
 class OutOfTime(SolverError):
     """The time limit came before any solution."""
 
@@ -58,6 +66,7 @@ class Session(ABC):
 
     parts: Sequence[Formulation]
     integer: bool
+    enlarged = True  # by a user's terms, which may depend on any row's shortage
     money = 1.0  # the worth of one unit of the objective
     notes: tuple[str, ...] = ()
 
@@ -107,6 +116,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False) -> list[Solutio
         solutions, earned, open_gap = [], 0.0, run.shortfall * session.money
         for part in session.parts:
             problem, solution = part._program.problem, part._solution(session.money)
+            part._make_exact()
             if session.integer:
                 solution.duals = solution.capacity_price = None
             solution.reports, solution.notes = session.reports(), session.notes
@@ -122,7 +132,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False) -> list[Solutio
         finished = run.finished or good_enough
         if not run.finished:
             break
-        tightened = [part._tighten(limited_only=good_enough) for part in session.parts]
+        tightened = [part._tighten(limited_only=good_enough and not session.enlarged) for part in session.parts]
         if not any(tightened):
             break
     else:

@@ -82,7 +82,7 @@ def _by_general(problem: Problem, route: Route, solver: Solver | None, options: 
             solution.build_seconds = time.perf_counter() - start - solution.solve_seconds
             return solution
 
-        return under_ceilings(problem, attempt)
+        return under_ceilings(problem, attempt, enlarged=bool(functions))
 
     def holds(names: Sequence[str]) -> bool:
         kept = {name: each for name, each in problem.model.constraints.items() if name in names}
@@ -98,7 +98,9 @@ def _by_general(problem: Problem, route: Route, solver: Solver | None, options: 
         conflict = smallest_conflict([*problem.model.constraints, *functions], holds)
         return InfeasibleError(describe_conflict(problem, conflict) + ".", conflict)
 
-    solution = _explained(problem, lambda: optimum(problem, functions), blame_functions if functions else None)
+    solution = _explained(
+        problem, lambda: optimum(problem, functions), options.time_limit, blame_functions if functions else None
+    )
     return conclude(problem, solution, replace(route, solver=ran[-1]))
 
 
@@ -115,7 +117,10 @@ def _opener(
 
 
 def _explained(
-    problem: Problem, run: Callable[[], Solution], otherwise: Callable[[], InfeasibleError] | None = None
+    problem: Problem,
+    run: Callable[[], Solution],
+    seconds: float | None = None,
+    otherwise: Callable[[], InfeasibleError] | None = None,
 ) -> Solution:
     """The solution, or else the reason. A solver that fails has most often met an infeasible model."""
     try:
@@ -123,7 +128,7 @@ def _explained(
     except OutOfTime:
         raise
     except (InfeasibleError, SolverError) as error:
-        if explanation := diagnose(problem):
+        if explanation := diagnose(problem, seconds):
             raise explanation from None
         if isinstance(error, SolverError):
             raise

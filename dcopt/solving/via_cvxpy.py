@@ -11,11 +11,16 @@ import cvxpy as cp
 import numpy as np
 
 from dcopt.cvxpy import Part
-from dcopt.errors import InfeasibleError, InputError, SolverError, UnboundedError
+from dcopt.errors import InfeasibleError, InputError, SolverError
 from dcopt.model.plan import ConstraintReport
 from dcopt.model.program import Program
-from dcopt.solving.refinement import Effort, Function, OutOfTime, Run, Session, function_report, returned_by
+from dcopt.solving.refinement import Effort, Function, OutOfTime, Run, Session, function_report, returned_by, unbounded
 from dcopt.solving.solvers import SOLVERS, Solver
+
+_SQUARES = (
+    "The usual cause is a square of large numbers in your own terms: write sum_squares(x / r) <= 1 or "
+    "norm(x) <= r in place of sum_squares(x) <= r**2."
+)
 
 
 class CvxpySession(Session):
@@ -51,7 +56,7 @@ class CvxpySession(Session):
         session = cls(
             cp.Problem(cp.Maximize(part.profit / program.money), list(extra.values())), [part], solver, effort
         )
-        session.money, session._named = program.money, extra
+        session.money, session._named, session.enlarged = program.money, extra, bool(extra)
         return session
 
     def run(self, seconds: float | None) -> Run:
@@ -63,16 +68,20 @@ class CvxpySession(Session):
         try:
             with warnings.catch_warnings():
                 # The status is read below, and the plan is checked by plain evaluation.
-                warnings.filterwarnings("ignore", "Solution may be inaccurate|\\s*The problem is either infeasible")
+                warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is either infeasible")
                 problem.solve(solver=name.upper(), **options)
         except (cp.SolverError, ValueError) as error:
-            raise SolverError(f"{name} failed: {str(error).strip()}") from error
+            if "verbose=True" not in str(error):
+                raise SolverError(f"{name} failed: {str(error).strip()}") from error
+            raise SolverError(
+                f"{name} met numerical trouble. {_SQUARES if self.enlarged else 'Try another solver.'}"
+            ) from error
         inside = time.perf_counter() - start - (problem.compilation_time or 0)
 
         if problem.status.startswith("infeasible"):
             raise InfeasibleError(f"{name} reports that the problem is {problem.status.replace('_', ' ')}.")
         if problem.status.startswith("unbounded"):
-            raise UnboundedError(f"{name} reports that the problem is unbounded. Give each level a capacity.")
+            raise unbounded(name)
         info, finished, shortfall = problem.solver_stats.extra_stats, problem.status != cp.USER_LIMIT, 0.0
         if self.integer and name == "highs":
             if not np.isfinite(info.objective_function_value):
@@ -80,7 +89,7 @@ class CvxpySession(Session):
             shortfall = abs(info.objective_function_value - info.mip_dual_bound)
         elif not finished:
             raise (OutOfTime(name) if seconds else SolverError(f"{name} ran out of iterations. Try another solver."))
-        if problem.status == cp.OPTIMAL_INACCURATE and name not in SOLVERS:
+        if problem.status == cp.OPTIMAL_INACCURATE and not self.solver.options:
             self.notes = (f"{name} calls its solution inaccurate, so the gap may be larger than stated.",)
         return Run(finished, shortfall, inside)
 

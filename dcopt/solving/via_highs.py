@@ -62,6 +62,9 @@ class HighsPart(Formulation):
     def _level_values(self) -> Array:
         return np.array(self.highs.getSolution().col_value[: self._widths["level"]])
 
+    def _set_shortage(self, values: Array) -> None:
+        """Nothing reads them here."""
+
     def _dual_values(self, name: str) -> None:
         return None
 

@@ -12,11 +12,11 @@ from pyomo.core.expr.relational_expr import RelationalExpression
 from pyomo.core.expr.visitor import identify_variables
 from pyomo.opt import TerminationCondition as Ending
 
-from dcopt.errors import DcoptError, InfeasibleError, InputError, SolverError, UnboundedError
+from dcopt.errors import DcoptError, InfeasibleError, InputError, SolverError
 from dcopt.model.plan import ConstraintReport
 from dcopt.model.program import Program
 from dcopt.pyomo import StockBlock, ipopt
-from dcopt.solving.refinement import Effort, Function, OutOfTime, Run, Session, function_report, returned_by
+from dcopt.solving.refinement import Effort, Function, OutOfTime, Run, Session, function_report, returned_by, unbounded
 from dcopt.solving.solvers import SOLVERS, Solver, find
 
 _SOLVED = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
@@ -66,7 +66,7 @@ class PyomoSession(Session):
             if solver is not None and solver.name == "highs":
                 raise InputError(f"the constraint {name!r} is not linear, which highs needs. Use the solver ipopt.")
         session = cls(model, [model.stock], solver, effort)
-        session.money, session._named = program.money, extra
+        session.money, session._named, session.enlarged = program.money, extra, bool(extra)
         session.notes = tuple(f"{name} is taken to be convex: it passed a test at random points." for name in curved)
         return session
 
@@ -84,7 +84,7 @@ class PyomoSession(Session):
         if ending in (Ending.infeasible, Ending.infeasibleOrUnbounded):
             raise InfeasibleError(f"{name} reports that the problem is {ending}.")
         if ending == Ending.unbounded:
-            raise UnboundedError(f"{name} reports that the problem is unbounded. Give each level a capacity.")
+            raise unbounded(name)
         if ending == Ending.maxTimeLimit and not (self.integer and len(results.solution)):
             raise OutOfTime(name)
         if ending not in (*_SOLVED, Ending.maxTimeLimit):

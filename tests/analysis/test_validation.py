@@ -103,7 +103,7 @@ def test_evaluation_names_what_is_broken():
     result = dcopt.evaluate(reference("budget"), {"store": 1100, "online": 300})
     assert result.broken == (
         "The level 1,100 of channel 'store' is above the capacity of 1,000.",
-        "cash (max 15,000) is broken: its value is 26,800.",
+        "cash (max 15,000) is broken by 11,800.",
     )
     assert result.regret == pytest.approx(9516.6666 - result.profit, abs=1e-3)
     with pytest.raises(dcopt.InputError, match="channel 'online' is missing"):

@@ -71,7 +71,10 @@ def test_demand_with_no_spread_is_met_exactly(given):
     assert (plan.levels.item(), plan.profit, plan.service_level.item()) == (7, 7, 1)
 
 
-@pytest.mark.parametrize(("given", "cause"), [(stats.cauchy(), "finite mean"), (stats.gamma, "needs its parameters")])
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [(stats.cauchy(), "finite mean"), (stats.gamma, "needs its parameters"), (stats.zipf(2.5), "values at most")],
+)
 def test_unusable_scipy_distributions_are_refused(given, cause):
     with pytest.raises(dcopt.InputError, match=cause):
         model_of(given)

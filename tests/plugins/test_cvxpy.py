@@ -116,3 +116,30 @@ def test_no_plan_is_read_from_an_unsolved_or_incomplete_problem():
         part.plan()
     with pytest.raises(dcopt.InfeasibleError, match="constraints that you added"):
         dcopt.refine(maximise(part, part.level >= 900), part)
+
+
+def test_numerical_trouble_comes_with_a_remedy_that_works(monkeypatch):
+    model = dcopt.paper_model()
+    scaled = dcopt.solve(model, constraints=lambda part: cp.sum_squares(part.level / 500) <= 1)
+    assert scaled.profit == pytest.approx(dcopt.solve(model, constraints=lambda p: cp.norm(p.level[0]) <= 500).profit)
+
+    def fail(*_, **__):
+        raise cp.SolverError("Solver 'CLARABEL' failed. Try another solver, or solve with verbose=True")
+
+    monkeypatch.setattr(cp.Problem, "solve", fail)
+    with pytest.raises(dcopt.SolverError, match=r"sum_squares\(x / r\) <= 1"):
+        dcopt.solve(model, constraints=lambda part: cp.sum_squares(part.level) <= 500**2)
+
+
+def test_a_function_is_checked_against_the_true_shortage():
+    def modest(part):
+        return part.profit <= 5000
+
+    with pytest.raises(dcopt.SolverError, match=r"modest \(max 5,000\) is broken"):
+        dcopt.solve(dcopt.paper_model(), constraints=modest)
+
+
+def test_refinement_with_integers_keeps_a_users_limit_on_shortage():
+    part, allowed = dcopt.cvxpy.formulate(dcopt.paper_model(), cuts=4), cp.Variable(boolean=True)
+    plan = dcopt.refine(maximise(part, part.expected_shortage[0, 1] <= 0.5 * allowed), part)
+    assert (1 - plan.fill_rate[0, 1]) * plan.expected_demand[0, 1] == pytest.approx(0.5, abs=1e-5)

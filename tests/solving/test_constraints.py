@@ -143,3 +143,18 @@ def test_running_out_of_time_gives_no_plan(route):
     model = dcopt.load(MODELS / "catalogue.toml").with_values({"store.case_pack": 6})
     with pytest.raises(dcopt.SolverError, match="time limit before it found a plan"):
         dcopt.solve(model, time_limit=1e-9, **route)
+
+
+@pytest.mark.parametrize("route", EVERY)
+def test_a_budget_of_zero_binds_without_a_price(route):
+    report = dcopt.solve(
+        dcopt.paper_model().with_constraints(it=dcopt.Budget(max=0, on="orders")), **route
+    ).constraints["it"]
+    assert (report.binding, report.shadow_price) == (True, None)
+
+
+def test_routes_agree_on_a_fill_rate_where_expected_demand_would_be_negative():
+    model = dcopt.paper_model(a2=0.9, a1=0.1, r2=16, l2=2, x2=10, M1=2000, r1=60)
+    model = model.with_constraints(fill=dcopt.FillRate(min=0.5, where=ONLINE))
+    assert dcopt.evaluate(model, [600, 10]).constraints["fill"].met is False
+    assert dcopt.solve(model).profit == pytest.approx(dcopt.solve(model, solver="highs").profit)

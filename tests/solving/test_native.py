@@ -71,7 +71,8 @@ def test_native_prices_lie_between_the_one_sided_differences(seed):
             up, down = (
                 slope(model.with_constraints(**{name: replace(each, max=each.max + s)}), s) for s in (0.1, -0.1)
             )
-            assert up - 0.01 <= plan.constraints[name].shadow_price <= down + 0.01
+            price = plan.constraints[name].shadow_price
+            assert up - 0.01 <= price <= down + 0.01 if price is not None else plan.constraints[name].binding
 
 
 @pytest.mark.parametrize("route", EVERY)

@@ -9,7 +9,9 @@ import pytest
 from support import EVERY, MODELS, reference
 
 import dcopt
+from dcopt.model.problem import Problem
 from dcopt.solving import native
+from dcopt.solving.diagnosis import diagnose
 
 PROMISE = dcopt.ServiceLevel(min=0.95, where={"channel": "online"})
 
@@ -191,3 +193,36 @@ def test_the_default_route_imports_nothing_heavy():
         [sys.executable, "-c", script, MODELS / "budget.toml"], capture_output=True, text=True, check=True
     )
     assert done.stdout.endswith("\n[]\n")
+
+
+def greedy_shop(**keys):
+    """Each unit on show sells half a unit more, so more stock always pays."""
+    shop = {"price": 10, "cost": 6, "holding": 1, "unmet": "lost", "base_demand": dcopt.Uniform(50, 150)}
+    return dcopt.build(discount=0.9, channels={"shop": shop | {"stock_effect": {"shop": 0.5}} | keys})
+
+
+def test_case_packs_do_not_hide_that_a_level_wants_to_rise():
+    assert dcopt.solve(greedy_shop(case_pack=7, capacity=10_000)).levels.item() == 9996
+    with pytest.raises(dcopt.UnboundedError):
+        dcopt.solve(greedy_shop(case_pack=7))
+
+
+@pytest.mark.parametrize("route", EVERY)
+def test_unboundedness_does_not_depend_on_sizes(route):
+    plan = dcopt.solve(greedy_shop().with_constraints(room=dcopt.Linear(max=3e7)), **route)
+    assert plan.levels.item() == pytest.approx(3e7)
+    items = {
+        "item": ["big", "small"],
+        "channel": ["s", "s"],
+        "low": [5e5, 0.5],
+        "high": [15e5, 1.5],
+        "effect_s": [0, 0.3],
+    }
+    shop = {"price": 10, "cost": 6, "holding": 1, "unmet": "lost", "base_demand": {"distribution": "uniform"}}
+    with pytest.raises(dcopt.UnboundedError, match="item 'small'"):
+        dcopt.solve(dcopt.build(discount=0.9, items=items, channels={"s": shop}), **route)
+
+
+def test_a_figure_that_takes_too_long_is_left_out():
+    model = dcopt.paper_model().with_constraints(cash=dcopt.Budget(max=6000), promise=PROMISE)
+    assert str(diagnose(Problem(model), 1e-9)) == "cash (max 6,000) conflicts with promise (min 0.95)."
