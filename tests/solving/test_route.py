@@ -208,9 +208,7 @@ def test_case_packs_do_not_hide_that_a_level_wants_to_rise():
 
 
 @pytest.mark.parametrize("route", EVERY)
-def test_unboundedness_does_not_depend_on_sizes(route):
-    plan = dcopt.solve(greedy_shop().with_constraints(room=dcopt.Linear(max=3e7)), **route)
-    assert plan.levels.item() == pytest.approx(3e7)
+def test_a_small_unbounded_item_is_seen_beside_a_large_one(route):
     items = {
         "item": ["big", "small"],
         "channel": ["s", "s"],
@@ -226,3 +224,9 @@ def test_unboundedness_does_not_depend_on_sizes(route):
 def test_a_figure_that_takes_too_long_is_left_out():
     model = dcopt.paper_model().with_constraints(cash=dcopt.Budget(max=6000), promise=PROMISE)
     assert str(diagnose(Problem(model), 1e-9)) == "cash (max 6,000) conflicts with promise (min 0.95)."
+
+
+@pytest.mark.parametrize("solver", ["native", "highs", "clarabel"])  # ECOS reports numerical trouble at this range
+def test_a_very_distant_limit_is_not_taken_for_none(solver):
+    plan = dcopt.solve(greedy_shop().with_constraints(room=dcopt.Linear(max=3e8)), solver=solver)
+    assert plan.levels.item() == pytest.approx(3e8)
