@@ -73,13 +73,16 @@ def prompt_interrupts() -> Iterator[None]:
         return
     listen, wake = socket.socketpair()
     wake.setblocking(False)
-    done, errors = threading.Event(), os.dup(2)  # Pyomo redirects the original while a solver runs
+    asked, done = threading.Event(), threading.Event()
+    errors = os.dup(2)  # Pyomo redirects the original while a solver runs
 
     def watch() -> None:
         while signals := listen.recv(16):
-            if signal.SIGINT in signals and not done.wait(_GRACE_SECONDS):
-                os.write(errors, b"\ndcopt: interrupted\n")
-                os._exit(INTERRUPTED)
+            if signal.SIGINT in signals:
+                asked.set()
+                if not done.wait(_GRACE_SECONDS):
+                    os.write(errors, b"\ndcopt: interrupted\n")
+                    os._exit(INTERRUPTED)
 
     before, watcher = signal.set_wakeup_fd(wake.fileno()), threading.Thread(target=watch, daemon=True)
     watcher.start()
@@ -92,3 +95,5 @@ def prompt_interrupts() -> Iterator[None]:
         watcher.join()
         listen.close()
         os.close(errors)
+        if asked.is_set():  # even if a solver swallowed it
+            raise KeyboardInterrupt

@@ -6,6 +6,7 @@ Pyomo alone needs an `ipopt` program, which no wheel ships.
 from __future__ import annotations
 
 import importlib.util
+import os
 import shutil
 from collections.abc import Mapping
 from typing import Any
@@ -42,7 +43,7 @@ _ENDINGS = {
 def ipopt() -> Any:
     """A Pyomo solver that runs Ipopt: the program on PATH if there is one, and else casadi's library."""
     if shutil.which("ipopt"):
-        return pyo.SolverFactory("ipopt", options=OPTIONS)
+        return pyo.SolverFactory("ipopt", options=OPTIONS | {"option_file_name": os.devnull})
     if importlib.util.find_spec("casadi") is None:
         raise SolverError(MISSING)
     return CasadiIpopt()

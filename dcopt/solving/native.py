@@ -116,7 +116,8 @@ def _price(problem: Problem, items: Items, linear: Array, shared: list[Rows]) ->
         problem.size.ravel(),
         (np.maximum(items.mismatch, problem.model.price) * problem.size).ravel(),
     )
-    unit = np.array([(stakes[m.indices].sum() or 1.0) / (np.abs(m.data) @ size[m.indices] or 1.0) for m in matrices])
+    covered = np.array([stakes[each.indices].sum() or problem.stake for each in matrices])
+    unit = covered / [np.abs(each.data) @ size[each.indices] or 1.0 for each in matrices]
 
     def priced(prices: Array) -> Array:
         return np.asarray(linear + (transposed @ (prices * unit)).reshape(shape))
@@ -131,7 +132,7 @@ def _price(problem: Problem, items: Items, linear: Array, shared: list[Rows]) ->
             matrix @ levels.ravel() - bound
         ) * unit / problem.stake
 
-    found = settle(respond, len(shared))
+    found = settle(respond, covered / problem.stake)
     levels = np.zeros(shape)
     for prices, share in zip(found.mixed, found.shares, strict=True):
         levels += share * levels_at(prices.tobytes())

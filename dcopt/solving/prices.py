@@ -24,6 +24,8 @@ Respond = Callable[[Array], tuple[float, Array]]
 
 log = logging.getLogger("dcopt")
 _GAP, _FEASIBLE = 1e-10, 1e-10
+_PATIENCE = 20  # rounds spent on a smaller gap than _GAP
+_NOISE = 1e-14
 _ABSURD_PRICE = 1e9
 
 
@@ -37,30 +39,37 @@ class Settlement:
     shares: Array
 
 
-def settle(respond: Respond, limits: int) -> Settlement:
-    """Minimise the bound over the prices of `limits` shared limits."""
-    master = _Master(respond, limits)
-    if np.all(master.slacks[0] >= -_FEASIBLE):
+def settle(respond: Respond, reach: Array) -> Settlement:
+    """Minimise the bound over the prices. `reach` is the share of the problem that each limit covers."""
+    limits, master = reach.size, _Master(respond, reach.size)
+    # A limit on a few items of many must hold, and be priced, to its own scale, as far as rounding allows.
+    excess = np.minimum(_FEASIBLE, 100 * _FEASIBLE * reach)
+    wanted_gap = float(np.clip(10 * _GAP * reach.min(), 1e-14, _GAP))
+    if np.all(master.slacks[0] >= -excess):
         return Settlement(master.centre, master.bound, master.prices, np.ones(1))
-    box = 0.25
+    box, patience = 0.25, _PATIENCE
     for _ in range(300 + 100 * limits):
-        step, shares = master.lowest(box)
+        # The bound's curvature in a price grows with its limit's reach, so small limits get wider boxes.
+        boxes = np.clip(box / np.sqrt(reach / reach.max()), box, max(box, 0.25))
+        step, shares = master.lowest(boxes)
         used = shares > 0
-        gap = master.bound - shares @ master.profits
-        feasible = bool(np.all(shares @ master.slacks >= -_FEASIBLE))
+        gap = (master.bound - shares @ master.profits) / max(1, abs(master.bound))
+        feasible = bool(np.all(shares @ master.slacks >= -excess))
         log.info("pricing %d limits, trial %d%s", limits, len(shares), f": gap {gap:.1e}" if feasible else "")
-        if feasible and gap <= _GAP * max(1, abs(master.bound)):
+        patience -= feasible and gap <= _GAP
+        if feasible and (gap <= wanted_gap or not patience):
             return Settlement(master.centre, master.bound, master.prices[used], shares[used])
         if master.centre.max() > _ABSURD_PRICE:
             raise InfeasibleError("no price makes the items meet the shared limits.")
         start, blend = master.centre, shares @ master.prices
+        promised = master.bound - np.max(master.profits + master.slacks @ (start + step))
         improved = master.attempt(np.maximum(start + step, 0))
-        if feasible:
-            # Where responses are smooth, the prices mixed in the same shares are a secant step.
+        if feasible:  # where responses are smooth, the prices mixed in the same shares are a secant step
             master.attempt(blend)
-            box = max(min(box, 4 * np.abs(master.centre - start).max(), key=lambda size: size or box), box / 8)
-        else:
-            box *= 2 if improved else 0.9
+        if np.any(np.abs(step) >= 0.999 * boxes):
+            box *= 2 if improved or promised < _NOISE else 0.9  # rounding can hide the gain in a tiny box
+        elif moved := np.abs((master.centre - start) / boxes).max():
+            box *= float(np.clip(4 * moved, 1 / 8, 1))
     raise SolverError("native did not settle the prices of the shared limits. Use the solver highs or clarabel.")
 
 
@@ -72,12 +81,7 @@ class _Master:
         self.centre, self.bound = np.zeros(limits), np.inf
         self.prices, self.slacks, self.profits = np.empty((0, limits)), np.empty((0, limits)), np.empty(0)
         self.attempt(self.centre)
-        self._highs = quiet_highs(
-            presolve="off",
-            primal_feasibility_tolerance=1e-10,
-            dual_feasibility_tolerance=1e-10,
-            small_matrix_value=1e-12,
-        )
+        self._highs = quiet_highs(presolve="off", small_matrix_value=1e-12)
 
     def attempt(self, prices: Array) -> bool:
         """Record the response to these prices, and say whether they are the best so far."""
@@ -88,14 +92,15 @@ class _Master:
             self.centre, self.bound = prices, float(profit + prices @ slack)
         return improved
 
-    def lowest(self, box: float) -> tuple[Array, Array]:
+    def lowest(self, box: Array) -> tuple[Array, Array]:
         """The step from the centre to the lowest point of the tangents, and each response's share."""
         # Measured from the centre and in boxes, the program stays well scaled however close the search gets.
-        below, reach = self.bound - self.profits - self.slacks @ self.centre, np.abs(self.slacks).sum(axis=1)
-        near = np.flatnonzero(below - box * reach <= np.min(below + box * reach))
-        scale = max(np.median(reach[near]), _FEASIBLE)
+        below, slopes = self.bound - self.profits - self.slacks @ self.centre, self.slacks * box
+        rise = np.abs(slopes).sum(axis=1)
+        near = np.flatnonzero(below - rise <= np.min(below + rise))
+        scale = max(np.median(rise[near]), _FEASIBLE * box.min())
         count, limits = near.size, self.centre.size
-        matrix = np.hstack([-self.slacks[near] / scale, np.ones((count, 1))])
+        matrix = np.hstack([-slopes[near] / scale, np.ones((count, 1))])
         highs = self._highs
         highs.clearModel()
         highs.addVars(
@@ -107,15 +112,21 @@ class _Master:
         starts, columns = np.arange(count) * (limits + 1), np.tile(np.arange(limits + 1), count)
         highs.addRows(
             count,
-            -below[near] / (scale * box),
+            -below[near] / scale,
             np.full(count, np.inf),
             matrix.size,
             starts,
             columns,
             matrix.ravel(),
         )
-        highs.run()
-        if highs.getModelStatus() != Status.kOptimal:
+        for tolerance in (1e-10, 1e-7):  # what comes out is checked, so a looser tolerance only costs trials
+            highs.setOptionValue("primal_feasibility_tolerance", tolerance)
+            highs.setOptionValue("dual_feasibility_tolerance", tolerance)
+            highs.run()
+            if highs.getModelStatus() == Status.kOptimal:
+                break
+            highs.clearSolver()
+        else:
             raise SolverError("native failed in its search for prices. Use the solver highs or clarabel.")
         solution, shares = highs.getSolution(), np.zeros(len(below))
         shares[near] = np.maximum(solution.row_dual, 0)

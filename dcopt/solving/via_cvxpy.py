@@ -17,6 +17,7 @@ from dcopt.model.program import Program
 from dcopt.solving.refinement import Effort, Function, OutOfTime, Run, Session, function_report, returned_by, unbounded
 from dcopt.solving.solvers import SOLVERS, Solver
 
+_ECOS_INTERRUPTED = -4  # ECOS catches Ctrl-C itself, and cvxpy would report that as a failure
 _SQUARES = (
     "The usual cause is a square of large numbers in your own terms: write sum_squares(x / r) <= 1 or "
     "norm(x) <= r in place of sum_squares(x) <= r**2."
@@ -64,19 +65,23 @@ class CvxpySession(Session):
         if seconds is not None and self.solver.time_option:
             options[self.solver.time_option] = seconds
         problem = cp.Problem(self._objective, [*(c for part in self.parts for c in part.constraints), *self._others])
-        start = time.perf_counter()
         try:
             with warnings.catch_warnings():
                 # The status is read below, and the plan is checked by plain evaluation.
                 warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is either infeasible")
-                problem.solve(solver=name.upper(), **options)
+                data, chain, inverse = problem.get_problem_data(name.upper(), solver_opts=options)
+                built = time.perf_counter()
+                raw = chain.solve_via_data(problem, data, solver_opts=options)
+                if name == "ecos" and raw["info"]["exitFlag"] == _ECOS_INTERRUPTED:
+                    raise KeyboardInterrupt
+                problem.unpack_results(raw, chain, inverse)
         except (cp.SolverError, ValueError) as error:
             if "verbose=True" not in str(error):
                 raise SolverError(f"{name} failed: {str(error).strip()}") from error
             raise SolverError(
                 f"{name} met numerical trouble. {_SQUARES if self.enlarged else 'Try another solver.'}"
             ) from error
-        inside = time.perf_counter() - start - (problem.compilation_time or 0)
+        inside = time.perf_counter() - built
 
         if problem.status.startswith("infeasible"):
             raise InfeasibleError(f"{name} reports that the problem is {problem.status.replace('_', ' ')}.")

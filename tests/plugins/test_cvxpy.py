@@ -126,7 +126,7 @@ def test_numerical_trouble_comes_with_a_remedy_that_works(monkeypatch):
     def fail(*_, **__):
         raise cp.SolverError("Solver 'CLARABEL' failed. Try another solver, or solve with verbose=True")
 
-    monkeypatch.setattr(cp.Problem, "solve", fail)
+    monkeypatch.setattr(cp.Problem, "unpack_results", fail)
     with pytest.raises(dcopt.SolverError, match=r"sum_squares\(x / r\) <= 1"):
         dcopt.solve(model, constraints=lambda part: cp.sum_squares(part.level) <= 500**2)
 

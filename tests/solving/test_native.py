@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from catalogues import catalogue
 from scipy import optimize, stats
 from support import EVERY, awkward, textbook_lp
 
@@ -115,3 +116,47 @@ def test_many_shared_limits():
     plan = dcopt.solve(model)
     assert plan.solver == "native"
     assert plan.profit == pytest.approx(dcopt.solve(model, solver="highs").profit, rel=1e-8)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.9, 0.999])
+def test_a_limit_on_a_tiny_item_is_solved_to_its_own_scale(share):
+    def plan(sizes):
+        table = {
+            "item": ["tiny", "huge"][: len(sizes)],
+            "channel": ["s"] * len(sizes),
+            "mean": sizes,
+            "sd": np.divide(sizes, 5),
+        }
+        shop = {"price": 9, "cost": 4, "unmet": "lost", "base_demand": {"distribution": "normal"}}
+        limit = dcopt.Linear(max=share * stats.norm(1, 0.2).ppf(5 / 9), where={"item": "tiny"})
+        return dcopt.solve(dcopt.build(discount=0, items=table, channels={"s": shop}, constraints={"it": limit}))
+
+    alone, beside = plan([1]).constraints["it"], plan([1, 1e6]).constraints["it"]
+    assert beside.binding
+    assert beside.shadow_price == pytest.approx(alone.shadow_price, abs=1e-3)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.9, 0.999])
+def test_limits_of_very_different_reach_settle_together(share):
+    model, _ = catalogue(5000, limits=2, normal=True)
+    most = share * dcopt.solve(model).levels[5].sum()
+    plan = dcopt.solve(model.with_constraints(one=dcopt.Linear(max=most, where={"item": "item5"})))
+    assert [each.binding for each in plan.constraints.values()] == [True] * 3
+    assert plan.gap < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_overlapping_limits_on_items_of_very_different_worth(seed):
+    rng, model = np.random.default_rng(seed), catalogue(100, normal=seed % 2 == 0, seed=seed)[0]
+    worth = np.exp(rng.normal(0, 2, (100, 1)))
+    model = replace(model, **{key: getattr(model, key) * worth for key in ("price", "cost", "holding", "penalty")})
+    levels = dcopt.solve(model.with_constraints(cash=None)).levels
+    limits = {"cash": dcopt.Budget(max=0.95 * np.sum(levels * model.cost))}
+    for at in range(6):
+        some = rng.choice(np.arange(0, 100, 2), rng.choice([1, 3, 30]), replace=False)
+        most = levels[some].sum() * rng.choice([0.3, 0.9, 1])
+        limits[f"group{at}"] = dcopt.Linear(max=most, where={"item": [model.items[each] for each in some]})
+    model = model.with_constraints(**limits)
+    plan = dcopt.solve(model, solver="native")
+    assert plan.gap < 1e-8
+    assert seed > 3 or plan.profit == pytest.approx(dcopt.solve(model, solver="clarabel").profit, rel=1e-7)
