@@ -49,7 +49,7 @@ def measure_here(who, items, samples, limits):
     job = work(who, items, samples, limits)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before, times = resident("VmRSS"), []
-    while len(times) < 15 and sum(times) < 8:
+    while len(times) < (1 if who.isupper() else 3) or (len(times) < 15 and sum(times) < 8):
         start = time.perf_counter()
         objective = job()
         times.append(time.perf_counter() - start)

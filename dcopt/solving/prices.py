@@ -12,6 +12,8 @@ from __future__ import annotations
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -51,12 +53,12 @@ def settle(respond: Respond, reach: Array) -> Settlement:
     for _ in range(300 + 100 * limits):
         # The bound's curvature in a price grows with its limit's reach, so small limits get wider boxes.
         boxes = np.clip(box / np.sqrt(reach / reach.max()), box, max(box, 0.25))
-        step, shares = master.lowest(boxes)
+        step, shares = master.lowest(boxes) if limits > 1 else master.lowest_of_one(boxes)
         used = shares > 0
         gap = (master.bound - shares @ master.profits) / max(1, abs(master.bound))
         feasible = bool(np.all(shares @ master.slacks >= -excess))
         log.info("pricing %d limits, trial %d%s", limits, len(shares), f": gap {gap:.1e}" if feasible else "")
-        patience -= feasible and gap <= _GAP
+        patience -= bool(feasible and gap <= _GAP)
         if feasible and (gap <= wanted_gap or not patience):
             return Settlement(master.centre, master.bound, master.prices[used], shares[used])
         if master.centre.max() > _ABSURD_PRICE:
@@ -81,7 +83,10 @@ class _Master:
         self.centre, self.bound = np.zeros(limits), np.inf
         self.prices, self.slacks, self.profits = np.empty((0, limits)), np.empty((0, limits)), np.empty(0)
         self.attempt(self.centre)
-        self._highs = quiet_highs(presolve="off", small_matrix_value=1e-12)
+
+    @cached_property
+    def _highs(self) -> Any:
+        return quiet_highs(presolve="off", small_matrix_value=1e-12)
 
     def attempt(self, prices: Array) -> bool:
         """Record the response to these prices, and say whether they are the best so far."""
@@ -91,6 +96,18 @@ class _Master:
         if improved := bool(profit + prices @ slack < self.bound):
             self.centre, self.bound = prices, float(profit + prices @ slack)
         return improved
+
+    def lowest_of_one(self, box: Array) -> tuple[Array, Array]:
+        """As `lowest`, for one limit: the nearest tangents on the two sides meet there, so no program is needed."""
+        prices, slacks, shares = self.prices[:, 0], self.slacks[:, 0], np.zeros(len(self.profits))
+        left, right = np.argmax(np.where(slacks < 0, prices, -np.inf)), np.argmin(np.where(slacks < 0, np.inf, prices))
+        if slacks[right] < 0:
+            shares[left] = 1
+            return prices[left] + box - self.centre, shares
+        span = slacks[right] - slacks[left]
+        shares[left], shares[right] = slacks[right] / span, -slacks[left] / span
+        meet = np.clip((self.profits[left] - self.profits[right]) / span, *sorted(prices[[left, right]]))
+        return meet - self.centre, shares
 
     def lowest(self, box: Array) -> tuple[Array, Array]:
         """The step from the centre to the lowest point of the tangents, and each response's share."""
