@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import csv
-import gc
 import io
 import itertools
 import re
 import unicodedata
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -43,29 +41,16 @@ def read_grid(path: Path, reading: Reading, score: Score) -> Grid:
     content = reading.content(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old or password-protected Excel file. Save it as xlsx or CSV.")
-    with no_garbage_collection():
-        if content.startswith(b"PK\x03\x04"):
-            rows, delimiter = _workbook(path, content, reading, score), None
-        else:
-            rows, delimiter = _delimited(path, reading.text(path, content), score)
-        filled = [at for at, row in enumerate(rows) if row and (str(row[0]).strip() or _width(row))]
-        if not filled:
-            raise InputError(f"{path}: the file is empty.")
-        top = max(filled[:_LOOK], key=lambda at: _rank(rows[at], score))
-        body = filled[filled.index(top) + 1 :]
-        return Grid(rows[top], [rows[at] for at in body], [at + 1 for at in body], delimiter)
-
-
-@contextmanager
-def no_garbage_collection() -> Iterator[None]:
-    """Millions of new lists set off the collector again and again, which doubles the time to read."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
+    if content.startswith(b"PK\x03\x04"):
+        rows, delimiter = _workbook(path, content, reading, score), None
+    else:
+        rows, delimiter = _delimited(path, reading.text(path, content), score)
+    filled = [at for at, row in enumerate(rows) if row and (str(row[0]).strip() or _width(row))]
+    if not filled:
+        raise InputError(f"{path}: the file is empty.")
+    top = max(filled[:_LOOK], key=lambda at: _rank(rows[at], score))
+    body = filled[filled.index(top) + 1 :]
+    return Grid(rows[top], [rows[at] for at in body], [at + 1 for at in body], delimiter)
 
 
 def _width(row: Row) -> int:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import gc
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,16 +16,29 @@ import numpy as np
 
 from dcopt.errors import InputError
 from dcopt.files import numerals
-from dcopt.files.grids import Grid, no_garbage_collection, read_grid
+from dcopt.files.grids import Grid, Row, read_grid
 from dcopt.files.reading import Reading
 from dcopt.model.tables import Source, is_empty
 from dcopt.model.values import Array
 
 _LABELS = ("item", "channel", "date")  # never numbers, so they say nothing about the decimal mark
+_PIECE = 2000
 _EVIDENCE = 2000  # cells per column that are searched for it
 _THREE_DECIMALS = re.compile(r"^[\s+-]*[1-9]\d{0,2}[.,]\d{3}\s*$", re.MULTILINE)
 _HUNDREDS = re.compile(r"\s*[1-9]\d\d\s*")
 _GUARDED = re.compile(r"'(?='*[-=+@])|=\"(?=[^\"]*\"$)")
+
+
+@contextmanager
+def _no_garbage_collection() -> Iterator[None]:
+    """Millions of new lists set off the collector again and again, which doubles the time to read."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 class Sheet(Source):
@@ -31,27 +46,37 @@ class Sheet(Source):
 
     def __init__(self, path: Path, reading: Reading, required: Sequence[str]) -> None:
         self.title, self._reading = str(path), reading
-        grid = read_grid(path, reading, lambda row: len(set(required) & set(reading.rename(row))))
-        self._numbers, self._delimiter = grid.numbers, grid.delimiter
-        names = reading.rename(grid.header)
-        self._check_widths(grid)
-        with no_garbage_collection():
-            columns = list(itertools.zip_longest(*grid.rows, fillvalue=""))
+        with _no_garbage_collection():
+            header, columns = self._read(path, required)
+        names = reading.rename(header)
         self._columns: dict[str, Sequence[Any]] = {}
         self._headers: dict[str, str] = {}
         for at, name in enumerate(names):
-            cells = columns[at] if at < len(columns) else ("",) * len(grid.rows)
+            cells = columns[at] if at < len(columns) else ("",) * len(self)
             if name in self._columns:
                 raise InputError(f"{path}: two columns are called {name!r}. Rename or remove one.")
             if name or not all(map(is_empty, cells)):
                 name = name or f"column_{at + 1}"
-                self._columns[name], self._headers[name] = cells, str(grid.header[at]).strip() or name
+                self._columns[name], self._headers[name] = cells, str(header[at]).strip() or name
         self.names = list(self._columns)
         self._currency = ""
         try:
             self.require(required)
         except InputError as error:
             raise InputError(f"{error} To use another header, give --columns NAME=HEADER.") from None
+
+    def _read(self, path: Path, required: Sequence[str]) -> tuple[Row, list[tuple[Any, ...]]]:
+        """The header and the columns. The rows are let go here, before the garbage collector would visit them."""
+        grid = read_grid(path, self._reading, lambda row: len(set(required) & set(self._reading.rename(row))))
+        self._numbers, self._delimiter = grid.numbers, grid.delimiter
+        self._check_widths(grid)
+        # In pieces that fit the processor's cache, which keeps the time in proportion to the rows.
+        width = max(map(len, grid.rows), default=0)
+        pieces = [
+            list(itertools.zip_longest(*grid.rows[start : start + _PIECE], [""] * width, fillvalue=""))
+            for start in range(0, len(grid.rows), _PIECE)
+        ]
+        return grid.header, [tuple(itertools.chain.from_iterable(p[at][:-1] for p in pieces)) for at in range(width)]
 
     def _check_widths(self, grid: Grid) -> None:
         """A row of another width than the header has most likely slipped, and its cells with it."""

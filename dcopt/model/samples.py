@@ -39,6 +39,7 @@ class Empirical(Distribution):
 
     NumPy orders complex numbers by real part first. With the set's number as the real part and the
     value as the imaginary part, one `searchsorted` serves all sets, with no loss of precision.
+    One or two sets are searched in turn, which saves building those keys.
     """
 
     discrete = True
@@ -58,7 +59,8 @@ class Empirical(Distribution):
             running = np.cumsum(weights, axis=1)
             mass = values * weights * (self._width / running[:, -1:])
             self._chances = _keys(np.arange(total)[:, None], running / running[:, -1:]).ravel()
-        self._values = _keys(np.arange(total)[:, None], values).ravel()
+        self._keys = _keys(np.arange(total)[:, None], values).ravel() if total > 2 else None
+        self._values = values.ravel() if self._keys is None else self._keys.imag
         self._above = np.zeros((total, self._width + 1))
         np.cumsum(mass[:, ::-1], axis=1, out=self._above[:, -2::-1])
 
@@ -78,7 +80,10 @@ class Empirical(Distribution):
 
     def _rank(self, z: Array) -> Array:
         """How many values are at most z."""
-        return np.asarray(np.searchsorted(self._values, _keys(self._sets, z), "right") - self._sets * self._width)
+        if self._keys is None:
+            ranks = [each.searchsorted(z, "right") for each in self._values.reshape(-1, self._width)]
+            return np.where(self._sets == 0, ranks[0], ranks[-1])
+        return np.asarray(np.searchsorted(self._keys, _keys(self._sets, z), "right") - self._sets * self._width)
 
     def _chance(self, rank: Array) -> Array:
         if self._weights is None:
@@ -95,8 +100,8 @@ class Empirical(Distribution):
         # 0.1 + 0.2 falls on the far side of 0.3, so allow for rounding at the steps.
         p, first = p - 1e-13, self._sets * self._width
         if self._weights is None:
-            return np.asarray(self._values.imag[first + (np.maximum(p, 0) * self._width).astype(np.intp)])
-        return np.asarray(self._values.imag[np.searchsorted(self._chances, _keys(self._sets, p))])
+            return np.asarray(self._values[first + (np.maximum(p, 0) * self._width).astype(np.intp)])
+        return np.asarray(self._values[np.searchsorted(self._chances, _keys(self._sets, p))])
 
     def shortage(self, z: Array) -> Array:
         rank = self._rank(z)
@@ -108,7 +113,7 @@ class Empirical(Distribution):
         return taken
 
     def describe(self, row: int) -> dict[str, object]:
-        values = self._values.imag.reshape(-1, self._width)[self._sets[row]]
+        values = self._values.reshape(-1, self._width)[self._sets[row]]
         if self._weights is None:
             return {"distribution": "samples", "values": values.tolist()}
         weights = self._weights[self._sets[row]]

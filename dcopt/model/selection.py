@@ -9,6 +9,7 @@ import numpy as np
 
 from dcopt.errors import InputError, choose, hint, keyword
 from dcopt.model.model import NUMBER_KEYS, Column, Model
+from dcopt.model.tables import factorize
 from dcopt.model.values import Array, number
 
 
@@ -33,21 +34,22 @@ def chosen(model: Model, where: Mapping[str, Any] | None) -> Array:
     """Where every column of `where` has one of its listed values, as an (items, channels) mask."""
     mask = model.present
     for name, wanted in (where or {}).items():
-        cells = column(model, name, "where")
         values = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
-        mask = mask & _matches(model, name, cells, values)
+        cells, rows = column(model, name, "where"), model.present
+        if keyword(name) == "channel":  # the same for every item, so one row of names will do
+            cells, rows = Column(cells.text[:1], cells.numbers[:1]), rows.any(axis=0)[None]
+        mask = mask & _matches(name, cells, rows, values)
     if not mask.any():
         raise InputError(f"where = {dict(where or {})} matches no item and channel. Loosen or remove it.")
     return mask
 
 
-def _matches(model: Model, name: str, cells: Column, values: list[Any]) -> Array:
-    codes: dict[object, int] = {}
-    coded = np.array([codes.setdefault(cell, len(codes)) for cell in cells.text[model.present].tolist()])
+def _matches(name: str, cells: Column, rows: Array, values: list[Any]) -> Array:
+    codes, coded = factorize(cells.text[rows].tolist())
     as_number = np.empty(len(codes))
-    as_number[coded] = cells.numbers[model.present]
+    as_number[coded] = cells.numbers[rows]
     spellings: dict[str, list[int]] = {}
-    for cell, code in codes.items():
+    for code, cell in enumerate(codes):
         # Item codes are exact; other labels are words, whose letter case means nothing.
         spellings.setdefault(str(cell) if keyword(name) == "item" else str(cell).casefold(), []).append(code)
     wanted = np.zeros(len(codes), bool)
@@ -59,8 +61,8 @@ def _matches(model: Model, name: str, cells: Column, values: list[Any]) -> Array
         if not found:
             raise InputError(f"where: no row has {name} = {value!r}. {hint(value, codes)}")
         wanted[found] = True
-    mask = np.zeros(model.shape, bool)
-    mask[model.present] = wanted[coded]
+    mask = np.zeros(rows.shape, bool)
+    mask[rows] = wanted[coded]
     return mask
 
 
