@@ -37,7 +37,7 @@ def chosen(model: Model, where: Mapping[str, Any] | None) -> Array:
         values = list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str) else [wanted]
         cells, rows = column(model, name, "where"), model.present
         if keyword(name) == "channel":  # the same for every item, so one row of names will do
-            cells, rows = Column(cells.text[:1], cells.numbers[:1]), rows.any(axis=0)[None]
+            cells, rows = Column(cells.text[:1], cells.numbers[:1]), np.atleast_2d(rows.any(axis=0))
         mask = mask & _matches(name, cells, rows, values)
     if not mask.any():
         raise InputError(f"where = {dict(where or {})} matches no item and channel. Loosen or remove it.")
