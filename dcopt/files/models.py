@@ -45,13 +45,14 @@ def load(
 
 def read_model(path: Path, reading: Reading, *, demand_needed: bool = True) -> Model:
     """The model in a file. Without `demand_needed` it may be a price list, whose demand counts as zero."""
-    sheets: dict[Path, Sheet] = {}
+    sheets: dict[Path, tuple[Sheet, dict[str, int]]] = {}
 
     def read_samples(file: str, column: str) -> Array:
         beside, name = _beside(path, file), reading.renames.get(keyword(column), keyword(column))
         if beside not in sheets:
-            sheets[beside] = Sheet(beside, reading, [name])
-        return _samples(sheets[beside], name)
+            sheet = Sheet(beside, reading, [name])
+            sheets[beside] = sheet, _totals(sheet)
+        return _samples(*sheets[beside], name)
 
     with located(path):
         document = _document(path, reading)
@@ -82,7 +83,13 @@ def _document(path: Path, reading: Reading) -> dict[str, Any]:
         raise InputError(f"this is not valid TOML: {error}. The line reads: {line[:80]}. {remedy}") from None
 
 
-def _samples(sheet: Sheet, name: str) -> Array:
+def _totals(sheet: Sheet) -> dict[str, int]:
+    """For each column that has a word such as "Total", the first row with one."""
+    rows = {name: [row for row, cell in enumerate(sheet.text(name)) if _TOTAL.fullmatch(cell)] for name in sheet.names}
+    return {name: found[0] for name, found in rows.items() if found}
+
+
+def _samples(sheet: Sheet, totals: Mapping[str, int], name: str) -> Array:
     sheet.require([name])
     values = sheet.numbers(name)
     given = np.flatnonzero(~np.isnan(values))
@@ -92,9 +99,9 @@ def _samples(sheet: Sheet, name: str) -> Array:
     if not np.isfinite(values).all():
         place = sheet.place(int(np.argmin(np.isfinite(values))), name)
         raise InputError(f"{place}: a sample must be a finite number. Fill in the cell, or remove its row.")
-    for other in sheet.names:
-        if totals := [row for row, cell in enumerate(sheet.text(other)[: values.size]) if _TOTAL.fullmatch(cell)]:
-            raise InputError(f"{sheet.place(totals[0], other)}: this row looks like a total, not a sample. Remove it.")
+    for other, row in totals.items():
+        if row < values.size:
+            raise InputError(f"{sheet.place(row, other)}: this row looks like a total, not a sample. Remove it.")
     return values
 
 

@@ -164,6 +164,8 @@ def test_samples_come_from_columns_of_any_length(file):
     file("seen.csv", "Day;Shop demand;Web\nMonday;1;2\nTuesday;3;4\nTotal;4;6\n")
     with pytest.raises(dcopt.InputError, match=r"row 4.*looks like a total"):
         dcopt.load(path)
+    file("seen.csv", "Day;Shop demand;Web\nMonday;1;2\nTuesday;3;4\nTotal;;\n")  # below the samples, so harmless
+    assert dcopt.load(path).demand.mean.tolist() == [[2, 3]]
     file("seen.csv", "Shop demand;Web\n1,5;\n2,5;20\n")
     with pytest.raises(dcopt.InputError, match="row 2, column 'Web'"):
         dcopt.load(path)
