@@ -5,16 +5,18 @@ from dataclasses import replace
 import numpy as np
 
 import dcopt
+from dcopt.analysis.paper.printed import TABLE2
 
+(A1, A2), (B1, B2) = TABLE2["a"], TABLE2["b"]  # the paper writes the cross effects a2 and b1 as positive numbers
 RANGES = {  # (store, online)
-    "price": ((30, 36), (26, 32)),
-    "cost": ((16, 20), (12, 16)),
-    "holding": ((1.5, 2), (1, 1.5)),
-    "penalty": ((30, 36), (18, 24)),
-    "low": ((100, 150), (100, 150)),
-    "high": ((400, 500), (300, 400)),
-    "effect_store": ((0.1, 0.2), (-0.05, -0.01)),
-    "effect_online": ((-0.1, -0.01), (0.05, 0.1)),
+    "price": TABLE2["r"],
+    "cost": TABLE2["c"],
+    "holding": TABLE2["h"],
+    "penalty": TABLE2["l"],
+    "low": TABLE2["v"],
+    "high": TABLE2["u"],
+    "effect_store": (A1, (-A2[1], -A2[0])),
+    "effect_online": ((-B1[1], -B1[0]), B2),
     "volume": ((0.5, 2), (0.5, 2)),
 }
 

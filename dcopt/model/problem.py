@@ -104,10 +104,15 @@ class Problem:
             size = np.where(size > 0, size, np.where(fallback > 0, fallback, size.max() or 1.0))
         return np.asarray(size)
 
+    @property
+    def stakes(self) -> Array:
+        """A typical sum of money for each row."""
+        return np.asarray(np.maximum(self.model.mismatch, self.model.price) * self.size)
+
     @cached_property
     def stake(self) -> float:
         """A typical sum of money for the whole problem."""
-        return float(np.sum(np.maximum(self.model.mismatch, self.model.price) * self.size)) or 1.0
+        return float(self.stakes.sum()) or 1.0
 
     @cached_property
     def rows(self) -> list[Rows]:

@@ -81,8 +81,7 @@ def _no_gain(problem: Problem, before: Solution, after: Solution) -> bool:
     """Whether higher ceilings left every item's profit as it was, so that profit is flat up there."""
     model = problem.model
     gains = profit.profits(model, after.levels, problem.demand) - profit.profits(model, before.levels, problem.demand)
-    stakes = np.maximum(model.mismatch, model.price) * problem.size
-    return bool(gains.sum() <= 1e-9 * problem.stake and np.all(gains.sum(axis=1) <= 1e-4 * stakes.sum(axis=1)))
+    return bool(gains.sum() <= 1e-9 * problem.stake and np.all(gains.sum(axis=1) <= 1e-4 * problem.stakes.sum(axis=1)))
 
 
 def _unbounded(problem: Problem, endless: Array) -> UnboundedError:

@@ -112,10 +112,7 @@ def _price(problem: Problem, items: Items, linear: Array, shared: list[Rows]) ->
     matrix = sparse.vstack(matrices, format="csr") if len(shared) > 1 else matrices[0]
     transposed, bound, shape = matrix.T, np.concatenate([rows.bound for rows in shared]), linear.shape
     # In these units, a price of 1 moves a typical critical ratio by about 1.
-    size, stakes = (
-        problem.size.ravel(),
-        (np.maximum(items.mismatch, problem.model.price) * problem.size).ravel(),
-    )
+    size, stakes = problem.size.ravel(), problem.stakes.ravel()
     covered = np.array([stakes[each.indices].sum() or problem.stake for each in matrices])
     unit = covered / [np.abs(each.data) @ size[each.indices] or 1.0 for each in matrices]
 
