@@ -133,12 +133,11 @@ def _shadow_price(
     for rows in problem.rows:
         if rows.limit is not None and rows.limit[0] == name:
             dual, pull = duals[rows.name], constraint.pull(problem, levels, rows)
-            # What is left on a slack row is an interior point's noise, and must not make the price undefined.
-            noise = 0 if rows.positions is None else TOLERANCE * problem.model.mismatch.ravel()[rows.positions]
-            pull = np.where(
-                np.isnan(pull) & (dual <= noise) & (rows.positions is not None), 0, pull * np.ones(dual.size)
-            )
-            price -= SIGN[rows.limit[1]] * float(dual @ pull)
+            if rows.positions is not None:
+                # What is left on a slack row is an interior point's noise, and must not make the price undefined.
+                noise = TOLERANCE * problem.model.mismatch.ravel()[rows.positions]
+                pull = np.where(np.isnan(pull) & (dual <= noise), 0, pull)
+            price -= SIGN[rows.limit[1]] * float(dual @ np.full(dual.size, pull))
     return price + 0.0
 
 

@@ -57,9 +57,7 @@ class Controls:
             if name not in self.names or name in CALENDAR:
                 raise InputError(f"--at sets {name!r}, which is not a column among the controls. Add it to --controls.")
         self._terms = {
-            name: _calendar(name, days, past, period)
-            if name in CALENDAR
-            else _column(history, name, past, given.get(name))
+            name: _calendar(name, days, period) if name in CALENDAR else _column(history, name, past, given.get(name))
             for name in self.names
         }
 
@@ -83,7 +81,7 @@ class Controls:
         return np.array(columns).reshape(len(columns), rows.size).T
 
 
-def _calendar(name: str, days: Array, past: Array, period: np.datetime64) -> _Term:
+def _calendar(name: str, days: Array, period: np.datetime64) -> _Term:
     values, planned = CALENDAR[name](days), float(CALENDAR[name](np.array([period]))[0])
     return _Term(values, name != "trend", planned)
 

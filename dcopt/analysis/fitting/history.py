@@ -60,7 +60,7 @@ class History:
         self._rows = {int(self.positions[rows[0]]): rows for rows in groups}
         # For each position in the model, its rows with sales, by date.
         self.series = {at: rows[self.past[rows]] for at, rows in self._rows.items() if self.past[rows].any()}
-        self.sold_out = self._sold_out() & ~self.model.backorder.ravel()[np.maximum(self.positions, 0)]
+        self.sold_out = self._sold_out()
 
     def row_on(self, position: int, day: np.datetime64) -> int | None:
         """The row of one item and channel on this day, if there is one."""
@@ -131,7 +131,7 @@ class History:
                     f"{self.table.place(row, 'in_stock')}: {words[codes[row]]!r} is neither true nor false."
                 )
             sold_out |= np.isin(words, _NO)[codes]
-        return np.asarray(sold_out)
+        return np.asarray(sold_out & lost)
 
 
 def _repeated(model: Model, items: tuple[str, ...], present: Array) -> Model:

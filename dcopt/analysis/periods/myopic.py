@@ -95,8 +95,10 @@ def policy(model: Model) -> Policy:
     fresh = replace(model, on_hand=np.zeros(model.shape))
     wanted = np.maximum(2 * reach(fresh, 1), 1.2 * model.lowest[0])
     result = Policy(model=model, _stage=Stage(model, grids_for(model, wanted, _POINTS)))
-    stuck = sum(bool(inspect(Problem(fresh), levels[None])[1]) for levels in result(result._states()))
-    if model.constraints and stuck:
+    if not model.constraints:
+        return result
+    problem = Problem(fresh)
+    if stuck := sum(bool(inspect(problem, levels[None])[1]) for levels in result(result._states())):
         warning = f"In {stuck} of the rows, stock on hand rules out a constraint; the levels come as close as they can."
         return replace(result, warnings=(warning,))
     return result
