@@ -3,7 +3,7 @@
 from pages import ROOT, publish
 
 import dcopt
-from dcopt.solving.solvers import SOLVERS
+from dcopt.solving.general.solvers import SOLVERS
 
 VARIANTS = {name: dcopt.load(ROOT / "models" / f"{name}.toml") for name in ("paper", "lost_sales", "backorder")}
 WORKS = {

@@ -10,31 +10,15 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from dcopt.analysis.comparison import Comparison, compare
+from dcopt.analysis.convergence import Convergence, convergence
 from dcopt.analysis.evaluation import Evaluation, evaluate, heuristic
-from dcopt.analysis.fitting.fit import Fit
 from dcopt.analysis.paper.reproduction import Reproduction, reproduce
-from dcopt.analysis.periods.horizon import HorizonPlan
-from dcopt.analysis.periods.myopic import Policy, policy
-from dcopt.analysis.periods.simulation import Simulation, simulate
-from dcopt.analysis.planning import solve
-from dcopt.analysis.sampling_error import Convergence, convergence
 from dcopt.analysis.sweeps import Sweep, sweep, variants
 from dcopt.analysis.validation import Validation, validate
-from dcopt.errors import (
-    DcoptError,
-    InfeasibleError,
-    InputError,
-    NotApplicableError,
-    SolverError,
-    UnboundedError,
-)
-from dcopt.files.histories import fit
-from dcopt.files.models import example, load, save
-from dcopt.files.output import write
-from dcopt.files.programs import export
-from dcopt.model.build import Channel, build
-from dcopt.model.constraints import Budget, CVaR, FillRate, Linear, ServiceLevel
-from dcopt.model.families import (
+from dcopt.building.build import Channel, build
+from dcopt.building.paths import paper_model
+from dcopt.building.paths import with_values as _with_values
+from dcopt.demand.families import (
     Beta,
     Gamma,
     LogNormal,
@@ -44,16 +28,36 @@ from dcopt.model.families import (
     Triangular,
     Uniform,
 )
+from dcopt.demand.samples import Samples
+from dcopt.errors import (
+    DcoptError,
+    InfeasibleError,
+    InputError,
+    NotApplicableError,
+    SolverError,
+    UnboundedError,
+)
+from dcopt.files.models import example, load, save
+from dcopt.files.output import write
+from dcopt.files.programs import export
+from dcopt.fitting.fit import fit
+from dcopt.fitting.result import Fit
+from dcopt.model.constraints import Budget, CVaR, FillRate, Linear, ServiceLevel
 from dcopt.model.model import Model
-from dcopt.model.paths import paper_model
-from dcopt.model.plan import Plan
+from dcopt.model.model import edit_with as _edit_with
 from dcopt.model.problem import sample
-from dcopt.model.samples import Samples
+from dcopt.periods.policy import Policy, policy
+from dcopt.periods.simulation import Simulation, simulate
+from dcopt.plans.plan import Plan
 from dcopt.report.page import write_report
 from dcopt.report.plots import plot
 from dcopt.solving.closed_form import closed_form
-from dcopt.solving.enlarged import refine
+from dcopt.solving.horizon.plan import HorizonPlan
+from dcopt.solving.refine import refine
+from dcopt.solving.solve import solve
 from dcopt.version import __version__ as __version__
+
+_edit_with(_with_values)
 
 if TYPE_CHECKING:
     from dcopt import cvxpy as cvxpy

@@ -8,12 +8,13 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcopt.model.formulation import Formulation
+from dcopt.common.values import Array
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
-from dcopt.model.program import Program
 from dcopt.model.rows import Matrix, Rows
-from dcopt.model.values import Array
+from dcopt.plans.plan import Plan
+from dcopt.program.formulation import Formulation
+from dcopt.program.program import Program
 
 __all__ = ["Part", "Selection", "formulate"]
 
@@ -40,7 +41,7 @@ def formulate(
     900
     """
     problem = Problem.of(model, samples, scenarios, seed, sampling, sampled=formulation == "scenarios")
-    return Part(Program.one_shot(problem, formulation, cuts))
+    return Part(CvxpyFormulation(Program.one_shot(problem, formulation, cuts)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,13 +54,61 @@ class Selection:
     expected_shortage: cp.Expression
 
 
-class Part(Formulation):
+class Part:
     """Expressions in real units, shaped (items, channels). Maximise `profit` subject to `constraints`.
 
     `expected_shortage` is only held from below, so limit it from above or put a cost on it.
     """
 
-    _backend = "cvxpy"
+    def __init__(self, formulation: CvxpyFormulation) -> None:
+        self._formulation = formulation
+        self.model: Model = formulation.model
+        self.level: cp.Expression = formulation.level
+        self.order: cp.Expression = formulation.order
+        self.expected_demand: cp.Expression = formulation.expected_demand
+        self.expected_shortage: cp.Expression = formulation.expected_shortage
+        self.profit: cp.Expression = formulation.profit
+
+    @property
+    def constraints(self) -> list[cp.Constraint]:
+        """Capacities, stock on hand, the model's own constraints, and the rows that define shortage."""
+        return self._formulation.constraints
+
+    @property
+    def error_bound(self) -> float:
+        """The most by which `profit` overstates the true value at any levels.
+
+        So a plan from one solve is at most this far from the optimum. It is 0 for `scenarios`.
+        """
+        return self._formulation.program.error_bound()
+
+    def plan(self) -> Plan:
+        """The full plan at the values that your solver left in the variables.
+
+        Prices are in the units of your objective, so they are profit if `profit` has weight 1 in it.
+        """
+        return self._formulation.plan()
+
+    def at(self, item: str | None = None, channel: str | None = None) -> Selection:
+        """The expressions by name, as in `part.at("kettle", "store").order` or `part.at(channel="online").level`."""
+        index = self.model.index(item, channel)
+        return Selection(
+            self.level[index], self.order[index], self.expected_demand[index], self.expected_shortage[index]
+        )
+
+    def __repr__(self) -> str:
+        return f"<dcopt.cvxpy.Part: levels {self.model.shape}, formulation {self._formulation.program.formulation}>"
+
+
+def formulation_of(part: Part) -> CvxpyFormulation:
+    """What stands behind a part, for the solvers."""
+    return part._formulation
+
+
+class CvxpyFormulation(Formulation):
+    """A program as cvxpy variables and constraints."""
+
+    backend = "cvxpy"
 
     def __init__(self, program: Program) -> None:
         self.model: Model = program.problem.model
@@ -89,31 +138,20 @@ class Part(Formulation):
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        """Capacities, stock on hand, the model's own constraints, and the rows that define shortage."""
         return [*self._bounds, *self._constraints.values()]
 
-    def at(self, item: str | None = None, channel: str | None = None) -> Selection:
-        """The expressions by name, as in `part.at("kettle", "store").order` or `part.at(channel="online").level`."""
-        index = self.model.index(item, channel)
-        return Selection(
-            self.level[index], self.order[index], self.expected_demand[index], self.expected_shortage[index]
-        )
-
-    def __repr__(self) -> str:
-        return f"<dcopt.cvxpy.Part: levels {self.model.shape}, formulation {self._program.formulation}>"
-
-    def _add(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
+    def add_rows(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
         first, *others = (matrix @ self._vectors[name] for name, matrix in terms.items())
         left = sum(others, first)
         self._constraints[rows.name] = left == bound if rows.equal else left >= bound
 
-    def _level_values(self) -> Array | None:
+    def level_values(self) -> Array | None:
         values = self._vectors["level"].value
         return None if values is None else np.asarray(values)
 
-    def _set_shortage(self, values: Array) -> None:
+    def set_shortage(self, values: Array) -> None:
         self._vectors["shortage"].value = values
 
-    def _dual_values(self, name: str) -> Array | None:
+    def dual_values(self, name: str) -> Array | None:
         values = self._constraints[name].dual_value
         return None if values is None else np.ravel(values)

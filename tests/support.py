@@ -8,7 +8,7 @@ import pytest
 from scipy import optimize, sparse
 
 import dcopt
-from dcopt.solving.solvers import SOLVERS
+from dcopt.solving.general.solvers import SOLVERS
 
 ROOT = Path(__file__).parent.parent
 MODELS = ROOT / "models"

@@ -19,7 +19,7 @@ from support import MODELS, ROOT
 
 import dcopt
 from dcopt.cli import main
-from dcopt.solving.solvers import SOLVERS
+from dcopt.solving.general.solvers import SOLVERS
 
 PAGES = [ROOT / "README.md", ROOT / "solvers.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)

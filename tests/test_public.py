@@ -7,11 +7,11 @@ from dataclasses import fields, is_dataclass
 from support import MODELS, ROOT
 
 import dcopt
-from dcopt.cli.parser import _COMMANDS
+from dcopt.cli.parser import COMMANDS
 
 PINNED = ROOT / "tests" / "public.json"
 MODULES = (dcopt, dcopt.cvxpy, dcopt.pyomo)
-CONSTRUCTED_ONLY = ("dcopt.model.families", "dcopt.model.samples", "dcopt.model.constraints")
+CONSTRUCTED_ONLY = ("dcopt.demand.families", "dcopt.demand.samples", "dcopt.model.constraints")
 
 
 def members(thing):
@@ -41,7 +41,7 @@ def surface():
     }
     return (
         {f"{module.__name__}.{name}": members(getattr(module, name)) for module in MODULES for name in module.__all__}
-        | {f"flags of {name}": [*own, *result] for name, (_, own, result) in _COMMANDS.items()}
+        | {f"flags of {name}": [*own, *result] for name, (*_, own, result) in COMMANDS.items()}
         | {
             f"JSON of {name}": [*each.to_dict(), *(f"rows.{key}" for key in each.rows[0])]
             for name, each in results.items()

@@ -1,1 +1,1 @@
-"""Layer 4: comparison, validation, the paper's studies, several periods, and fitting."""
+"""Comparison, validation, sweeps and the paper."""

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.analysis.levels import channel_totals
+from dcopt.building.paths import paper_model
+from dcopt.common.display import Block, Result, Table, amount, table_of
+from dcopt.common.values import Frozen
 from dcopt.errors import InputError, SolverError, choose
-from dcopt.model.display import Block, Result, Table, amount, table_of
-from dcopt.model.model import Model
-from dcopt.model.paths import paper_model
-from dcopt.model.plan import Plan
-from dcopt.model.problem import DEFAULT_SAMPLES, check_model
-from dcopt.model.values import Frozen
+from dcopt.model.model import Model, check_model
+from dcopt.model.problem import DEFAULT_SAMPLES
+from dcopt.plans.levels import channel_totals
+from dcopt.plans.plan import Plan
+from dcopt.solving.general.solvers import SOLVERS
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
-from dcopt.solving.solvers import SOLVERS
 
 log = logging.getLogger("dcopt")
 _AGREE = 1e-6  # relative to the objective

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.building.build import assemble
+from dcopt.building.document import to_document
 from dcopt.errors import InfeasibleError, InputError, UnboundedError
-from dcopt.model.build import assemble
-from dcopt.model.document import to_document
 from dcopt.model.model import Model
 from dcopt.solving.route import optimise
 

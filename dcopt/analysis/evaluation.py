@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dcopt.analysis.levels import as_levels
+from dcopt.common.display import Block, money
+from dcopt.common.values import Array, Frozen, read_only
 from dcopt.errors import InfeasibleError, UnboundedError
 from dcopt.model import profit
-from dcopt.model.cautions import cautions
-from dcopt.model.display import Block, money
-from dcopt.model.model import Model
-from dcopt.model.plan import Plan, Stocking
-from dcopt.model.problem import Problem, check_model
-from dcopt.model.review import inspect
-from dcopt.model.values import Array, Frozen, read_only
+from dcopt.model.model import Model, check_model, without_effects
+from dcopt.model.problem import Problem
+from dcopt.plans.cautions import cautions
+from dcopt.plans.levels import as_levels
+from dcopt.plans.plan import Plan, Stocking
+from dcopt.plans.review import inspect
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
 
@@ -85,11 +85,6 @@ def evaluate(model: Model, levels: Any, *, seed: int = 0) -> Evaluation:
         optimum=optimum,
         broken=tuple(faults),
     )
-
-
-def without_effects(model: Model) -> Model:
-    """The model as a planner sees it who ignores stock effects."""
-    return replace(model, stock_effect=np.zeros_like(model.stock_effect))
 
 
 def heuristic(model: Model, *, seed: int = 0) -> Evaluation:

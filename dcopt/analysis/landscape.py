@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from dcopt.common.values import Array
 from dcopt.model import profit
 from dcopt.model.constraints import SIGN
-from dcopt.model.plan import Stocking
 from dcopt.model.problem import Problem
-from dcopt.model.values import Array
+from dcopt.plans.plan import Stocking
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.analysis.levels import channel_totals
-from dcopt.analysis.planning import solve
+from dcopt.common.display import Result, Table, amount, table_of
+from dcopt.common.values import numbers
 from dcopt.errors import InfeasibleError, InputError, UnboundedError
-from dcopt.model.display import Result, Table, amount, table_of
-from dcopt.model.model import Model
-from dcopt.model.plan import Plan
-from dcopt.model.problem import check_model
-from dcopt.model.values import numbers
+from dcopt.model.model import Model, check_model
+from dcopt.plans.levels import channel_totals
+from dcopt.plans.plan import Plan
+from dcopt.solving.solve import solve
 
 log = logging.getLogger("dcopt")
 

@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 
 from dcopt.analysis.draws import Ranges, models_around
-from dcopt.analysis.levels import as_levels
+from dcopt.common.display import Block, Result, Table, money, records, table_of
+from dcopt.common.values import Array, count, number
 from dcopt.errors import InfeasibleError, InputError, NotApplicableError, UnboundedError
 from dcopt.model import profit
-from dcopt.model.display import Block, Result, Table, money, records, table_of
-from dcopt.model.model import Model
-from dcopt.model.plan import Plan
-from dcopt.model.problem import Problem, check_model
-from dcopt.model.review import inspect
-from dcopt.model.values import Array, count, number
+from dcopt.model.catalogue import labelled
+from dcopt.model.model import Model, check_model
+from dcopt.model.problem import Problem
+from dcopt.plans.levels import as_levels
+from dcopt.plans.plan import Plan
+from dcopt.plans.review import inspect
 from dcopt.solving.closed_form import Declined, closed_form
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
@@ -101,7 +102,7 @@ class Validation(Result):
     def _levels(self, trial: Trial) -> Table:
         assert trial.optimum is not None
         levels = np.full(trial.model.shape, np.nan) if trial.levels is None else trial.levels
-        return trial.model._labelled(level=levels, optimal_level=trial.optimum.levels, capacity=trial.model.capacity)
+        return labelled(trial.model, level=levels, optimal_level=trial.optimum.levels, capacity=trial.model.capacity)
 
     def _summary(self) -> dict[str, Any]:
         worst = None

@@ -1,4 +1,4 @@
-"""Layer 5: the command line."""
+"""The command line."""
 
 from dcopt.cli.program import main
 

@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.common.values import Array, count, number
 from dcopt.errors import InputError, hint
-from dcopt.files.reading import Reading
-from dcopt.model.values import Array, count, number
+from dcopt.reading.options import Reading
 
 _MOST_STEPS = 10_000
 

@@ -10,12 +10,12 @@ from argparse import Namespace
 from collections.abc import Sequence
 from pathlib import Path
 
-from dcopt.cli.commands import Job
+from dcopt.cli.job import Job
 from dcopt.cli.parser import make_parser
 from dcopt.cli.terminal import INTERRUPTED, prompt_interrupts, show_progress
+from dcopt.common.display import Result, main_table, printable
 from dcopt.errors import DcoptError
 from dcopt.files.output import csv_text, json_text, write
-from dcopt.model.display import Result, printable
 from dcopt.report.plots import plot
 
 
@@ -64,7 +64,7 @@ def _run(arguments: Namespace) -> tuple[str, int]:
     text = (
         json_text(result)
         if arguments.format == "json"
-        else csv_text(result._table())
+        else csv_text(main_table(result))
         if arguments.format == "csv"
         else f"{result}\n"
     )

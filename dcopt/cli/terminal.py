@@ -13,7 +13,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dcopt.model.display import printable
+from dcopt.common.display import printable
 
 INTERRUPTED = 130
 _QUIET_SECONDS, _REFRESH_SECONDS, _GRACE_SECONDS = 1.0, 0.2, 1.0

@@ -1,1 +1,1 @@
-"""Layer 5: reading and writing files. No mathematics."""
+"""Model files, plan files, results and exported programs. No mathematics."""

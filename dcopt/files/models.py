@@ -10,15 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.building.build import FORMAT, assemble
+from dcopt.building.document import to_document
+from dcopt.common.values import Array
 from dcopt.errors import InputError, hint, keyword, located
 from dcopt.files.output import csv_text, write_file
-from dcopt.files.reading import PathLike, Reading
-from dcopt.files.sheet import Sheet
-from dcopt.model.build import FORMAT, assemble
-from dcopt.model.document import to_document
-from dcopt.model.model import Model
-from dcopt.model.problem import check_model
-from dcopt.model.values import Array
+from dcopt.model.model import Model, check_model
+from dcopt.reading.options import PathLike, Reading
+from dcopt.reading.sheet import Sheet
 
 EXAMPLES = ("paper", "lost_sales", "backorder", "tight_capacity", "budget", "season", "prices")
 _TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum(me)?:?|average:?|gesamt:?", re.IGNORECASE)

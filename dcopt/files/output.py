@@ -12,9 +12,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from dcopt.common.display import Result, Table, main_table, plain, summary_of, table_of
 from dcopt.errors import InputError
-from dcopt.files.reading import PathLike
-from dcopt.model.display import Result, Table, plain, table_of
+from dcopt.reading.options import PathLike
 
 SUFFIXES = (".csv", ".xlsx", ".json")
 _FORMULA = re.compile(r"'*[-=+@]|[\t\r]")
@@ -30,7 +30,7 @@ def write(result: Result, path: PathLike) -> None:
     elif path.suffix.lower() == ".json":
         content = json_text(result).encode()
     else:
-        text = csv_text(result._table())
+        text = csv_text(main_table(result))
         content = text.encode("utf-8" if text.isascii() else "utf-8-sig")  # without the mark, Excel garbles accents
     write_file(path, content)
 
@@ -94,7 +94,7 @@ def _workbook(result: Result) -> bytes:
     import openpyxl
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 
-    summary, sheets = plain(result._summary()), {"rows": result._table()}
+    summary, sheets = plain(summary_of(result)), {"rows": main_table(result)}
     if len(next(iter(sheets["rows"].values()))) > _XLSX_ROWS:
         raise InputError(f"an xlsx sheet holds {_XLSX_ROWS:,} rows at most. Write CSV or JSON instead.")
     if constraints := summary.pop("constraints", None):

@@ -5,11 +5,11 @@ from __future__ import annotations
 import json
 from pathlib import Path
 
+from dcopt.common.display import table_of
+from dcopt.common.tables import Frame, Source
 from dcopt.errors import InputError, keyword
-from dcopt.files.reading import Reading
-from dcopt.files.sheet import Sheet
-from dcopt.model.display import table_of
-from dcopt.model.tables import Frame, Source
+from dcopt.reading.options import Reading
+from dcopt.reading.sheet import Sheet
 
 
 def read_plan(path: Path, reading: Reading) -> Source:

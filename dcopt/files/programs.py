@@ -11,12 +11,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcopt.common.values import Array
 from dcopt.files.output import check_target, write_file
-from dcopt.files.reading import PathLike
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
-from dcopt.model.values import Array
-from dcopt.solving.via_highs import standalone
+from dcopt.reading.options import PathLike
+from dcopt.solving.general.via_highs import standalone
 
 SUFFIXES = (".lp", ".mps")
 

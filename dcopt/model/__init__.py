@@ -1,1 +1,1 @@
-"""Layer 1: items, demand, constraints, profit, and the linear rows that every solver reads."""
+"""The model, its profit and its constraints."""

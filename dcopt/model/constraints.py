@@ -9,21 +9,36 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import MISSING, dataclass, fields
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
 
+from dcopt.common.display import amount
+from dcopt.common.values import Array, Frozen, keyed, number
+from dcopt.demand.demand import Demand
 from dcopt.errors import InfeasibleError, InputError, choose, keyword, located
 from dcopt.model import profit
-from dcopt.model.display import amount
-from dcopt.model.model import Model
-from dcopt.model.problem import Problem
+from dcopt.model.catalogue import Catalogue
 from dcopt.model.rows import Rows, Side, Variables, hinges, pick, total
 from dcopt.model.selection import chosen, weights_of
-from dcopt.model.values import Array, Frozen, keyed, number
 
 SIGN: dict[Side, int] = {"min": 1, "max": -1}
+
+
+class Setting(Protocol):
+    """What a constraint needs to know of a `Problem`."""
+
+    @property
+    def model(self) -> Catalogue: ...
+    @property
+    def demand(self) -> Demand: ...
+    @property
+    def scenarios(self) -> Array | None: ...
+    @property
+    def size(self) -> Array: ...
+    @property
+    def stake(self) -> float: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,23 +73,23 @@ class Constraint(ABC):
         """The limits that are given."""
         return [(side, getattr(self, side)) for side in SIGN if getattr(self, side) is not None]
 
-    def check(self, model: Model) -> None:
+    def check(self, model: Catalogue) -> None:
         """Raise if the constraint names something that the model lacks."""
         chosen(model, self.where)
 
     @abstractmethod
-    def rows(self, name: str, problem: Problem) -> Iterator[Rows]:
+    def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
         """The constraint as linear rows."""
 
     @abstractmethod
-    def values(self, problem: Problem, levels: Array) -> Array:
+    def values(self, problem: Setting, levels: Array) -> Array:
         """What is limited, by plain evaluation: one entry for a total, or one for each chosen row."""
 
-    def scale(self, problem: Problem, levels: Array) -> float:
+    def scale(self, problem: Setting, levels: Array) -> float:
         """A typical size of the values. Tolerances are shares of it."""
         return 1.0
 
-    def pull(self, problem: Problem, levels: Array, rows: Rows) -> Array | float:
+    def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
         """How far each row's bound moves per unit of the limit; NaN where it jumps."""
         return 1.0
 
@@ -90,31 +105,31 @@ class Total(Constraint):
         object.__setattr__(self, "on", choose("on", self.on, ("levels", "orders")))
 
     @abstractmethod
-    def _weights(self, model: Model) -> Array: ...
+    def row_weights(self, model: Catalogue) -> Array: ...
 
-    def _offset(self, model: Model, weights: Array) -> float:
+    def _offset(self, model: Catalogue, weights: Array) -> float:
         return float(np.sum(weights * model.on_hand)) if self.on == "orders" else 0.0
 
-    def check(self, model: Model) -> None:
-        self._weights(model)
+    def check(self, model: Catalogue) -> None:
+        self.row_weights(model)
 
-    def rows(self, name: str, problem: Problem) -> Iterator[Rows]:
-        weights = self._weights(problem.model)
+    def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
+        weights = self.row_weights(problem.model)
         for side, limit in self.limits():
             bound = np.array([SIGN[side] * (limit + self._offset(problem.model, weights))])
             yield Rows(f"{name}_{side}", {"level": total(SIGN[side] * weights)}, bound, limit=(name, side))
 
-    def values(self, problem: Problem, levels: Array) -> Array:
-        weights = self._weights(problem.model)
+    def values(self, problem: Setting, levels: Array) -> Array:
+        weights = self.row_weights(problem.model)
         return np.asarray(np.sum(weights * levels, axis=(-2, -1))[..., None] - self._offset(problem.model, weights))
 
-    def scale(self, problem: Problem, levels: Array) -> float:
-        return float(np.sum(np.abs(self._weights(problem.model)) * np.maximum(levels, problem.size / 10))) or 1.0
+    def scale(self, problem: Setting, levels: Array) -> float:
+        return float(np.sum(np.abs(self.row_weights(problem.model)) * np.maximum(levels, problem.size / 10))) or 1.0
 
-    def pull(self, problem: Problem, levels: Array, rows: Rows) -> float:
+    def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> float:
         # If bounds alone use up the limit, as with a budget of zero, it can move one way only and has no slope.
         model = problem.model
-        bounded = ((levels == model.lowest) | (levels == model.highest))[self._weights(model) != 0].all()
+        bounded = ((levels == model.lowest) | (levels == model.highest))[self.row_weights(model) != 0].all()
         room = (rows.terms["level"] @ levels.ravel() - rows.bound).item() if bounded else math.inf
         return math.nan if room <= 1e-9 * self.scale(problem, levels) else 1.0
 
@@ -125,7 +140,7 @@ class Budget(Total):
 
     kind = "budget"
 
-    def _weights(self, model: Model) -> Array:
+    def row_weights(self, model: Catalogue) -> Array:
         return np.where(chosen(model, self.where), model.cost, 0.0)
 
 
@@ -141,7 +156,7 @@ class Linear(Total):
         if isinstance(self.weights, Mapping):
             object.__setattr__(self, "weights", Frozen(self.weights))
 
-    def _weights(self, model: Model) -> Array:
+    def row_weights(self, model: Catalogue) -> Array:
         return weights_of(model, self.weights, chosen(model, self.where))
 
 
@@ -156,7 +171,7 @@ class ServiceLevel(Constraint):
     kind = "service_level"
     span = (0, 1)
 
-    def rows(self, name: str, problem: Problem) -> Iterator[Rows]:
+    def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
         model = problem.model
         positions = np.flatnonzero(chosen(model, self.where))
         demand = model.demand.take(positions)
@@ -177,10 +192,10 @@ class ServiceLevel(Constraint):
             terms = {"cover": pick(positions, model.present.size, SIGN[side])}
             yield Rows(f"{name}_{side}", terms, SIGN[side] * edge, positions=positions, limit=(name, side))
 
-    def values(self, problem: Problem, levels: Array) -> Array:
+    def values(self, problem: Setting, levels: Array) -> Array:
         return np.asarray(profit.service_levels(problem.model, levels)[..., chosen(problem.model, self.where)])
 
-    def pull(self, problem: Problem, levels: Array, rows: Rows) -> Array:
+    def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array:
         assert rows.limit is not None
         assert rows.positions is not None
         demand, limit = problem.model.demand.take(rows.positions), getattr(self, rows.limit[1])
@@ -198,7 +213,7 @@ class FillRate(Constraint):
     span = (0, 1)
     concave = True
 
-    def rows(self, name: str, problem: Problem) -> Iterator[Rows]:
+    def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
         positions = np.flatnonzero(chosen(problem.model, self.where))
         rest, each = 1 - (self.min or 0), pick(positions, problem.size.size)
         if rest == 0:  # no shortage at all is a service level of 1, which needs no approximation
@@ -208,11 +223,11 @@ class FillRate(Constraint):
         bound = -rest * problem.demand.mean.ravel()[positions]
         yield Rows(f"{name}_min", terms, bound, positions=positions, limit=(name, "min"))
 
-    def values(self, problem: Problem, levels: Array) -> Array:
+    def values(self, problem: Setting, levels: Array) -> Array:
         rates = profit.fill_rates(problem.model, levels, problem.demand)
         return np.asarray(rates[..., chosen(problem.model, self.where)])
 
-    def pull(self, problem: Problem, levels: Array, rows: Rows) -> Array | float:
+    def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
         if self.min == 1:
             return math.nan
         return np.asarray(profit.expected_demand(problem.model, levels, problem.demand).ravel()[rows.positions])
@@ -232,7 +247,7 @@ class CVaR(Constraint):
         if not 0 < number("tail", self.tail) <= 1:
             raise InputError(f"tail must be above 0 and at most 1, not {self.tail}. For the worst 5%, write 0.05.")
 
-    def rows(self, name: str, problem: Problem) -> Iterator[Rows]:
+    def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
         # Rockafellar and Uryasev: CVaR is the largest value of t − E(t − profit)+ / tail.
         model, scenarios = problem.model, problem.scenarios
         assert scenarios is not None
@@ -257,7 +272,7 @@ class CVaR(Constraint):
         terms = {cutoff: total(one), below: total(np.full(n, -1 / (n * self.tail)))}
         yield Rows(f"{name}_min", terms, np.array([self.min]), limit=(name, "min"))
 
-    def values(self, problem: Problem, levels: Array) -> Array:
+    def values(self, problem: Setting, levels: Array) -> Array:
         assert problem.scenarios is not None
         model, base = problem.model, np.moveaxis(problem.scenarios, -1, 0)
         each = profit.realised(model, levels, base, np.maximum(base - profit.cover(model, levels), 0))
@@ -265,7 +280,7 @@ class CVaR(Constraint):
         shares = np.clip(self.tail * totals.size - np.arange(totals.size), 0, 1)
         return np.array([shares @ totals / shares.sum()])
 
-    def scale(self, problem: Problem, levels: Array) -> float:
+    def scale(self, problem: Setting, levels: Array) -> float:
         return problem.stake
 
 

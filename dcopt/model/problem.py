@@ -10,21 +10,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcopt.common.values import LARGEST, Array, count
+from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, choose
-from dcopt.model.demand import Demand
-from dcopt.model.model import Model
+from dcopt.model.model import Model, check_model
 from dcopt.model.rows import Rows
-from dcopt.model.values import LARGEST, Array, count
 
 DEFAULT_SAMPLES = 2000
 SAMPLINGS = ("stratified", "random")
 MOST_SAMPLED_VALUES = 200_000_000  # about 40 bytes each
-
-
-def check_model(model: object) -> None:
-    """Refuse anything but a model, such as the path of one."""
-    if not isinstance(model, Model):
-        raise InputError(f"expected a Model, not {type(model).__name__}. Make one with dcopt.load or dcopt.build.")
 
 
 def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified") -> Array:

@@ -7,45 +7,45 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcopt.model.demand import Demand
-from dcopt.model.model import Model
-from dcopt.model.values import Array, times
+from dcopt.common.values import Array, times
+from dcopt.demand.demand import Demand
+from dcopt.model.catalogue import Catalogue, cover_matrix
 
 
-def cover(model: Model, levels: Array) -> Array:
+def cover(model: Catalogue, levels: Array) -> Array:
     """z = y − G y, the stock left to cover base demand."""
-    return times(model._cover_matrix, levels)
+    return times(cover_matrix(model), levels)
 
 
-def linear_term(model: Model) -> Array:
+def linear_term(model: Catalogue) -> Array:
     """p in C+(y) = constant + p·y − k·L(z): what a unit of stock earns once no shortage is left."""
     return times(model.stock_effect.swapaxes(1, 2), model.margin + model.overage) - model.overage
 
 
-def constant_term(model: Model, demand: Demand) -> Array:
+def constant_term(model: Catalogue, demand: Demand) -> Array:
     """The part of C+ that no level changes."""
     return np.asarray((model.margin + model.overage) * demand.mean)
 
 
-def profits(model: Model, levels: Array, demand: Demand | None = None) -> Array:
+def profits(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
     """Each item and channel's term of C+."""
     demand = demand or model.demand
     z = cover(model, levels)
     return realised(model, levels, demand.mean, demand.shortage(z))
 
 
-def realised(model: Model, levels: Array, base: Array, short: Array) -> Array:
+def realised(model: Catalogue, levels: Array, base: Array, short: Array) -> Array:
     """Each term of C+ given base demand and shortage: their means, or their values in one scenario."""
     surplus = cover(model, levels) - base
     return np.asarray(model.margin * (levels - surplus) - model.overage * surplus - model.mismatch * short)
 
 
-def profit(model: Model, levels: Array, demand: Demand | None = None) -> float:
+def profit(model: Catalogue, levels: Array, demand: Demand | None = None) -> float:
     """C+(y), the expected profit per period."""
     return float(profits(model, levels, demand).sum())
 
 
-def parts(model: Model, levels: Array) -> dict[str, float]:
+def parts(model: Catalogue, levels: Array) -> dict[str, float]:
     """C+ as revenue less purchases, holding and penalties.
 
     Revenue from a backlog comes one period late. Purchases are the cost of the levels, less the
@@ -63,12 +63,12 @@ def parts(model: Model, levels: Array) -> dict[str, float]:
     return {name: float(term.sum()) for name, term in terms.items()}
 
 
-def expected_demand(model: Model, levels: Array, demand: Demand | None = None) -> Array:
+def expected_demand(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
     """E D = G y + μ."""
     return np.asarray(times(model.stock_effect, levels) + (demand or model.demand).mean)
 
 
-def service_levels(model: Model, levels: Array) -> Array:
+def service_levels(model: Catalogue, levels: Array) -> Array:
     """The chance of no shortage."""
     z = cover(model, levels)
     # A solver may return 7.9999999 for 8, which must not lose the whole step of a discrete demand.
@@ -76,7 +76,7 @@ def service_levels(model: Model, levels: Array) -> Array:
     return model.demand.cdf(z + noise)
 
 
-def fill_rates(model: Model, levels: Array, demand: Demand | None = None) -> Array:
+def fill_rates(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
     """The share of expected demand that stock meets. It is 1 with no demand, and 0 with less than none."""
     demand = demand or model.demand
     short, wanted = demand.shortage(cover(model, levels)), expected_demand(model, levels, demand)

@@ -13,8 +13,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy import sparse
 
+from dcopt.common.values import Array
 from dcopt.errors import InputError
-from dcopt.model.values import Array
 
 Matrix = Any  # a SciPy sparse array
 Side = Literal["min", "max"]

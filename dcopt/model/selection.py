@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.common.tables import factorize
+from dcopt.common.values import Array, number
 from dcopt.errors import InputError, choose, hint, keyword
-from dcopt.model.model import NUMBER_KEYS, Column, Model
-from dcopt.model.tables import factorize
-from dcopt.model.values import Array, number
+from dcopt.model.catalogue import NUMBER_KEYS, Catalogue, Column
 
 
-def column(model: Model, name: str, use: str) -> Column:
+def column(model: Catalogue, name: str, use: str) -> Column:
     """The item table's column of this name, built in or further."""
     known = ["item", "channel", "unmet", *NUMBER_KEYS, *model.columns]
     key = {keyword(each): each for each in known}.get(keyword(str(name)))
@@ -30,7 +30,7 @@ def column(model: Model, name: str, use: str) -> Column:
     return Column(np.broadcast_to(text, model.shape), np.broadcast_to(np.nan, model.shape))
 
 
-def chosen(model: Model, where: Mapping[str, Any] | None) -> Array:
+def chosen(model: Catalogue, where: Mapping[str, Any] | None) -> Array:
     """Where every column of `where` has one of its listed values, as an (items, channels) mask."""
     mask = model.present
     for name, wanted in (where or {}).items():
@@ -66,7 +66,7 @@ def _matches(name: str, cells: Column, rows: Array, values: list[Any]) -> Array:
     return mask
 
 
-def weights_of(model: Model, weights: float | str | Mapping[str, float], mask: Array) -> Array:
+def weights_of(model: Catalogue, weights: float | str | Mapping[str, float], mask: Array) -> Array:
     """A weight for each item and channel, zero outside `mask`. A channel that a table omits weighs zero."""
     if isinstance(weights, str):
         cells = column(model, weights, "weights")

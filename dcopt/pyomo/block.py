@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
-from dcopt.model.formulation import Formulation
+from dcopt.common.values import Array
 from dcopt.model.model import Model
-from dcopt.model.plan import Plan
 from dcopt.model.problem import Problem
-from dcopt.model.program import Program
 from dcopt.model.rows import Matrix, Rows
-from dcopt.model.values import Array
+from dcopt.plans.plan import Plan
+from dcopt.program.formulation import Formulation
+from dcopt.program.program import Program
 
 
 def formulate(
@@ -43,7 +43,7 @@ def formulate(
     500
     """
     problem = Problem.of(model, samples, scenarios, seed, sampling, sampled=formulation == "scenarios")
-    return StockBlock._of(Program.one_shot(problem, formulation, cuts))
+    return block_of(Program.one_shot(problem, formulation, cuts))
 
 
 class StockBlock(ScalarBlock):  # type: ignore[misc]
@@ -53,28 +53,34 @@ class StockBlock(ScalarBlock):  # type: ignore[misc]
     is only held from below, so limit it from above or put a cost on it.
     """
 
-    _part: BlockPart
-
-    @classmethod
-    def _of(cls, program: Program) -> StockBlock:
-        block = cls(concrete=True)
-        block._part = BlockPart(block, program)
-        return block
+    _formulation: PyomoFormulation
 
     @property
     def error_bound(self) -> float:
         """The most by which `profit` overstates the true value at any levels."""
-        return self._part.error_bound
+        return self._formulation.program.error_bound()
 
     def plan(self) -> Plan:
         """The full plan at the values that your solver left. Prices need a `dual` suffix on your model."""
-        return self._part.plan()
+        return self._formulation.plan()
 
 
-class BlockPart(Formulation):
+def block_of(program: Program) -> StockBlock:
+    """A new block that holds a program."""
+    block = StockBlock(concrete=True)
+    block._formulation = PyomoFormulation(block, program)
+    return block
+
+
+def formulation_of(block: StockBlock) -> PyomoFormulation:
+    """What stands behind a block, for the solvers."""
+    return block._formulation
+
+
+class PyomoFormulation(Formulation):
     """Fills a block from a program, and reads the solution back."""
 
-    _backend = "pyomo"
+    backend = "pyomo"
 
     def __init__(self, block: StockBlock, program: Program) -> None:
         model = program.problem.model
@@ -117,7 +123,7 @@ class BlockPart(Formulation):
         block.profit = pyo.Expression(expr=LinearExpression([program.constant, *gains]))
         super().__init__(program)
 
-    def _add(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
+    def add_rows(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
         sums: list[list[Any]] = [[] for _ in bound]
         for name, matrix in terms.items():
             entries, vector = matrix.tocoo(), self._vectors[name]
@@ -135,15 +141,15 @@ class BlockPart(Formulation):
         self._constraints[rows.name] = pyo.Constraint(range(bound.size), rule=rule)
         self._block.inner.add_component(rows.name, self._constraints[rows.name])
 
-    def _level_values(self) -> Array | None:
+    def level_values(self) -> Array | None:
         values = [each.value for each in self._vectors["level"]]
         return None if None in values else np.array(values, float)
 
-    def _set_shortage(self, values: Array) -> None:
+    def set_shortage(self, values: Array) -> None:
         for variable, value in zip(self._vectors["shortage"], values.tolist(), strict=True):
             variable.set_value(value)
 
-    def _dual_values(self, name: str) -> Array | None:
+    def dual_values(self, name: str) -> Array | None:
         suffix = self._block.model().component("dual")
         if not isinstance(suffix, pyo.Suffix):
             return None

@@ -1,1 +1,1 @@
-"""Layer 5: plots and the report page. No mathematics."""
+"""Plots and the report page. No mathematics."""

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from dcopt.analysis.evaluation import effects_gain
-from dcopt.analysis.periods.horizon import HorizonPlan
+from dcopt.common.display import Table, amount, cells, heading_of, is_text, money, plain
 from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
-from dcopt.files.reading import PathLike
-from dcopt.model.display import Table, amount, cells, is_text, money, plain
-from dcopt.model.plan import Plan, Stocking, describe_limit
+from dcopt.model.catalogue import labelled
+from dcopt.plans.plan import Plan, Stocking, describe_limit, totals
+from dcopt.reading.options import PathLike
 from dcopt.report.plots import picture, plot
+from dcopt.solving.horizon.plan import HorizonPlan
 
 SUFFIXES = (".html", ".htm")
 _FIRST_ROWS, _MOST_ROWS, _MOST_CAPACITIES = 25, 25_000, 10
@@ -41,7 +42,8 @@ def write_report(plan: Plan, path: PathLike) -> None:
 
 def _content(plan: Plan) -> dict[str, Any]:
     model = plan.model
-    orders = model._labelled(
+    orders = labelled(
+        model,
         order=plan.orders,
         order_cost=plan.orders * model.cost,
         on_hand=model.on_hand,
@@ -66,7 +68,7 @@ def _content(plan: Plan) -> dict[str, Any]:
         "gain": None if isinstance(plan, HorizonPlan) else effects_gain(plan),
         "has_effects": bool(model.stock_effect.any()),
         "rows": rows,
-        "totals": _grid(plan._totals()) if rows > _FIRST_ROWS else None,
+        "totals": _grid(totals(plan)) if rows > _FIRST_ROWS else None,
         "first": _grid({name: values[ranked[:_FIRST_ROWS]] for name, values in orders.items()}),
         "rest": _grid({name: values[ranked[_FIRST_ROWS:_MOST_ROWS]] for name, values in orders.items()}),
         "unlisted": max(rows - _MOST_ROWS, 0),
@@ -74,7 +76,7 @@ def _content(plan: Plan) -> dict[str, Any]:
         "full": int(np.sum(plan.capacity_price > 0)),
         "capacities": _grid(_capacities(plan)),
         "image": image,
-        "method": plan._heading(),
+        "method": heading_of(plan),
     }
 
 
@@ -117,6 +119,6 @@ def _limits(plan: Plan) -> list[dict[str, str]]:
 
 
 def _capacities(plan: Plan) -> Table:
-    table = plan.model._labelled(capacity=plan.model.capacity, gain_per_extra_unit=np.nan_to_num(plan.capacity_price))
+    table = labelled(plan.model, capacity=plan.model.capacity, gain_per_extra_unit=np.nan_to_num(plan.capacity_price))
     best = np.argsort(-table["gain_per_extra_unit"], kind="stable")[:_MOST_CAPACITIES]
     return {name: values[best[table["gain_per_extra_unit"][best] > 0]] for name, values in table.items()}

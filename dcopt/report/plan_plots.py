@@ -12,15 +12,15 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from dcopt.analysis.evaluation import Evaluation
-from dcopt.analysis.fitting.fit import Fit
 from dcopt.analysis.landscape import landscape
-from dcopt.analysis.periods.horizon import HorizonPlan
-from dcopt.analysis.periods.myopic import Policy
-from dcopt.analysis.periods.simulation import Simulation
+from dcopt.common.display import amount
+from dcopt.common.values import Array
+from dcopt.fitting.result import Fit
 from dcopt.model import profit
-from dcopt.model.display import amount
-from dcopt.model.plan import Stocking
-from dcopt.model.values import Array
+from dcopt.periods.policy import Policy, rule_of, states_of
+from dcopt.periods.simulation import Simulation
+from dcopt.plans.plan import Stocking
+from dcopt.solving.horizon.plan import HorizonPlan
 
 Marks = dict[str, Array]  # levels by what they are; the first is the main one
 
@@ -114,7 +114,7 @@ def _horizon(figure: Figure, plan: HorizonPlan) -> None:
 
 
 def _policy(figure: Figure, policy: Policy) -> None:
-    axes, rule, (first, second) = figure.subplots(), policy._stage.rule, policy.model.channels
+    axes, rule, (first, second) = figure.subplots(), rule_of(policy), policy.model.channels
     (y1, y2), right, top = policy.target, rule.grids[0][-1], rule.grids[1][-1]
     across, up = np.linspace(y1, right, 100), np.linspace(y2, top, 100)
     z1, z2 = policy.z1(up), policy.z2(across)
@@ -125,7 +125,7 @@ def _policy(figure: Figure, policy: Policy) -> None:
     axes.fill([], [], color="#e4e4e4", label="Φ4: order nothing")
     axes.plot(z1, up, color="C2", linewidth=2, label="z1")
     axes.plot(across, z2, color="C1", linewidth=2, label="z2")
-    states = policy._states()[1:]
+    states = states_of(policy)[1:]
     for state, levels in zip(states, policy(states), strict=True):
         axes.plot(*state, ".", color="0.3")
         if np.any(levels > state):

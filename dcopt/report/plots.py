@@ -6,10 +6,10 @@ import io
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dcopt.common.display import Result
 from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
-from dcopt.files.reading import PathLike
-from dcopt.model.display import Result
+from dcopt.reading.options import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,11 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from dcopt.analysis.comparison import Comparison
+from dcopt.analysis.convergence import Convergence, convergence
 from dcopt.analysis.paper.reproduction import Reproduction
-from dcopt.analysis.sampling_error import Convergence, convergence
 from dcopt.analysis.sweeps import Sweep
 from dcopt.analysis.validation import Validation
-from dcopt.model.display import amount
+from dcopt.common.display import amount, heading_of
 
 Rows = list[dict[str, Any]]
 
@@ -48,7 +48,7 @@ def _convergence(figure: Figure, result: Convergence) -> None:
         _plain_ticks(axes.xaxis, axes.yaxis)
         axes.grid(alpha=0.3)
     axes.legend(title="sampling")
-    figure.suptitle(result._heading())
+    figure.suptitle(heading_of(result))
 
 
 def _comparison(figure: Figure, result: Comparison) -> None:
@@ -94,7 +94,7 @@ def _sweep(figure: Figure, result: Sweep) -> None:
                 label="no plan",
             )
     levels.legend()
-    figure.suptitle(result._heading())
+    figure.suptitle(heading_of(result))
 
 
 def _validation(figure: Figure, result: Validation) -> None:
@@ -117,7 +117,7 @@ def _validation(figure: Figure, result: Validation) -> None:
     regrets.set(xlabel="draw", ylabel="share of the optimal profit lost", yscale="log", ylim=(_FLOOR / 3, 3))
     _plain_ticks(regrets.yaxis)
     regrets.legend(loc="lower right", bbox_to_anchor=(1, 0.08))
-    figure.suptitle(result._heading())
+    figure.suptitle(heading_of(result))
 
 
 def _levels_by_b1(axes: Axes, rows: Rows) -> None:

@@ -1,1 +1,1 @@
-"""Layer 3: the closed form, refinement, the native solver, the choice of route, and diagnosis."""
+"""`solve` and `refine`, and the choice of route."""

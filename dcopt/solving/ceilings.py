@@ -11,13 +11,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, UnboundedError
 from dcopt.model import profit
+from dcopt.model.catalogue import first_row
 from dcopt.model.problem import Problem
-from dcopt.model.program import Program, working_ceiling
-from dcopt.model.review import Solution
-from dcopt.model.values import Array
-from dcopt.solving.via_highs import HighsPart
+from dcopt.plans.review import Solution
+from dcopt.program.program import Program, working_ceiling
+from dcopt.solving.general.via_highs import HighsPart
 
 Attempt = Callable[[Array, Array], Solution]  # from ceilings and typical quantities
 
@@ -74,7 +75,7 @@ def _endless(problem: Problem) -> Array:
     part.highs.changeColsBounds(none.size, np.arange(none.size, dtype=np.int32), none.ravel(), none.ravel() + 1)
     part.highs.run()
     growing = part.highs.getObjectiveValue() > 1e-9 * problem.model.mismatch.mean()
-    return np.asarray(growing & (part._level_values().reshape(none.shape) > 1e-6))
+    return np.asarray(growing & (part.level_values().reshape(none.shape) > 1e-6))
 
 
 def _no_gain(problem: Problem, before: Solution, after: Solution) -> bool:
@@ -86,6 +87,6 @@ def _no_gain(problem: Problem, before: Solution, after: Solution) -> bool:
 
 def _unbounded(problem: Problem, endless: Array) -> UnboundedError:
     return UnboundedError(
-        f"profit has no maximum: it keeps rising with the level of {problem.model._first(endless)[1]}, because one "
+        f"profit has no maximum: it keeps rising with the level of {first_row(problem.model, endless)[1]}, because one "
         "more unit there earns at least what it costs to hold. Give that channel a capacity."
     )

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
+from dcopt.common.display import amount
+from dcopt.common.values import Array, determinants, inverses, times
 from dcopt.errors import NotApplicableError
-from dcopt.model.display import amount
-from dcopt.model.model import Model
-from dcopt.model.plan import describe_limit
-from dcopt.model.problem import Problem, check_model
-from dcopt.model.review import report
-from dcopt.model.values import Array, determinants, inverses, times
+from dcopt.model.catalogue import cover_matrix
+from dcopt.model.model import Model, check_model
+from dcopt.model.problem import Problem
+from dcopt.plans.plan import describe_limit
+from dcopt.plans.review import report
 
 _SINGULAR = 1e-9
 
@@ -68,6 +69,6 @@ def levels_for(model: Model, ratios: Array) -> Array:
 
 
 def _inverse(model: Model) -> Array:
-    if (singular := np.abs(determinants(model._cover_matrix)) < _SINGULAR).any():
+    if (singular := np.abs(determinants(cover_matrix(model))) < _SINGULAR).any():
         raise Declined("I - G is singular", f" for item {model.items[int(np.argmax(singular))]!r}")
-    return inverses(model._cover_matrix)
+    return inverses(cover_matrix(model))

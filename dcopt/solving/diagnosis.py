@@ -9,16 +9,16 @@ import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
+from dcopt.common.display import amount
+from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model.constraints import SIGN, Constraint
-from dcopt.model.display import amount
-from dcopt.model.plan import describe_limit
 from dcopt.model.problem import Problem
-from dcopt.model.program import Program
 from dcopt.model.rows import Side
-from dcopt.model.values import Array
-from dcopt.solving.refinement import Effort, OutOfTime, run_to_optimum
-from dcopt.solving.via_highs import HighsSession
+from dcopt.plans.plan import describe_limit
+from dcopt.program.program import Program
+from dcopt.solving.general.refinement import Effort, OutOfTime, run_to_optimum
+from dcopt.solving.general.via_highs import HighsSession
 
 log = logging.getLogger("dcopt")
 _CONFLICT_SECONDS, _FIGURE_SECONDS = 60, 20  # for each program of the one search, and for all of the other

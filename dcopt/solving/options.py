@@ -8,11 +8,11 @@ from dataclasses import dataclass
 from numpy.typing import ArrayLike
 
 from dcopt.errors import InputError, NotApplicableError, choose
-from dcopt.model.model import Model
-from dcopt.model.problem import Problem, check_model
-from dcopt.model.program import FORMULATIONS
-from dcopt.solving.refinement import Effort, Function, named
-from dcopt.solving.solvers import BACKENDS
+from dcopt.model.model import Model, check_model
+from dcopt.model.problem import Problem
+from dcopt.program.program import FORMULATIONS
+from dcopt.solving.general.refinement import Effort, Function, named
+from dcopt.solving.general.solvers import BACKENDS
 
 METHODS = ("auto", "closed-form", "exact", "saa")
 

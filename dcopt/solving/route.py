@@ -8,20 +8,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, NotApplicableError, SolverError, UnboundedError
 from dcopt.model.model import Model
-from dcopt.model.plan import Plan
 from dcopt.model.problem import Problem
-from dcopt.model.program import Program
-from dcopt.model.review import Route, Solution, conclude
-from dcopt.model.values import Array
-from dcopt.solving import native
+from dcopt.plans.plan import Plan
+from dcopt.plans.review import Route, Solution, conclude
+from dcopt.program.program import Program
 from dcopt.solving.ceilings import refuse_free_stock, under_ceilings
 from dcopt.solving.closed_form import Declined, closed_form
 from dcopt.solving.diagnosis import describe_conflict, diagnose, smallest_conflict
+from dcopt.solving.general.refinement import Effort, Function, OutOfTime, Session, run_to_optimum
+from dcopt.solving.general.solvers import Solver, find
+from dcopt.solving.native import solver as native
 from dcopt.solving.options import Options
-from dcopt.solving.refinement import Effort, Function, OutOfTime, Session, run_to_optimum
-from dcopt.solving.solvers import Solver, find
 
 _DEFAULTS = Options()
 
@@ -108,10 +108,10 @@ def _opener(
     backend: str | None,
 ) -> Callable[[Program, Mapping[str, Function], Solver | None, Effort], Session]:
     if backend == "pyomo":
-        from dcopt.solving.via_pyomo import PyomoSession
+        from dcopt.solving.general.via_pyomo import PyomoSession
 
         return PyomoSession.of
-    from dcopt.solving.via_cvxpy import CvxpySession
+    from dcopt.solving.general.via_cvxpy import CvxpySession
 
     return CvxpySession.of
 

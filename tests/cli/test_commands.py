@@ -10,7 +10,7 @@ import pytest
 from support import MODELS, REFERENCE, ROOT
 
 import dcopt
-from dcopt.cli.parser import _COMMANDS
+from dcopt.cli.parser import COMMANDS
 from dcopt.files.models import EXAMPLES
 
 PAPER = MODELS / "paper.toml"
@@ -202,12 +202,12 @@ def test_each_example_is_commented_and_packaged(name, run):
     assert f'"dcopt/examples/{name}.toml"' in (ROOT / "pyproject.toml").read_text()
 
 
-@pytest.mark.parametrize("command", [*_COMMANDS, "--version"])
+@pytest.mark.parametrize("command", [*COMMANDS, "--version"])
 def test_help(command, run, capsys):
     with pytest.raises(SystemExit, match="0"):
         run(command, "--help")
     assert capsys.readouterr().out.startswith(
-        f"usage: dcopt {command}" if command in _COMMANDS else f"dcopt {dcopt.__version__}"
+        f"usage: dcopt {command}" if command in COMMANDS else f"dcopt {dcopt.__version__}"
     )
 
 

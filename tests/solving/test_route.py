@@ -10,8 +10,8 @@ from support import EVERY, MODELS, reference
 
 import dcopt
 from dcopt.model.problem import Problem
-from dcopt.solving import native
 from dcopt.solving.diagnosis import diagnose
+from dcopt.solving.native import solver as native
 
 PROMISE = dcopt.ServiceLevel(min=0.95, where={"channel": "online"})
 

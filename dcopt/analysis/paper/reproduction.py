@@ -13,10 +13,10 @@ import numpy as np
 
 from dcopt.analysis.paper import printed
 from dcopt.analysis.paper.studies import Figures, Instances
+from dcopt.building.paths import paper_model
+from dcopt.common.display import Block, Result, Table, table_of
+from dcopt.common.values import count
 from dcopt.errors import choose
-from dcopt.model.display import Block, Result, Table, table_of
-from dcopt.model.paths import paper_model
-from dcopt.model.values import count
 from dcopt.solving.route import optimise
 
 log = logging.getLogger("dcopt")

@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcopt.analysis.evaluation import without_effects
 from dcopt.analysis.paper import printed
+from dcopt.building.build import build
+from dcopt.common.values import Array
 from dcopt.model import profit
-from dcopt.model.build import build
-from dcopt.model.model import Model
-from dcopt.model.values import Array
+from dcopt.model.model import Model, without_effects
 from dcopt.solving.closed_form import critical_ratios, levels_for
 from dcopt.solving.route import optimise
 

@@ -1,0 +1,63 @@
+"""The error of sampled plans against the size of the sample."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcopt.common.display import Result, Table, table_of
+from dcopt.common.values import count
+from dcopt.model.model import Model
+from dcopt.model.problem import MOST_SAMPLED_VALUES, SAMPLINGS
+from dcopt.solving.confidence import other_seeds
+from dcopt.solving.options import Options
+from dcopt.solving.route import optimise
+
+log = logging.getLogger("dcopt")
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Convergence(Result):
+    """For each kind of sampling and sample size, the mean `distance` from the optimum and `profit_lost`."""
+
+    repeats: int
+    _rows: Sequence[dict[str, Any]]
+    warnings: tuple[str, ...] = ()
+
+    def _heading(self) -> str:
+        return f"Error against sample size (means over {self.repeats} seeds)"
+
+    def _table(self) -> Table:
+        return table_of(self._rows)
+
+    def _summary(self) -> dict[str, Any]:
+        return {"repeats": self.repeats}
+
+
+def convergence(model: Model, *, sizes: Sequence[int] | None = None, repeats: int = 20, seed: int = 0) -> Convergence:
+    """How far sampled plans fall from the exact optimum, for random and for stratified sampling."""
+    exact, rows = optimise(model, Options(method="exact")), []
+    if sizes is None:
+        sizes = [
+            n for n in (10, 30, 100, 300, 1000, 3000, 10_000) if n * model.present.size <= MOST_SAMPLED_VALUES / 10
+        ]
+    seeds = other_seeds(count("seed", seed, 0), count("repeats", repeats))
+    for sampling in SAMPLINGS:
+        for size in sizes:
+            log.info("%s sampling, %d samples", sampling, size)
+            plans = [optimise(model, Options(samples=size, seed=each, sampling=sampling)) for each in seeds]
+            distance = np.mean([np.abs(plan.levels - exact.levels).max() for plan in plans])
+            lost = np.mean([exact.profit - plan.profit for plan in plans])
+            rows.append(
+                {
+                    "sampling": sampling,
+                    "samples": size,
+                    "distance": float(distance),
+                    "profit_lost": float(lost),
+                }
+            )
+    return Convergence(repeats=repeats, _rows=rows)

@@ -1,1 +1,0 @@
-"""Several periods: the policy, the finite-horizon recursion, and a simulator."""

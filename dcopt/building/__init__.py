@@ -1,0 +1,1 @@
+"""From keys and tables to a model, and back."""

@@ -1,0 +1,153 @@
+"""From `base_demand` entries and the demand columns of an item table to the model's demand."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from dcopt.building.layout import Layout
+from dcopt.common.tables import is_empty
+from dcopt.common.values import LARGEST, Array, keyed, number
+from dcopt.demand.demand import Demand, Group
+from dcopt.demand.families import FAMILIES, Constant, Family
+from dcopt.demand.from_scipy import Continuous, from_scipy, is_scipy
+from dcopt.demand.samples import Empirical, Samples
+from dcopt.errors import InputError, choose, keyword, located
+
+ReadSamples = Callable[[str, str], Array]  # from a file's name and a column's name to its numbers
+
+PARAMETERS = {name: [each.name for each in fields(family)] for name, family in FAMILIES.items()}
+PARAMETERS["samples"] = ["values", "weights", "file", "column"]
+DEMAND_COLUMNS = ("distribution", *dict.fromkeys(key for keys in PARAMETERS.values() for key in keys))
+
+
+def assemble_demand(layout: Layout, read_samples: ReadSamples | None, *, needed: bool) -> Demand:
+    """The demand of every item and channel: zero where an item is missing from a channel."""
+    entries = [
+        _entry(f"channels.{name}.base_demand", keys.get("base_demand")) for name, keys in layout.defaults.items()
+    ]
+    kinds = layout.words("distribution", [entry.get("distribution", "") for entry in entries], PARAMETERS)
+    if needed:
+        example = ', such as base_demand = { distribution = "normal", mean = 100, sd = 20 }, or use `dcopt fit`'
+        layout.refuse_missing(kinds == "", "distribution" if layout.from_table else "base_demand", example)
+
+    groups: list[Group] = []
+    for kind in dict.fromkeys(kinds.tolist()):
+        rows = np.flatnonzero(kinds == kind)
+        # A channel's parameters mean something only to rows of the channel's own distribution.
+        defaults = [entry if entry.get("distribution", kind) == kind else {} for entry in entries]
+        if kind in FAMILIES:
+            groups += _parametric(layout, FAMILIES[kind], rows, defaults)
+        elif kind == "samples":
+            groups += _sampled(layout, rows, defaults, read_samples)
+        elif kind == "scipy":
+            for channel in np.unique(layout.channel_of[rows]):
+                groups.append((layout.positions[rows[layout.channel_of[rows] == channel]], entries[channel]["source"]))
+    idle = np.flatnonzero(~layout.spread(kinds != ""))
+    groups = [group for group in (*groups, (idle, Constant(np.zeros(idle.size)))) if group[0].size]
+    if len(groups) == 1:
+        order = np.argsort(groups[0][0])
+        groups = [(np.arange(order.size), groups[0][1].take(order))]
+    return Demand(layout.shape, groups)
+
+
+def _entry(place: str, given: object) -> dict[str, Any]:
+    """A channel's `base_demand` as a table with a `distribution`, whichever way it was given."""
+    if isinstance(given, Family):
+        given = {"distribution": given.name, **vars(given)}
+    elif is_scipy(given):
+        with located(place):
+            given = from_scipy(given)
+    if isinstance(given, Continuous):
+        return {"distribution": "scipy", "source": given}
+    if isinstance(given, Samples):
+        given = {"distribution": "samples", **vars(given)}
+    if given is None:
+        return {}
+    if not isinstance(given, Mapping):
+        raise InputError(f'{place} must be a table such as {{ distribution = "poisson", mean = 6 }}, not {given!r}.')
+    kind = {keyword(str(key)): value for key, value in given.items()}.get("distribution")
+    if kind is None:
+        return keyed(place, given, DEMAND_COLUMNS)
+    kind = choose(f"{place}.distribution", kind, PARAMETERS)
+    return keyed(place, given, ["distribution", *PARAMETERS[kind]]) | {"distribution": kind}
+
+
+def _parametric(layout: Layout, family: type[Family], rows: Array, defaults: list[dict[str, Any]]) -> Iterator[Group]:
+    parameters = {}
+    for key in PARAMETERS[family.name]:
+        given = [
+            number(f"channels.{channel}.base_demand.{key}", entry[key]) if key in entry else np.nan
+            for channel, entry in zip(layout.channels, defaults, strict=True)
+        ]
+        values = layout.filled(key, given)
+        missing = np.zeros(values.size, bool)
+        missing[rows] = np.isnan(values[rows])
+        needs = f"; {family.name} demand needs {', '.join(PARAMETERS[family.name])}"
+        layout.refuse_missing(missing, key, needs, ".base_demand")
+        parameters[key] = values[rows]
+    finite = [(np.abs(values) > LARGEST, key, "a finite number") for key, values in parameters.items()]
+    distribution = family(**parameters)
+    for faults in (finite, distribution.faults()):
+        for broken, key, rule in faults:
+            if broken.any():
+                at = int(np.argmax(broken))
+                place = layout.place(rows[at], key, ".base_demand")
+                raise InputError(f"{place}: {key} is {parameters[key][at]:g}, but must be {rule}.")
+    certain = distribution.certain()
+    yield layout.positions[rows[~certain]], distribution.take(~certain)
+    yield layout.positions[rows[certain]], Constant(distribution.take(certain).expected())
+
+
+def _sampled(
+    layout: Layout, rows: Array, defaults: list[dict[str, Any]], read_samples: ReadSamples | None
+) -> Iterator[Group]:
+    columns = {key: layout.table.cells(key) for key in PARAMETERS["samples"] if key in layout.table.names}
+    sets: dict[object, Samples] = {}  # rows that take their channel's samples share one copy
+    members: dict[object, list[int]] = defaultdict(list)
+    for row in rows.tolist():
+        channel = layout.channel_of[row]
+        own = {key: cells[row] for key, cells in columns.items() if not is_empty(cells[row])}
+        owner = ("row", row) if own else ("channel", channel)
+        if owner not in sets:
+            entry = own if "values" in own else defaults[channel] | own
+            with located(layout.place(row, next(iter(own), "values"), ".base_demand")):
+                sets[owner] = _samples(entry, read_samples)
+        members[owner].append(layout.positions[row])
+    by_size = defaultdict(list)  # sets of like size go together, so that padding at most doubles them
+    for key, samples in sets.items():
+        by_size[samples.values.size.bit_length()].append(key)
+    for owners in by_size.values():
+        which = np.repeat(np.arange(len(owners)), [len(members[key]) for key in owners])
+        yield (
+            np.concatenate([members[key] for key in owners]),
+            Empirical.of([sets[key] for key in owners], which),
+        )
+
+
+def _samples(entry: Mapping[str, Any], read_samples: ReadSamples | None) -> Samples:
+    if ("values" in entry) == ("file" in entry or "column" in entry):
+        raise InputError("samples need either values, or a file and a column.")
+    if "values" in entry:
+        return Samples(_listed(entry["values"]), _listed(entry.get("weights")))
+    if not (isinstance(entry.get("file"), str) and isinstance(entry.get("column"), str)):
+        raise InputError("samples from a file need both file and column, as text.")
+    if read_samples is None:
+        raise InputError("only a model file can name a file of samples. In code, pass the values.")
+    return Samples(read_samples(entry["file"], entry["column"]), _listed(entry.get("weights")))
+
+
+def _listed(cell: object) -> object:
+    """A table's cell holds a list as numbers with spaces between them."""
+    if isinstance(cell, int | float):
+        return [cell]
+    if not isinstance(cell, str):
+        return cell
+    try:
+        return np.array(cell.split(), float)
+    except ValueError:
+        raise InputError(f"expected numbers with spaces between them and decimal points, not {cell[:60]!r}.") from None

@@ -1,0 +1,219 @@
+"""From the keys of a model file, and an item table if there is one, to a model.
+
+A single item is a table of one row per channel with nothing filled in, so there is one code path.
+"""
+
+from __future__ import annotations
+
+import difflib
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
+
+import numpy as np
+
+from dcopt.building.base_demand import DEMAND_COLUMNS, ReadSamples, assemble_demand
+from dcopt.building.layout import Layout
+from dcopt.common.tables import Frame, Source, factorize
+from dcopt.common.values import LARGEST, Array, keyed, number, numbers, read_only
+from dcopt.errors import InputError, choose, hint, keyword
+from dcopt.model.catalogue import NUMBER_KEYS, CellError, Column
+from dcopt.model.constraints import Constraint, as_constraint
+from dcopt.model.model import Model
+
+FORMAT = 1
+TOP_KEYS = ("format", "discount", "name", "items", "season", "channels", "constraints")
+
+
+class Channel(TypedDict, total=False):
+    """The keys of `[channels.NAME]` in a model file. `Channel(price=36, ...)` makes a plain dict."""
+
+    price: float
+    cost: float
+    unmet: str
+    holding: float
+    penalty: float
+    capacity: float | None
+    on_hand: float
+    stock_effect: Mapping[str, float]
+    base_demand: Any
+    case_pack: float
+    min_order: float
+    season: Sequence[float]
+    seen_min: float
+    seen_max: float
+
+
+def build(
+    *,
+    discount: float,
+    channels: Mapping[str, Channel | Mapping[str, Any]] | None = None,
+    items: Any = None,
+    constraints: Mapping[str, Constraint | Mapping[str, Any]] | None = None,
+    name: str | None = None,
+    season: Sequence[float] | None = None,
+) -> Model:
+    """A model from the same keys as a model file.
+
+    `items` is an item table as a DataFrame or a mapping of columns. `base_demand` may also be one of
+    dcopt's distributions or any SciPy distribution.
+
+    >>> import dcopt
+    >>> shop = Channel(price=10, cost=6, unmet="lost", base_demand=dcopt.Uniform(0, 100))
+    >>> dcopt.solve(build(discount=0, channels={"shop": shop})).levels
+    array([[40.]])
+    """
+    keys = {"channels": channels, "items": items, "constraints": constraints, "name": name, "season": season}
+    return assemble({"discount": discount, **keys})
+
+
+def assemble(
+    document: Mapping[str, Any], read_samples: ReadSamples | None = None, *, demand_needed: bool = True
+) -> Model:
+    """The model that a document describes. Without `demand_needed`, missing demand counts as zero."""
+    version = document.get("format", FORMAT)
+    if version != FORMAT or isinstance(version, bool):
+        raise InputError(f"format is {version!r}, but this dcopt reads format {FORMAT}. A newer dcopt may read it.")
+    document = keyed("the model", document, TOP_KEYS)
+    if "discount" not in document:
+        raise InputError("discount is missing. Add it above the first [table], for instance discount = 0.9.")
+    channels = {
+        str(name).strip(): keyed(f"channels.{name}", keys, Channel.__annotations__)
+        for name, keys in _named("channels", document).items()
+    }
+    layout = Layout(_item_table(document, channels), channels, from_table="items" in document)
+    constraints = {name: as_constraint(name, each) for name, each in _named("constraints", document).items()}
+    further = _further_columns(layout)
+    try:
+        return Model(
+            discount=document["discount"],
+            items=layout.items,
+            channels=layout.channels,
+            present=layout.spread(np.ones(len(layout.table), bool)),
+            backorder=layout.spread(_backorder(layout)),
+            stock_effect=_stock_effect(layout),
+            base_demand=assemble_demand(layout, read_samples, needed=demand_needed),
+            season=_season(layout, document.get("season", [1])),
+            columns={name: _column(layout, name, constraints) for name in further},
+            constraints=constraints,
+            warnings=tuple(_doubts(layout, further, constraints)),
+            **{key: layout.spread(_numbers(layout, key)) for key in NUMBER_KEYS},
+        )
+    except CellError as error:
+        raise InputError(f"{layout.place(layout.row_at(error.position), error.key)}: {error.fault}") from None
+
+
+def _named(key: str, document: Mapping[str, Any]) -> Mapping[str, Any]:
+    tables = document.get(key, {})
+    if not isinstance(tables, Mapping):
+        raise InputError(f"{key} must hold named tables, each written [{key}.NAME].")
+    if key == "channels" and len({keyword(str(name)) for name in tables} - {""}) < len(tables):
+        raise InputError(f"channel names must not be empty, and must differ by more than case: {list(tables)}.")
+    return tables
+
+
+def _item_table(document: Mapping[str, Any], channels: Mapping[str, Any]) -> Source:
+    if (items := document.get("items")) is not None:
+        return items if isinstance(items, Source) else Frame(items, "the item table")
+    if not channels:
+        raise InputError("there is no channel. Add a table such as [channels.store]; `dcopt example` shows one.")
+    name = document.get("name", "item")
+    if not isinstance(name, str) or not name.strip():
+        raise InputError(f"name must be text in quotes, not {name!r}.")
+    return Frame({"item": [name] * len(channels), "channel": list(channels)}, "the model")
+
+
+def _numbers(layout: Layout, key: str) -> Array:
+    def default(channel: str, keys: Mapping[str, Any]) -> float:
+        if key not in keys or keys[key] == NUMBER_KEYS[key] == math.inf:
+            return NUMBER_KEYS[key]
+        return number(f"channels.{channel}.{key}", keys[key])
+
+    values = layout.filled(key, [default(*each) for each in layout.defaults.items()])
+    layout.refuse_missing(np.isnan(values), key)
+    return values
+
+
+def _backorder(layout: Layout) -> Array:
+    options = ("lost", "backorder")
+    defaults = [
+        choose(f"channels.{channel}.unmet", keys["unmet"], options) if "unmet" in keys else ""
+        for channel, keys in layout.defaults.items()
+    ]
+    words = layout.words("unmet", defaults, options)
+    layout.refuse_missing(words == "", "unmet", ', as "lost" or "backorder"')
+    return np.asarray(words == "backorder")
+
+
+def _stock_effect(layout: Layout) -> Array:
+    given = [
+        keyed(f"channels.{channel}.stock_effect", keys.get("stock_effect", {}), layout.channels)
+        for channel, keys in layout.defaults.items()
+    ]
+    columns = []
+    for source in layout.channels:
+        defaults = [
+            number(f"channels.{channel}.stock_effect.{source}", effects.get(source, 0))
+            for channel, effects in zip(layout.channels, given, strict=True)
+        ]
+        name = f"effect_{keyword(source)}"
+        values = layout.filled(name, defaults)
+        if (huge := np.abs(values) > LARGEST).any():
+            raise InputError(f"{layout.place(int(np.argmax(huge)), name)}: an effect must be a finite number.")
+        columns.append(layout.spread(values))
+    stocked = layout.spread(np.ones(len(layout.table)))
+    return np.asarray(np.stack(columns, axis=2) * stocked[:, None, :] + 0.0)
+
+
+def _season(layout: Layout, shared: object) -> Array:
+    common = numbers("season", shared, low=0)
+    lists = [
+        numbers(f"channels.{channel}.season", keys["season"], low=0) if "season" in keys else common
+        for channel, keys in layout.defaults.items()
+    ]
+    if len(lengths := {each.size for each in lists} - {1}) > 1:
+        raise InputError(f"the channels' seasons have {sorted(lengths)} periods. Make them equally long.")
+    return np.stack(np.broadcast_arrays(*lists), axis=1)
+
+
+def _known_columns(layout: Layout) -> list[str]:
+    effects = [f"effect_{keyword(channel)}" for channel in layout.channels]
+    return ["item", "channel", "unmet", *NUMBER_KEYS, *DEMAND_COLUMNS, *effects]
+
+
+def _further_columns(layout: Layout) -> list[str]:
+    known = _known_columns(layout)
+    further = [name for name in layout.table.names if name not in known]
+    for name in further:
+        if name.startswith("effect_"):
+            channel = name.removeprefix("effect_")
+            raise InputError(
+                f"{layout.table.title}: the column {name!r} names no channel. {hint(channel, layout.channels)}"
+            )
+    return further
+
+
+def _weight_columns(constraints: Mapping[str, Constraint]) -> list[str]:
+    weights = (getattr(each, "weights", None) for each in constraints.values())
+    return [keyword(name) for name in weights if isinstance(name, str)]
+
+
+def _column(layout: Layout, name: str, constraints: Mapping[str, Constraint]) -> Column:
+    # Only a column that serves as weights must hold numbers, and then its errors can name the cell.
+    values = layout.table.numbers(name, strict=name in _weight_columns(constraints))
+    spellings, codes = factorize(layout.table.text(name))
+    text = layout.spread(np.array(spellings, object)[codes], "")
+    return Column(read_only(text, object), read_only(layout.spread(values, np.nan)))
+
+
+def _doubts(layout: Layout, further: list[str], constraints: Mapping[str, Constraint]) -> list[str]:
+    """Warnings about what is allowed in an item table but looks like a slip."""
+    used = _weight_columns(constraints) + [keyword(k) for each in constraints.values() for k in each.where or ()]
+    unused = [name for name in _known_columns(layout) if name not in layout.table.names]
+    doubts = [
+        f"The column {name!r} of the item table is not used. If it means {close[0]!r}, rename it."
+        for name in further
+        if name not in used and (close := difflib.get_close_matches(name, unused, 1, 0.8))
+    ]
+    empty = set(range(len(layout.channels))) - set(np.unique(layout.channel_of).tolist())
+    return doubts + [f"No row of the item table is in channel {layout.channels[at]!r}." for at in sorted(empty)]

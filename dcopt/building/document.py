@@ -1,0 +1,76 @@
+"""From a model back to the keys of a model file: the inverse of `build`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from dcopt.common.display import plain, table_of
+from dcopt.errors import keyword
+from dcopt.model.catalogue import NUMBER_KEYS, labelled
+from dcopt.model.constraints import Constraint
+from dcopt.model.model import Model
+
+
+def to_document(model: Model) -> dict[str, Any]:
+    """The model as nested dicts. A catalogue has its item table under `items`, as a dict of columns."""
+    channels: dict[str, dict[str, Any]] = {name: {} for name in model.channels}
+    document: dict[str, Any] = {"discount": model.discount}
+    if len(model.items) == 1 and model.present.all() and not model.columns:
+        document["name"] = model.items[0]
+        for at, keys in enumerate(channels.values()):
+            keys |= _channel(model, at)
+    else:
+        document["items"] = _item_table(model, channels)
+    if not np.all(model.season == model.season[:, :1]):
+        for keys, season in zip(channels.values(), model.season.T, strict=True):
+            keys["season"] = season.tolist()
+    elif model.season[:, 0].tolist() != [1]:
+        document["season"] = model.season[:, 0].tolist()
+    constraints = {name: _constraint(each) for name, each in model.constraints.items()}
+    return document | {"channels": channels} | ({"constraints": constraints} if constraints else {})
+
+
+def _channel(model: Model, at: int) -> dict[str, Any]:
+    values = {key: float(getattr(model, key)[0, at]) for key in NUMBER_KEYS}
+    effects = dict(zip(model.channels, model.stock_effect[0, at].tolist(), strict=True))
+    return {
+        **{key: value for key, value in values.items() if value != NUMBER_KEYS[key]},
+        "unmet": "backorder" if model.backorder[0, at] else "lost",
+        "base_demand": model.base_demand.describe(at),
+        "stock_effect": effects,
+    }
+
+
+def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    changed = [key for key, default in NUMBER_KEYS.items() if np.any(getattr(model, key)[model.present] != default)]
+    table = labelled(
+        model,
+        **{key: getattr(model, key) for key in changed},
+        unmet=np.where(model.backorder, "backorder", "lost").astype(object),
+        **{f"effect_{keyword(name)}": model.stock_effect[:, :, at] for at, name in enumerate(model.channels)},
+    )
+    labels = {keyword(name) for each in model.constraints.values() for name in each.where or ()}
+    for name, column in model.columns.items():
+        text, values = column.text[model.present], column.numbers[model.present]
+        # Quantities lose their file's own separators and signs here. Codes, such as 007 or 1.10, stay as written.
+        codes = name in labels or np.any(np.isnan(values) & (text != "")) or all(cell.isdigit() for cell in text)
+        table[name] = text if codes else values
+    entries = []
+    for position, channel in zip(np.flatnonzero(model.present).tolist(), table["channel"], strict=True):
+        entry = model.base_demand.describe(position)
+        if not isinstance(entry, Mapping):  # a SciPy distribution, which only a channel can hold
+            channels[channel]["base_demand"] = entry
+        entries.append(entry if isinstance(entry, Mapping) else {})
+    return table | table_of(entries)
+
+
+def _constraint(constraint: Constraint) -> dict[str, Any]:
+    values = {each.name: getattr(constraint, each.name) for each in fields(constraint)}
+    return {
+        "kind": constraint.kind,
+        **{key: plain(value) for key, value in values.items() if value is not None},
+    }

@@ -1,0 +1,95 @@
+"""Where each row of an item table lands in the model's arrays, and where each of its values came from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from dcopt.common.tables import Source, factorize, is_empty, repeated
+from dcopt.common.values import Array
+from dcopt.errors import InputError, choose, keyword, located
+
+MOST_EFFECTS = 100_000_000  # items × channels², the largest array of a model
+
+
+class Layout:
+    """An item table, together with the channel tables that fill in what it leaves out."""
+
+    def __init__(self, table: Source, declared: Mapping[str, Mapping[str, Any]], *, from_table: bool) -> None:
+        table.require(["item", "channel"])
+        if not len(table):
+            raise InputError(f"{table.title} has no rows. Give one for each item and channel.")
+        self.table, self.from_table = table, from_table
+        items, item_of = factorize(table.labels("item"))
+        spellings, codes = factorize(table.labels("channel"))
+        names = {keyword(name): name for name in declared}
+        for spelling in spellings:
+            names.setdefault(keyword(spelling), spelling)
+        order = {key: at for at, key in enumerate(names)}
+        self.items, self.channels = tuple(items), tuple(names.values())
+        if len(items) * len(names) ** 2 > MOST_EFFECTS:
+            raise InputError(
+                f"{len(items):,} items in {len(names):,} channels pass the limit of {MOST_EFFECTS:,} for "
+                "items × channels². Split the catalogue, or list shops that share no demand as items."
+            )
+        self.defaults = {name: declared.get(name, {}) for name in self.channels}
+        self.channel_of = np.array([order[keyword(spelling)] for spelling in spellings])[codes]
+        self.positions = item_of * len(self.channels) + self.channel_of
+        if twice := repeated(self.positions):
+            first, again = twice
+            raise InputError(
+                f"{table.place(again, 'item')}: item {items[item_of[again]]!r} in channel "
+                f"{self.channels[self.channel_of[again]]!r} is a duplicate of {table.place(first, 'item')}. Keep one."
+            )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.items), len(self.channels)
+
+    def spread(self, values: Array, absent: object = 0) -> Array:
+        """One value per row as an (items, channels) array."""
+        array = np.full(self.shape, absent, values.dtype)
+        array.ravel()[self.positions] = values
+        return array
+
+    def row_at(self, position: int) -> int:
+        return int(np.argmax(self.positions == position))
+
+    def filled(self, name: str, defaults: Sequence[float]) -> Array:
+        """A column of numbers, with each channel's default where the table has none."""
+        values: Array = np.array(defaults, float)[self.channel_of]
+        if name not in self.table.names:
+            return values
+        given = self.table.numbers(name)
+        return np.where(np.isnan(given), values, given)
+
+    def words(self, name: str, defaults: Sequence[str], options: Iterable[str]) -> Array:
+        """A column of keywords, with each channel's default where the table has none."""
+        values: Array = np.array(defaults, object)[self.channel_of]
+        if name not in self.table.names:
+            return values
+        spellings, codes = factorize(self.table.text(name))
+        for at, spelling in enumerate(spellings):
+            with located(self.table.place(int(np.argmax(codes == at)), name)):
+                values[codes == at] = choose(name, spelling, options) if spelling else values[codes == at]
+        return values
+
+    def place(self, row: int, name: str, table: str = "") -> str:
+        """Where a row's value came from: its cell, or else its channel's table."""
+        if name in self.table.names and not is_empty(self.table.cells(name)[row]):
+            return self.table.place(row, name)
+        channel = f"channels.{self.channels[self.channel_of[row]]}{table}"
+        return f"{channel}, for {self.table.place(row, name)}" if self.from_table else channel
+
+    def refuse_missing(self, missing: Array, name: str, form: str = "", table: str = "") -> None:
+        """Raise if any row lacks a required value."""
+        if missing.any():
+            row = int(np.argmax(missing))
+            channel = f"channels.{self.channels[self.channel_of[row]]}{table}"
+            if self.from_table:
+                raise InputError(
+                    f"{self.table.place(row, name)}: {name} is missing. Give it here or in {channel}{form}."
+                )
+            raise InputError(f"{channel}: {name} is missing. Add it{form}.")

@@ -1,0 +1,49 @@
+"""The flags that commands share. A flag means the same in every command that has it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+Flag = dict[str, Any]
+
+
+def flag(metavar: str, help: str, type: Callable[[str], Any] = str, **more: Any) -> Flag:
+    return {"metavar": metavar, "help": help, "type": type, **more}
+
+
+SAMPLING = {
+    "--formulation": flag("NAME", "cuts (default), or scenarios for one hinge per scenario"),
+    "--samples": flag("N", "how many scenarios to draw (default 2000 when sampling)", int),
+    "--sampling": flag("NAME", "stratified (default) or random"),
+}
+SEED = {"--seed": flag("N", "the seed of all random draws (default 0)", int)}
+SOLVING = {
+    "--method": flag("NAME", "auto (default), closed-form, exact or saa"),
+    "--solver": flag("NAME", "native, ecos, clarabel, highs, ipopt, or any other that cvxpy or Pyomo has"),
+    "--backend": flag("NAME", "cvxpy or pyomo (default: follows from the solver)"),
+    **SAMPLING,
+    **SEED,
+    "--time-limit": flag("SECONDS", "when a general solver stops (default 60 for integer programs)", float),
+    "--mip-gap": flag("SHARE", "the relative gap at which an integer program stops (default 1e-6)", float),
+}
+READING = {
+    "--columns": flag("NAME=HEADER,...", "other header names, as in sales=Units,date=Day", action="append"),
+    "--decimal": flag("MARK", "point or comma, for a table whose numbers leave it open"),
+    "--encoding": flag("NAME", "the encoding of text that is not UTF (default Windows-1252)"),
+    "--sheet": flag("NAME", "the sheet of an xlsx file that has several such tables"),
+}
+MODEL = {
+    "model": flag("MODEL", "a model file in TOML; `dcopt example` prints one", Path),
+    "--set": flag("PATH=VALUE,...", "change the model first, as in channels.store.price=40", action="append"),
+}
+SHOWING = {
+    "--format": flag(
+        "NAME", "table (default), json or csv", str.lower, choices=("table", "json", "csv"), default="table"
+    ),
+    "--plot": flag("FILE", "draw the result as .png, .svg or .pdf", Path),
+}
+RESULT = SHOWING | {"--output": flag("FILE", "write the whole result as .csv, .xlsx or .json", Path)}
+LEVELS = flag("LEVELS", "CHANNEL=LEVEL,... or a plan file (.csv, .xlsx or .json)")
+INTERVALS = {"--confidence": flag("SHARE", "the confidence of the intervals (default 0.95)", float, default=0.95)}

@@ -1,0 +1,79 @@
+"""What a command is, and what it works on."""
+
+from __future__ import annotations
+
+import logging
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from dcopt.cli import arguments
+from dcopt.cli.flags import Flag
+from dcopt.common.display import Result
+from dcopt.errors import located
+from dcopt.files import models, output, programs
+from dcopt.files.plans import read_plan
+from dcopt.model.model import Model
+from dcopt.reading.options import Reading
+from dcopt.report import page, plots
+
+log = logging.getLogger("dcopt")
+_TARGETS = {
+    "output": output.SUFFIXES,
+    "plot": plots.SUFFIXES,
+    "report": page.SUFFIXES,
+    "program": programs.SUFFIXES,
+    "model_output": (".toml",),
+}
+SAMPLING_OPTIONS = ("formulation", "samples", "seed", "sampling")
+SOLVING_OPTIONS = ("method", "solver", "backend", *SAMPLING_OPTIONS, "time_limit", "mip_gap")
+
+
+class Job:
+    """One run's flags, and the files that it has read."""
+
+    def __init__(self, flags: Namespace) -> None:
+        self.flags = flags
+        columns = arguments.pairs("--columns", getattr(flags, "columns", None))
+        self.reading = Reading(columns, **self.given("decimal", "dates", "encoding", "sheet"))
+
+    def given(self, *names: str) -> dict[str, Any]:
+        """Those of these flags that were given, so that defaults live in the library alone."""
+        return {name: value for name in names if (value := getattr(self.flags, name, None)) is not None}
+
+    def model(self) -> Model:
+        """The model with any `--set` applied. Call it after reading the other inputs: it checks the outputs."""
+        log.info("reading %s", self.flags.model)
+        model = models.read_model(self.flags.model, self.reading)
+        if changes := arguments.pairs("--set", self.flags.set):
+            with located("--set"):
+                model = model.with_values({path: arguments.value(text) for path, text in changes.items()})
+        self.reading.check_columns_were_found()
+        self.check_targets(model)
+        return model
+
+    def levels(self, text: str) -> Any:
+        """From `store=500,online=300`, or from a plan file."""
+        if "=" in text and not Path(text).exists():
+            return {name: arguments.value(each) for name, each in arguments.pairs("--levels", [text]).items()}
+        return read_plan(Path(text), self.reading)
+
+    def check_targets(self, model: Model | None = None) -> None:
+        """Refuse any output that cannot be written or would replace an input, before the work starts."""
+        for flag, path in self.given(*_TARGETS).items():
+            output.check_target(path, _TARGETS[flag], self.reading.paths)
+            if flag == "model_output" and model is not None:
+                output.check_target(models.item_table_path(path), (".csv",), self.reading.paths)
+
+    def wrote(self, path: Path) -> None:
+        log.warning("Wrote %s", path)
+
+
+class Command(NamedTuple):
+    """From flags to one call of the library."""
+
+    run: Callable[[Job], Result | str]
+    summary: str
+    flags: dict[str, Flag]
+    result_flags: dict[str, Flag]

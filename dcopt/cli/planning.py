@@ -1,0 +1,72 @@
+"""Commands that plan, and that write a model or its program."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from dcopt.analysis import evaluation
+from dcopt.cli.flags import LEVELS, MODEL, RESULT, SAMPLING, SEED, SOLVING, flag
+from dcopt.cli.job import SAMPLING_OPTIONS, SOLVING_OPTIONS, Command, Job
+from dcopt.common.display import Result
+from dcopt.files import models, programs
+from dcopt.files.models import EXAMPLES
+from dcopt.report import page
+from dcopt.solving.solve import solve as solve_model
+
+
+def solve(job: Job) -> Result:
+    plan = solve_model(job.model(), **job.given(*SOLVING_OPTIONS, "confidence", "replications", "horizon", "grid"))
+    if job.flags.report:
+        page.write_report(plan, job.flags.report)
+        job.wrote(job.flags.report)
+    return plan
+
+
+def example(job: Job) -> str:
+    return models.example(**job.given("name"))
+
+
+def export(job: Job) -> str:
+    programs.export(job.model(), job.flags.program, **job.given(*SAMPLING_OPTIONS))
+    job.wrote(job.flags.program)
+    return ""
+
+
+def evaluate(job: Job) -> Result:
+    levels = job.levels(job.flags.levels)
+    return evaluation.evaluate(job.model(), levels, **job.given("seed"))
+
+
+COMMANDS = {
+    "solve": Command(
+        solve,
+        "find the levels and orders that maximise expected profit",
+        MODEL
+        | SOLVING
+        | {
+            "--confidence": flag("SHARE", "bound what a sampled plan loses, with this confidence", float),
+            "--replications": flag("N", "the samples behind that bound (default 30)", int),
+            "--horizon": flag("T", "plan over T periods, or inf, for one item", float),
+            "--grid": flag("N", "grid points per channel for a horizon (default 129)", int),
+        },
+        RESULT | {"--report": flag("FILE", "write a page for a manager as .html", Path)},
+    ),
+    "example": Command(
+        example,
+        "print a commented starter model",
+        {"name": flag("NAME", f"one of {', '.join(EXAMPLES)} (default paper)", nargs="?")},
+        {},
+    ),
+    "export": Command(
+        export,
+        "write the linear program for another solver",
+        MODEL | SAMPLING | SEED,
+        {"--output": flag("FILE", "the program, as .lp or .mps", Path, dest="program", required=True)},
+    ),
+    "evaluate": Command(
+        evaluate,
+        "show what given levels earn, break, and lose against the optimum",
+        MODEL | {"--levels": LEVELS | {"required": True}} | SEED,
+        RESULT,
+    ),
+}

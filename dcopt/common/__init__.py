@@ -1,0 +1,1 @@
+"""Arrays, tables, checks of values, and how results show themselves."""

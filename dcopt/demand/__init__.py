@@ -1,0 +1,1 @@
+"""Distributions, samples, and a catalogue's demand."""

@@ -1,0 +1,111 @@
+"""The base demand of a whole catalogue, evaluated one family at a time."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dcopt.common.values import Array, read_only
+from dcopt.demand.families import Distribution
+from dcopt.demand.samples import Empirical
+
+Group = tuple[Array, Distribution]  # positions in the flattened array, and their distributions
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Demand:
+    """One distribution for each entry of an array, usually (items, channels).
+
+    Methods take an array that broadcasts to that shape, with any further axes in front.
+    """
+
+    shape: tuple[int, ...]
+    _groups: Sequence[Group]  # a lone group lists its positions in order
+    _factor: Array | None = None
+
+    @classmethod
+    def from_scenarios(cls, scenarios: Array) -> Demand:
+        """The empirical distribution of scenarios that lie along the last axis."""
+        flat = scenarios.reshape(-1, scenarios.shape[-1])
+        return cls(scenarios.shape[:-1], [(np.arange(len(flat)), Empirical(flat))])
+
+    def __repr__(self) -> str:
+        kinds = sorted({type(distribution).__name__ for _, distribution in self._groups})
+        return f"<Demand {self.shape}: {', '.join(kinds)}>"
+
+    @cached_property
+    def mean(self) -> Array:
+        """μ = E ε."""
+        mean = np.empty(math.prod(self.shape))
+        for positions, distribution in self._groups:
+            mean[positions] = distribution.expected()
+        return read_only(self._outward(mean.reshape(self.shape)))
+
+    @cached_property
+    def discrete(self) -> Array:
+        """Where demand takes separate values, so that F has steps."""
+        flags = np.array([distribution.discrete for _, distribution in self._groups])
+        return np.asarray(flags[self._homes[0]].reshape(self.shape))
+
+    def cdf(self, z: ArrayLike) -> Array:
+        """F(z), the chance that base demand is at most z."""
+        return self._each("cdf", self._inward(z))
+
+    def quantile(self, p: ArrayLike) -> Array:
+        """The least z with F(z) ≥ p, for p from 0 to 1."""
+        return self._outward(self._each("quantile", np.asarray(p, float)))
+
+    def shortage(self, z: ArrayLike) -> Array:
+        """L(z) = E(ε − z)+, the expected shortage."""
+        return self._outward(np.maximum(self._each("shortage", self._inward(z)), 0.0))
+
+    def scaled(self, factor: Array) -> Demand:
+        """This demand times a positive factor."""
+        return replace(self, _factor=self._outward(np.broadcast_to(factor, self.shape)))
+
+    def take(self, positions: Array) -> Demand:
+        """The demand at these positions of the flattened array, in the shape of `positions`."""
+        flat, (group, slot) = positions.ravel(), self._homes
+        if len(self._groups) == 1:
+            groups = [(np.arange(flat.size), self._groups[0][1].take(flat))]
+        else:
+            homes = group[flat]
+            members = ((np.flatnonzero(homes == at), self._groups[at][1]) for at in np.unique(homes))
+            groups = [(rows, distribution.take(slot[flat[rows]])) for rows, distribution in members]
+        factor = None if self._factor is None else self._factor.ravel()[positions]
+        return Demand(positions.shape, groups, factor)
+
+    def describe(self, position: int) -> object:
+        """The `base_demand` entry of one position of the flattened array, before any factor."""
+        group, slot = self._homes
+        return self._groups[group[position]][1].describe(slot[position])
+
+    @cached_property
+    def _homes(self) -> tuple[Array, Array]:
+        group, slot = np.empty((2, math.prod(self.shape)), np.intp)
+        for at, (positions, _) in enumerate(self._groups):
+            group[positions], slot[positions] = at, np.arange(positions.size)
+        return group, slot
+
+    def _inward(self, z: ArrayLike) -> Array:
+        return np.asarray(z, float) if self._factor is None else np.asarray(z, float) / self._factor
+
+    def _outward(self, z: Array) -> Array:
+        return z if self._factor is None else z * self._factor
+
+    def _each(self, method: str, argument: Array) -> Array:
+        if argument.shape[-len(self.shape) :] != self.shape:
+            argument = np.broadcast_to(argument, np.broadcast_shapes(argument.shape, self.shape))
+        flat = argument.reshape(*argument.shape[: -len(self.shape)], math.prod(self.shape))
+        if len(self._groups) == 1:
+            result: Array = getattr(self._groups[0][1], method)(flat)
+        else:
+            result = np.empty(flat.shape)
+            for positions, distribution in self._groups:
+                result[..., positions] = getattr(distribution, method)(flat[..., positions])
+        return result.reshape(argument.shape)

@@ -1,0 +1,127 @@
+"""Base demand given by samples: observed values, weighted values, or drawn scenarios."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from dcopt.common.values import Array, numbers
+from dcopt.demand.families import Distribution
+from dcopt.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Demand that takes each of `values`, all as likely or in proportion to `weights`."""
+
+    values: Any
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "values", numbers("values", self.values))
+        if self.weights is not None:
+            weights = numbers("weights", self.weights, low=0)
+            if weights.size != self.values.size:
+                raise InputError(
+                    f"there are {self.values.size} values and {weights.size} weights. Give one weight each."
+                )
+            if not weights.any():
+                raise InputError("weights are all zero. At least one must be above 0.")
+            object.__setattr__(self, "weights", weights)
+
+
+class Empirical(Distribution):
+    """Many sets of samples, sorted once so that every later question is a binary search.
+
+    NumPy orders complex numbers by real part first. With the set's number as the real part and the
+    value as the imaginary part, one `searchsorted` serves all sets, with no loss of precision.
+    One or two sets are searched in turn, which saves building those keys.
+    """
+
+    discrete = True
+
+    def __init__(self, values: Array, weights: Array | None = None, sets: Array | None = None) -> None:
+        """`values` and `weights` are (sets, samples). `sets` says which set each row uses."""
+        total, self._width = values.shape
+        self._sets = np.arange(total) if sets is None else sets
+        self._weights = None
+        if weights is None:
+            values = np.sort(values, axis=1)
+            mass = values
+        else:
+            order = np.argsort(values, axis=1)
+            values, weights = np.take_along_axis(values, order, 1), np.take_along_axis(weights, order, 1)
+            self._weights = weights
+            running = np.cumsum(weights, axis=1)
+            mass = values * weights * (self._width / running[:, -1:])
+            self._chances = _keys(np.arange(total)[:, None], running / running[:, -1:]).ravel()
+        self._keys = _keys(np.arange(total)[:, None], values).ravel() if total > 2 else None
+        self._values = values.ravel() if self._keys is None else self._keys.imag
+        self._above = np.zeros((total, self._width + 1))
+        np.cumsum(mass[:, ::-1], axis=1, out=self._above[:, -2::-1])
+
+    @classmethod
+    def of(cls, samples: Sequence[Samples], sets: Array) -> Self:
+        """Stack sets of any sizes, padding the short ones with their largest value at no weight."""
+        width = max(each.values.size for each in samples)
+        if all(each.weights is None and each.values.size == width for each in samples):
+            return cls(np.array([each.values for each in samples]), sets=sets)
+        values, weights = np.zeros((2, len(samples), width))
+        for at, each in enumerate(samples):
+            given = np.ones(each.values.size) if each.weights is None else each.weights
+            kept = each.values[given > 0]
+            values[at] = kept.max()
+            values[at, : kept.size], weights[at, : kept.size] = kept, given[given > 0]
+        return cls(values, weights, sets)
+
+    def _rank(self, z: Array) -> Array:
+        """How many values are at most z."""
+        if self._keys is None:
+            ranks = [each.searchsorted(z, "right") for each in self._values.reshape(-1, self._width)]
+            return np.where(self._sets == 0, ranks[0], ranks[-1])
+        return np.asarray(np.searchsorted(self._keys, _keys(self._sets, z), "right") - self._sets * self._width)
+
+    def _chance(self, rank: Array) -> Array:
+        if self._weights is None:
+            return np.asarray(rank / self._width)
+        return np.where(rank > 0, self._chances.imag[self._sets * self._width + rank - 1], 0.0)
+
+    def expected(self) -> Array:
+        return np.asarray(self._above[self._sets, 0] / self._width)
+
+    def cdf(self, z: Array) -> Array:
+        return self._chance(self._rank(z))
+
+    def quantile(self, p: Array) -> Array:
+        # 0.1 + 0.2 falls on the far side of 0.3, so allow for rounding at the steps.
+        p, first = p - 1e-13, self._sets * self._width
+        if self._weights is None:
+            return np.asarray(self._values[first + (np.maximum(p, 0) * self._width).astype(np.intp)])
+        return np.asarray(self._values[np.searchsorted(self._chances, _keys(self._sets, p))])
+
+    def shortage(self, z: Array) -> Array:
+        rank = self._rank(z)
+        return np.asarray(self._above[self._sets, rank] / self._width - z * (1 - self._chance(rank)))
+
+    def take(self, rows: Array) -> Self:
+        taken = copy.copy(self)
+        taken._sets = self._sets[rows]
+        return taken
+
+    def describe(self, row: int) -> dict[str, object]:
+        values = self._values.reshape(-1, self._width)[self._sets[row]]
+        if self._weights is None:
+            return {"distribution": "samples", "values": values.tolist()}
+        weights = self._weights[self._sets[row]]
+        kept = weights > 0
+        return {"distribution": "samples", "values": values[kept].tolist(), "weights": weights[kept].tolist()}
+
+
+def _keys(sets: Array, values: Array) -> Array:
+    keys = np.empty(np.broadcast(sets, values).shape, complex)
+    keys.real, keys.imag = sets, values
+    return keys

@@ -1,0 +1,1 @@
+"""Time: the myopic policy and the simulator."""

@@ -1,0 +1,219 @@
+"""A simulator that keeps cash-flow books. It shares no formula with C+, and so checks it."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from dcopt.common.display import Block, Result, Table, money
+from dcopt.common.values import Array, Frozen, chance, count, times
+from dcopt.errors import InputError
+from dcopt.model.catalogue import labelled
+from dcopt.model.model import Model, check_model
+from dcopt.periods.players import Player, player_for
+
+log = logging.getLogger("dcopt")
+_MOST_CELLS = 50_000_000  # paths × items × channels; about ten such arrays live at once
+_BAND_PATHS = 1000
+_INCOME, _OUTLAY = ("sales", "backlog_paid", "terminal_value"), ("orders", "holding", "penalties")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Play:
+    """One policy's record. Money is discounted to the first period."""
+
+    ran: str
+    profit: float
+    interval: tuple[float, float]
+    profits: Array  # on each path
+    books: Mapping[str, float]  # mean per path; profit is income less outlay
+    service_level: Array  # (items, channels), over all periods
+    fill_rate: Array
+    mean_level: Array
+    levels: Array  # (periods, channels): mean total level
+    stock: Array  # (periods, 3, channels): 10%, mean and 90% of total stock at each period's end
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Simulation(Result):
+    """Each policy's play on the same demand. `profit` and `interval` are those of the first policy."""
+
+    model: Model
+    periods: int
+    paths: int
+    seed: int
+    confidence: float
+    plays: Mapping[str, Play]
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def profit(self) -> float:
+        """Mean discounted profit, which estimates V_1(x)."""
+        return next(iter(self.plays.values())).profit
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        return next(iter(self.plays.values())).interval
+
+    @property
+    def opening_backlog_paid(self) -> float:
+        """Cash for the starting backlog. Like V_1(x), `profit` leaves it to the period that took the orders."""
+        return float(np.sum(self.model.price * np.maximum(-self.model.on_hand, 0)))
+
+    def loss(self, name: str) -> tuple[float, float, float]:
+        """What a policy earns less than the first, and the ends of its interval, from paired paths."""
+        gaps = next(iter(self.plays.values())).profits - self.plays[name].profits
+        return float(gaps.mean()), *_interval(gaps, self.confidence)
+
+    def _table(self) -> Table:
+        tables = [
+            {"policy": np.full(self.model.present.sum(), name, object)}
+            | labelled(
+                self.model, mean_level=play.mean_level, service_level=play.service_level, fill_rate=play.fill_rate
+            )
+            for name, play in self.plays.items()
+        ]
+        return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+
+    def _summary(self) -> dict[str, Any]:
+        policies = {
+            name: {"ran": play.ran, "profit": play.profit, "interval": play.interval, "books": play.books}
+            | {"loss": self.loss(name)[0], "loss_interval": self.loss(name)[1:]}
+            for name, play in self.plays.items()
+        }
+        keys = ("profit", "interval", "confidence", "periods", "paths", "seed", "opening_backlog_paid")
+        return {key: getattr(self, key) for key in keys} | {"policies": policies}
+
+    def _heading(self) -> str:
+        size = f"{self.periods:,} periods on {self.paths:,} paths"
+        return f"Simulation of {size} (discounted, with {self.confidence * 100:g}% intervals)"
+
+    def _blocks(self) -> list[Block]:
+        plays, losses = self.plays.values(), [self.loss(name) for name in self.plays]
+        profits = {
+            "policy": list(self.plays),
+            "profit": [p.profit for p in plays],
+            "±": [p.interval[1] - p.profit for p in plays],
+        }
+        if len(plays) > 1:
+            profits |= {
+                "loss": [each[0] for each in losses],
+                "loss_±": [each[2] - each[0] for each in losses],
+            }
+        books = {"policy": list(self.plays)} | {
+            key: [play.books[key] for play in plays] for key in (*_INCOME, *_OUTLAY)
+        }
+        blocks: list[Block] = [profits, books, self._table()]
+        if self.opening_backlog_paid:
+            blocks.append(
+                f"Delivering the starting backlog brings in {money(self.opening_backlog_paid)} more under any policy."
+            )
+        return blocks
+
+
+def simulate(
+    model: Model,
+    policy: Any = "optimal",
+    *,
+    periods: int = 52,
+    paths: int = 1000,
+    seed: int = 0,
+    confidence: float = 0.95,
+    against: Mapping[str, Any] | None = None,
+) -> Simulation:
+    """Play a policy from the model's stock on hand, and any policies named in `against` on the same demand.
+
+    A policy is "optimal", "myopic" or "heuristic"; levels to order up to, in any form that `evaluate`
+    takes; or a function of stock on hand, shaped (paths, items, channels), and the period, from 1.
+    """
+    check_model(model)
+    periods, paths = count("periods", periods, 1, 1e6), count("paths", paths, 2)
+    seed, confidence = count("seed", seed, 0), chance("confidence", confidence)
+    if paths * model.present.size > _MOST_CELLS:
+        raise InputError(
+            f"{paths:,} paths of {model.present.size:,} item-channel rows pass the limit of {_MOST_CELLS:,}. "
+            f"Use at most {_MOST_CELLS // model.present.size:,} paths."
+        )
+    players = {name: player_for(model, each, periods) for name, each in (against or {}).items()}
+    first = player_for(model, policy, periods)
+    if (name := policy if isinstance(policy, str) else getattr(policy, "__name__", first.ran)) in players:
+        raise InputError(f"two policies are called {name!r}. Give each once.")
+    players = {name: first, **players}
+    plays = {name: _play(model, player, periods, paths, seed, confidence) for name, player in players.items()}
+    warnings = dict.fromkeys(
+        [*model.warnings, *(warning for player in players.values() for warning in player.warnings)]
+    )
+    return Simulation(
+        model=model,
+        periods=periods,
+        paths=paths,
+        seed=seed,
+        confidence=confidence,
+        plays=Frozen(plays),
+        warnings=tuple(warnings),
+    )
+
+
+def _play(model: Model, player: Player, periods: int, paths: int, seed: int, confidence: float) -> Play:
+    rng, shape = np.random.default_rng(seed), (paths, *model.shape)
+    stock = np.array(np.broadcast_to(model.on_hand, shape), order="F")  # paths lie side by side, for speed
+    books = {key: np.zeros(paths) for key in (*_INCOME, *_OUTLAY)}
+    served, wanted, missed, held = np.zeros((4, *model.shape))
+    totals, bands = np.empty((periods, len(model.channels))), np.empty((periods, 3, len(model.channels)))
+
+    def book(key: str, period: int, rate: Array, quantity: Array) -> None:
+        books[key] += model.discount ** (period - 1) * (quantity.reshape(paths, -1, order="F") @ rate.ravel(order="F"))
+
+    for period in range(1, periods + 1):
+        log.info("simulating period %d of %d", period, periods)
+        levels = np.asfortranarray(player.decide(stock, period))
+        chances = np.maximum(rng.random(shape[::-1]).T, 1e-16)
+        base = model.base_demand.quantile(chances) * model.season[(period - 1) % len(model.season)]
+        demand = np.asfortranarray(times(model.stock_effect, levels) + base)
+        sold = np.minimum(levels, demand)
+        left, short = levels - sold, demand - sold
+        waiting = short * model.backorder
+
+        book("orders", period, model.cost, levels - stock)
+        book("sales", period, model.price, sold)
+        book("holding", period, model.holding, left)
+        book("penalties", period, model.penalty, short)
+        book("backlog_paid", period + 1, model.price, waiting)
+        stock = left - waiting
+
+        served += np.mean(short <= 1e-7 * np.abs(levels), axis=0)
+        wanted, missed, held = (
+            wanted + demand.mean(axis=0),
+            missed + short.mean(axis=0),
+            held + levels.mean(axis=0),
+        )
+        totals[period - 1], ending = levels.mean(axis=0).sum(axis=0), stock.sum(axis=1)
+        bands[period - 1, ::2], bands[period - 1, 1] = (
+            np.quantile(ending[:_BAND_PATHS], [0.1, 0.9], axis=0),
+            ending.mean(axis=0),
+        )
+    book("terminal_value", periods + 1, model.cost, stock)  # (7): leftovers are sold, and backlogs bought, at cost
+
+    profits = np.sum([books[key] for key in _INCOME], axis=0) - np.sum([books[key] for key in _OUTLAY], axis=0)
+    return Play(
+        ran=player.ran,
+        profit=float(profits.mean()),
+        interval=_interval(profits, confidence),
+        profits=profits,
+        books=Frozen({key: float(values.mean()) for key, values in books.items()}),
+        service_level=served / periods,
+        fill_rate=1 - missed / np.where(wanted > 0, wanted, np.inf),
+        mean_level=held / periods,
+        levels=totals,
+        stock=bands,
+    )
+
+
+def _interval(values: Array, confidence: float) -> tuple[float, float]:
+    half = special.stdtrit(values.size - 1, (1 + confidence) / 2) * values.std(ddof=1) / np.sqrt(values.size)
+    return float(values.mean() - half), float(values.mean() + half)

@@ -1,0 +1,194 @@
+"""A plan: levels, what they earn and give, and how they were found."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dcopt.common.display import Block, Result, Table, amount, money
+from dcopt.common.values import Array, read_only
+from dcopt.model import profit
+from dcopt.model.catalogue import labelled
+from dcopt.model.model import Model
+
+_LONG = 40  # a plan with more rows shows totals by channel too
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConstraintReport:
+    """One constraint at a plan. For a limit on each row, `value` is the row closest to the limit.
+
+    `shadow_price` is the change in profit per unit rise of the limit, or None where none exists.
+    """
+
+    kind: str
+    min: float | None
+    max: float | None
+    value: float
+    met: bool
+    binding: bool
+    shadow_price: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class GapBound:
+    """With this confidence, a sampled plan earns at most `bound` per period less than the true optimum."""
+
+    confidence: float
+    bound: float
+    estimate: float  # the mean gap over the replications, which errs on the high side
+    replications: int
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Stocking(Result):
+    """Levels for a model. Arrays are (items, channels)."""
+
+    model: Model
+    levels: Array
+    constraints: Mapping[str, ConstraintReport]
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def orders(self) -> Array:
+        """Level less stock on hand. It includes what fills a backlog."""
+        return read_only(self.levels - self.model.on_hand)
+
+    @cached_property
+    def profit(self) -> float:
+        """C+, the expected profit per period under the model's own distributions."""
+        return profit.profit(self.model, self.levels)
+
+    @property
+    def parts(self) -> dict[str, float]:
+        """Profit as `revenue` less `purchases`, `holding` and `penalties`."""
+        return profit.parts(self.model, self.levels)
+
+    @cached_property
+    def service_level(self) -> Array:
+        """The chance of no shortage."""
+        return read_only(profit.service_levels(self.model, self.levels))
+
+    @cached_property
+    def fill_rate(self) -> Array:
+        """The share of expected demand met from stock."""
+        return read_only(profit.fill_rates(self.model, self.levels))
+
+    @cached_property
+    def expected_demand(self) -> Array:
+        """Mean base demand plus the stock effects."""
+        return read_only(profit.expected_demand(self.model, self.levels))
+
+    def _arrays(self) -> dict[str, Array]:
+        return {
+            "level": self.levels,
+            "order": self.orders,
+            "service_level": self.service_level,
+            "fill_rate": self.fill_rate,
+            "expected_demand": self.expected_demand,
+        }
+
+    def _table(self) -> Table:
+        return labelled(self.model, **self._arrays())
+
+    def _heading(self) -> str:
+        return "Levels"
+
+    def _summary(self) -> dict[str, Any]:
+        return {"profit": self.profit, "parts": self.parts, "constraints": self.constraints}
+
+    def _limits(self) -> Table:
+        reports = self.constraints.values()
+        return {
+            "constraint": list(self.constraints),
+            "limit": [describe_limit(each.min, each.max) for each in reports],
+            "value": [amount(each.value) for each in reports],
+            "state": ["BROKEN" if not each.met else "binds" if each.binding else "slack" for each in reports],
+            "shadow_price": [None if each.shadow_price is None else amount(each.shadow_price, 5) for each in reports],
+        }
+
+    def _blocks(self) -> list[Block]:
+        table = self._table()  # without the columns that this plan has no values for
+        blocks: list[Block] = [{k: v for k, v in table.items() if v.dtype == object or not np.isnan(v).all()}]
+        if self.model.present.sum() > _LONG:
+            blocks.append(totals(self))
+        if self.constraints:
+            blocks.append(self._limits())
+        return [*blocks, f"Expected profit per period: {money(self.profit)}"]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Plan(Stocking):
+    """The levels that a solver found, checked against every bound and constraint."""
+
+    status: str  # "optimal"; "time_limit"; or "feasible" when read back from a user's own solve
+    method: str
+    backend: str | None
+    solver: str | None
+    formulation: str | None
+    samples: int | None
+    objective: float  # the value of what was optimised: the sample average, under "saa"
+    gap: float | None  # how far `objective` may be from the optimum, relative to it
+    capacity_price: Array  # the worth of one more unit of capacity; NaN where none exists
+    notes: tuple[str, ...] = ()  # why a faster route was not taken
+    gap_bound: GapBound | None = None
+    build_seconds: float = 0.0
+    solve_seconds: float = 0.0
+
+    def _arrays(self) -> dict[str, Array]:
+        return super()._arrays() | {"capacity_price": self.capacity_price}
+
+    def _summary(self) -> dict[str, Any]:
+        keys = (
+            "status",
+            "method",
+            "backend",
+            "solver",
+            "formulation",
+            "samples",
+            "profit",
+            "objective",
+            "gap",
+        )
+        return {key: getattr(self, key) for key in (*keys, "gap_bound", "parts", "constraints", "notes")}
+
+    def _heading(self) -> str:
+        ran = [f"method {self.method}"]
+        ran += [f"{self.samples:,} samples"] if self.samples else []
+        ran += [f"solver {self.solver}"] if self.solver else []
+        ran += [f"through {self.backend}"] if self.backend else []
+        ran += [f"gap {self.gap:.0e}"] if self.gap and self.gap > 1e-8 else []
+        return f"{'Optimal' if self.status == 'optimal' else 'Feasible'} plan ({', '.join(ran)})"
+
+    def _blocks(self) -> list[Block]:
+        blocks = super()._blocks()
+        if bound := self.gap_bound:
+            blocks.append(
+                f"With {bound.confidence * 100:g}% confidence, this plan earns at most {money(bound.bound)} per period "
+                f"less than the true optimum ({bound.replications} replications)."
+            )
+        return [*blocks, *(f"Note: {note}" for note in self.notes)]
+
+
+def describe_limit(low: float | None, high: float | None) -> str:
+    """A constraint's limits in words, such as "max 6,000"."""
+    return ", ".join(f"{side} {amount(limit)}" for side, limit in (("min", low), ("max", high)) if limit is not None)
+
+
+def totals(plan: Stocking) -> Table:
+    """A plan summed over items, by channel."""
+    wanted = plan.expected_demand.sum(axis=0)
+    met = (plan.fill_rate * plan.expected_demand).sum(axis=0)
+    return {
+        "channel": plan.model.channels,
+        "items": plan.model.present.sum(axis=0),
+        "items_to_order": (plan.orders > 0).sum(axis=0),
+        "total_level": plan.levels.sum(axis=0),
+        "total_order": plan.orders.sum(axis=0),
+        "order_cost": (plan.orders * plan.model.cost).sum(axis=0),
+        "fill_rate": met / np.where(wanted > 0, wanted, np.nan),
+    }

@@ -1,0 +1,190 @@
+"""From a solver's numbers to a plan: checked by plain evaluation, priced, and warned about."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dcopt.common.display import amount
+from dcopt.common.values import Array, Frozen, read_only
+from dcopt.errors import SolverError
+from dcopt.model import profit
+from dcopt.model.catalogue import first_row
+from dcopt.model.constraints import SIGN, Constraint
+from dcopt.model.problem import Problem
+from dcopt.plans.cautions import cautions
+from dcopt.plans.plan import ConstraintReport, Plan, describe_limit
+
+TOLERANCE = 1e-6  # of a typical quantity; what a solver's rounding may pass a limit by
+
+
+@dataclass
+class Solution:
+    """What a solver returns, in real units."""
+
+    levels: Array
+    status: str = "optimal"
+    shortfall: float | None = 0.0  # how much better than these levels the optimum may be
+    duals: Mapping[str, Array] | None = None  # by name of the rows: profit per unit of relaxation
+    capacity_price: Array | None = None
+    reports: Mapping[str, ConstraintReport] = field(default_factory=dict)  # of a user's functions
+    notes: tuple[str, ...] = ()
+    build_seconds: float = 0.0
+    solve_seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Route:
+    """What ran."""
+
+    method: str
+    backend: str | None = None
+    solver: str | None = None
+    formulation: str | None = None
+    notes: tuple[str, ...] = ()
+
+
+def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
+    """The plan for a solution. Raises SolverError if it breaks a bound or a constraint."""
+    model = problem.model
+    levels = _tidy(problem, solution.levels)
+    reports = {name: report(problem, name, levels, solution.duals) for name in model.constraints}
+    reports |= solution.reports
+    if faults := list(_broken(problem, levels, reports)):
+        raise SolverError(
+            f"{route.solver or 'the solver'} returned levels that do not pass the check, so there is no plan. "
+            f"{faults[0]} Try another solver."
+        )
+    levels = np.clip(levels, model.lowest, model.highest)
+    objective = profit.profit(model, levels, problem.demand)
+    gap = None if solution.shortfall is None else problem.gap(objective + solution.shortfall, objective)
+    full = (np.abs(levels - model.capacity) <= TOLERANCE * problem.size) & model.present
+    prices = np.full(model.shape, np.nan)
+    if solution.capacity_price is not None:
+        prices = np.where(full, np.maximum(solution.capacity_price, 0), 0.0)
+    warnings = [*cautions(model, levels), *_unmet_outside_sample(problem, levels)]
+    if solution.status == "time_limit":
+        within = "" if gap is None else f", and is within {gap:.3%} of the optimum"
+        warnings.insert(0, f"The time limit ended the search. The plan is feasible{within}.")
+    return Plan(
+        model=model,
+        levels=read_only(levels),
+        status=solution.status,
+        method=route.method,
+        backend=route.backend,
+        solver=route.solver,
+        formulation=route.formulation,
+        samples=problem.samples,
+        objective=objective,
+        gap=gap,
+        capacity_price=read_only(prices),
+        constraints=Frozen(reports),
+        warnings=tuple(warnings),
+        notes=route.notes + solution.notes,
+        build_seconds=solution.build_seconds,
+        solve_seconds=solution.solve_seconds,
+    )
+
+
+def _tidy(problem: Problem, levels: Array) -> Array:
+    """Levels that only rounding keeps off a bound or a whole number of packs, moved onto it."""
+    model, noise = problem.model, 1e-7 * np.maximum(problem.size, np.abs(levels))
+    targets = [model.lowest, model.highest]
+    if model.integer:
+        noise = 10 * noise
+        packs = np.round((levels - model.on_hand) / np.where(model.case_pack > 0, model.case_pack, np.inf))
+        targets += [model.on_hand + model.min_order, model.on_hand + packs * model.case_pack]
+    for target in targets:
+        levels = np.where(np.abs(levels - target) <= noise, target, levels)
+    return levels
+
+
+def report(problem: Problem, name: str, levels: Array, duals: Mapping[str, Array] | None) -> ConstraintReport:
+    """One of the model's constraints at these levels."""
+    constraint = problem.model.constraints[name]
+    values = constraint.values(problem, levels)
+    room, value = min(
+        (float(np.min(SIGN[side] * (values - limit))), float(values.min() if side == "min" else values.max()))
+        for side, limit in constraint.limits()
+    )
+    allowed = TOLERANCE * constraint.scale(problem, levels)
+    price = None if duals is None else _shadow_price(problem, name, constraint, levels, duals)
+    # A step of discrete demand can hold a level in place although the value is past the limit.
+    binding = abs(room) <= allowed or (price is not None and math.isnan(price))
+    if price is not None:
+        price = None if math.isnan(price) else price if binding else 0.0
+    return ConstraintReport(
+        kind=constraint.kind,
+        min=constraint.min,
+        max=constraint.max,
+        value=value,
+        met=room >= -allowed,
+        binding=binding,
+        shadow_price=price,
+    )
+
+
+def _shadow_price(
+    problem: Problem, name: str, constraint: Constraint, levels: Array, duals: Mapping[str, Array]
+) -> float:
+    price = 0.0
+    for rows in problem.rows:
+        if rows.limit is not None and rows.limit[0] == name:
+            dual, slope = duals[rows.name], constraint.bound_slope(problem, levels, rows)
+            if rows.positions is not None:
+                # What is left on a slack row is an interior point's noise, and must not make the price undefined.
+                noise = TOLERANCE * problem.model.mismatch.ravel()[rows.positions]
+                slope = np.where(np.isnan(slope) & (dual <= noise), 0, slope)
+            price -= SIGN[rows.limit[1]] * float(dual @ np.full(dual.size, slope))
+    return price + 0.0
+
+
+def inspect(problem: Problem, levels: Array) -> tuple[dict[str, ConstraintReport], list[str]]:
+    """Each constraint at any levels, and a sentence for each thing that they break."""
+    reports = {name: report(problem, name, levels, None) for name in problem.model.constraints}
+    return reports, list(_broken(problem, levels, reports))
+
+
+def _broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintReport]) -> Iterator[str]:
+    """A sentence for each kind of bound, and each constraint, that these levels break."""
+    model = problem.model
+    noise, orders = TOLERANCE * np.maximum(problem.size, np.abs(levels)), levels - model.on_hand
+    rules = [
+        (~np.isfinite(levels), "is not a finite number", None),
+        (levels < model.lowest - noise, "is below the lowest possible level", model.lowest),
+        (levels > model.highest + noise, "is above the capacity", model.capacity),
+    ]
+    if model.integer:
+        pack = np.where(model.case_pack > 0, model.case_pack, np.nan)
+        odd = np.abs(orders - np.round(orders / pack) * pack) > noise
+        small = (orders > noise) & (orders < model.min_order - noise)
+        rules += [(odd, "needs an order that is no multiple of the case pack", model.case_pack)]
+        rules += [(small, "needs an order below the minimum", model.min_order)]
+    for where, fault, limits in rules:
+        if where.any():
+            at, name = first_row(model, where)
+            limit = "" if limits is None else f" of {amount(limits.flat[at])}"
+            yield f"The level {amount(levels.flat[at])} of {name} {fault}{limit}."
+    for name, each in reports.items():
+        if not each.met:
+            yield f"{name} ({describe_limit(each.min, each.max)}) is broken by {amount(_excess(each), 4)}."
+
+
+def _excess(report: ConstraintReport) -> float:
+    return (
+        report.min - report.value
+        if report.min is not None and report.value < report.min
+        else report.value - (report.max or 0)
+    )
+
+
+def _unmet_outside_sample(problem: Problem, levels: Array) -> Iterator[str]:
+    if problem.scenarios is not None:
+        for name, constraint in problem.model.constraints.items():
+            if constraint.concave and not constraint.needs_scenarios:
+                true = float(constraint.values(Problem(problem.model), levels).min())
+                if true < (constraint.min or 0) - 1e-4:
+                    yield f"{name} holds on the scenarios, but is {amount(true, 4)} under the model's own demand."

@@ -1,0 +1,1 @@
+"""The linear program, and what the plugins share."""

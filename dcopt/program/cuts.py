@@ -1,0 +1,83 @@
+"""Tangents that bound the expected shortage L from below, and their refinement."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from dcopt.common.values import Array
+from dcopt.demand.demand import Demand
+from dcopt.model.rows import Rows, pick
+
+# HiGHS drops smaller coefficients, which would turn a tangent into a false bound.
+_FLATTEST = 2e-9
+
+
+class Cuts:
+    """The tangents so far, for the rows at `positions`. Arrays are (tangents, rows).
+
+    The first two are the asymptotes L ≥ 0 and L ≥ μ − z. With them the approximation has L's own
+    slope far out on both sides, so a missing or distant capacity cannot make it unbounded.
+    """
+
+    def __init__(self, demand: Demand, positions: Array) -> None:
+        self.positions, self._width = positions, demand.mean.size
+        self._demand = demand.take(positions)
+        zero = np.zeros(positions.size)
+        self._points = np.stack([zero + np.inf, zero - np.inf])
+        self._slopes = np.stack([zero, zero - 1])
+        self._intercepts = np.stack([zero, self._demand.mean])
+        self._rounds = 0
+
+    def start(self, count: int) -> Rows:
+        """The asymptotes and `count` tangents per row, spaced for equal error under normal demand."""
+        chances = special.ndtr(np.sqrt(2) * special.ndtri((np.arange(count) + 0.5) / count))
+        fresh = self._add(self._demand.quantile(chances[:, None]), np.ones(self.positions.size, bool))
+        return self._rows(np.vstack([np.ones((2, self.positions.size), bool), fresh]))
+
+    def error(self, cover: Array) -> Array:
+        """How far the tangents fall short of L at these z, for each row."""
+        below = np.max(self._intercepts + self._slopes * cover, axis=0)
+        return np.asarray(np.maximum(self._demand.shortage(cover) - below, 0))
+
+    def refine(self, cover: Array, wanted: Array, count: int) -> Rows | None:
+        """Tangents at z and across the gap in which z lies, for the wanted rows. None if none is new."""
+        left = np.where(self._points <= cover, self._points, -np.inf).max(axis=0)
+        right = np.where(self._points > cover, self._points, np.inf).min(axis=0)
+        left = np.where(np.isfinite(left), left, 2 * cover - right)
+        right = np.where(np.isfinite(right), right, 2 * cover - left)
+        shares = np.arange(1, count)[:, None] / count
+        fresh = self._add(np.vstack([cover, left + shares * (right - left)]), wanted)
+        return self._rows(fresh) if fresh.any() else None
+
+    def worst_error(self) -> Array:
+        """The largest error at any z, for each row. It lies where two neighbouring tangents meet."""
+        order = np.argsort(self._slopes, axis=0)
+        slopes, intercepts = (np.take_along_axis(each, order, 0) for each in (self._slopes, self._intercepts))
+        rise = np.diff(slopes, axis=0)
+        meet = -np.diff(intercepts, axis=0) / np.where(rise > 0, rise, np.inf)
+        errors = self._demand.shortage(meet) - (intercepts[1:] + slopes[1:] * meet)
+        return np.asarray(np.where(rise > 0, errors, 0).max(axis=0, initial=0))
+
+    def _add(self, points: Array, wanted: Array) -> Array:
+        """Store the tangents at these points, and say which of them are new."""
+        slopes = self._demand.cdf(points) - 1
+        intercepts = self._demand.shortage(points) - slopes * points
+        # Discrete demand has one tangent for a whole interval. A stable sort puts its first copy first.
+        every = np.vstack([self._slopes, slopes])
+        order = np.argsort(every, axis=0, kind="stable")
+        first = np.empty(every.shape, bool)
+        np.put_along_axis(first, order, np.diff(np.take_along_axis(every, order, 0), axis=0, prepend=-2) > 0, 0)
+        fresh = first[len(self._slopes) :] & wanted & (slopes < -_FLATTEST)
+        self._points = np.vstack([self._points, np.where(wanted, points, np.inf)])
+        self._slopes = np.vstack([self._slopes, np.where(fresh, slopes, 0)])
+        self._intercepts = np.vstack([self._intercepts, np.where(fresh, intercepts, 0)])
+        return np.asarray(fresh)
+
+    def _rows(self, fresh: Array) -> Rows:
+        """The marked ones among the latest tangents, as shortage − slope × cover ≥ intercept."""
+        owners = self.positions[np.nonzero(fresh)[1]]
+        slopes, intercepts = self._slopes[-len(fresh) :][fresh], self._intercepts[-len(fresh) :][fresh]
+        self._rounds += 1
+        terms = {"shortage": pick(owners, self._width), "cover": pick(owners, self._width, -slopes)}
+        return Rows(f"cut{self._rounds}", terms, intercepts, positions=owners)

@@ -1,0 +1,1 @@
+"""General solvers, through cvxpy, Pyomo or HiGHS itself."""

@@ -1,0 +1,114 @@
+"""This period's optimal plan over a horizon, with its error and what the myopic policy would lose."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from dcopt.common.display import Block, amount, money, records
+from dcopt.common.values import Array, count, read_only
+from dcopt.errors import InputError
+from dcopt.model.model import Model
+from dcopt.model.problem import Problem
+from dcopt.plans.cautions import FIRST_PERIOD_ONLY
+from dcopt.plans.plan import Plan
+from dcopt.plans.review import Route, Solution, conclude
+from dcopt.solving.horizon.recursion import Values, backward, grids_for, optimal_values, two_channel
+from dcopt.solving.route import optimise
+
+DEFAULT_GRID = 129
+_MOST_TARGETS = 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HorizonPlan(Plan):
+    """The first period of the optimal policy. `profit` is that period's C+, and `value` is V_1(x) of (8).
+
+    The errors are the changes that come from using a grid half as fine.
+    """
+
+    horizon: float
+    value: float
+    value_error: float
+    level_error: float
+    myopic_levels: Array
+    myopic_loss: float  # the value lost by following the myopic policy in every period
+    targets: Array  # (periods, channels): the levels to order towards
+
+    def _arrays(self) -> dict[str, Array]:
+        return super()._arrays() | {"myopic_level": self.myopic_levels}
+
+    def _targets(self) -> dict[str, Any]:
+        levels = {f"level_{name}": self.targets[:, at] for at, name in enumerate(self.model.channels)}
+        return {"period": np.arange(1, len(self.targets) + 1), **levels}
+
+    def _summary(self) -> dict[str, Any]:
+        horizon = int(self.horizon) if math.isfinite(self.horizon) else "inf"
+        figures = {key: getattr(self, key) for key in ("value", "value_error", "level_error", "myopic_loss")}
+        return super()._summary() | {"horizon": horizon, **figures, "targets": records(self._targets())}
+
+    def _heading(self) -> str:
+        length = (
+            "an infinite horizon"
+            if math.isinf(self.horizon)
+            else f"{self.horizon:,.0f} period{'s' * (self.horizon > 1)}"
+        )
+        return f"Optimal plan for the first period of {length} (method {self.method})"
+
+    def _blocks(self) -> list[Block]:
+        blocks = [
+            *super()._blocks(),
+            f"Expected discounted value: {money(self.value)}. The grid's error is about {amount(self.value_error, 2)} "
+            f"in value and {amount(self.level_error, 2)} units in levels. "
+            f"The myopic policy would lose {self.myopic_loss:,.2f}.",
+        ]
+        if np.ptp(self.targets, axis=0).max() > self.level_error + 1e-4 * self.targets.max():
+            blocks += ["In each period, order towards these levels:", self._targets()]
+        return blocks
+
+
+def check_horizon(model: Model, horizon: float) -> float:
+    if horizon != math.inf:
+        return count("horizon", horizon, 1, 1e9)
+    if model.discount == 1:
+        raise InputError("an infinite horizon needs a discount below 1, or its value is infinite.")
+    return horizon
+
+
+def solve_horizon(model: Model, horizon: float, grid: int | None) -> HorizonPlan:
+    """Solve the recursion (7) to (13) from the model's stock on hand."""
+    start, pair = time.perf_counter(), two_channel(model)
+    horizon, points = (
+        check_horizon(model, horizon),
+        count("grid", DEFAULT_GRID if grid is None else grid, 17, 2049),
+    )
+    fine = optimal_values(pair, horizon, points)
+    grids, width = fine.rules[0].grids, len(model.channels)
+    coarse = backward(pair, horizon, grids_for(pair, np.array([each[-1] for each in grids]), points // 2 + 1))
+
+    def first_levels(values: Values) -> Array:
+        return np.concatenate(values.first.decide(*pair.on_hand.T))
+
+    levels, rough, myopic = first_levels(fine), first_levels(coarse), optimise(pair).levels[0]
+    stock_worth = float(np.sum(model.cost * model.on_hand))  # (10): V = V+ + c·x
+    value = fine.at(levels) + stock_worth
+    shown = int(min(horizon, _MOST_TARGETS)) if math.isfinite(horizon) else len(model.season)
+    plan = conclude(Problem(model), Solution(levels[None, :width], shortfall=None), Route("recursion"))
+    common: dict[str, Any] = {each.name: getattr(plan, each.name) for each in fields(plan)}
+    common["warnings"] = tuple(warning for warning in plan.warnings if warning != FIRST_PERIOD_ONLY)
+    common["objective"], common["solve_seconds"] = value, time.perf_counter() - start
+    return HorizonPlan(
+        **common,
+        horizon=horizon,
+        value=value,
+        # The searches for the levels end at about 1e-7 of their range, which sets a floor under both errors.
+        value_error=abs(coarse.at(rough) - fine.at(levels)) + fine.error + 1e-7 * abs(value),
+        level_error=float(np.abs(levels - rough).max() + 1e-6 * levels.max()),
+        myopic_levels=read_only(myopic[None, :width]),
+        myopic_loss=max(fine.at(levels) - backward(pair, horizon, grids, myopic=True).at(myopic), 0.0),
+        targets=read_only([fine.rule(period).target[:width] for period in range(1, shown + 1)]),
+    )

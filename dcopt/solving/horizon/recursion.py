@@ -1,0 +1,184 @@
+"""The recursion (11) to (13) on a grid of stock on hand: V+_t(x) = max over x ≤ y ≤ M of C+(y) + γ E V+_{t+1}."""
+
+from __future__ import annotations
+
+import logging
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcopt.building.build import assemble
+from dcopt.building.document import to_document
+from dcopt.common.values import Array
+from dcopt.errors import InfeasibleError, NotApplicableError, SolverError
+from dcopt.model.catalogue import cover_matrix
+from dcopt.model.constraints import Total
+from dcopt.model.model import Model, check_model
+from dcopt.model.problem import Problem
+from dcopt.solving.horizon.stage import Future, Rule, Stage, order_limits
+from dcopt.solving.route import optimise
+
+log = logging.getLogger("dcopt")
+Grids = tuple[Array, Array]
+
+_MARGIN = 8  # cells beyond the covers in use, over which a spline forgets its ends
+_SETTLED = 1e-9  # of the problem's stake
+_MOST_PERIODS = 20_000
+
+
+def obstacle(model: Model) -> str | None:
+    """What in the model the recursion cannot honour, if anything."""
+    if len(model.items) > 1:
+        return f"a catalogue of {len(model.items):,} items; it takes one item"
+    if len(model.channels) > 2:
+        return f"{len(model.channels)} channels; it takes one or two"
+    if model.integer:
+        return "case_pack" if model.case_pack.any() else "min_order"
+    on_orders = order_limits(model)
+    for name, each in model.constraints.items():
+        if each.needs_scenarios:
+            return f"the constraint {name!r}, a cvar limit"
+        ceiling = isinstance(each, Total) and each.min is None and each.row_weights(model).min() >= 0
+        if name in on_orders:
+            limited = on_orders[name].row_weights(model) > 0
+            # A backlog has to be filled at once, which a limit on orders could forbid.
+            if not ceiling or limited.sum() != 1 or model.backorder[limited].any():
+                return f"the constraint {name!r}; of limits on orders it takes only a max on one lost-sales channel"
+        elif on_orders and not ceiling:
+            return f"the constraint {name!r} beside a limit on orders, which could put it out of reach"
+    return None
+
+
+def two_channel(model: Model) -> Model:
+    """The model, with an empty second channel if it has only one. Raises if the recursion cannot honour it."""
+    check_model(model)
+    if reason := obstacle(model):
+        raise NotApplicableError(f"planning over several periods cannot honour {reason}. Solve for one period instead.")
+    if len(model.channels) == 2:
+        return model
+    document = to_document(model)
+    document["channels"][f"{model.channels[0]}_none"] = {}
+    if "items" not in document:
+        document["items"] = {"item": [document.pop("name")], "channel": list(model.channels)}
+    return assemble(document)
+
+
+def reach(model: Model, periods: float) -> Array:
+    """The highest level that each channel's grid must hold, judged by the one-period plans."""
+    highest = model.lowest[0]
+    seen = set()
+    for period in range(1, int(min(periods, len(model.season))) + 1):
+        if (multipliers := tuple(model.season[period - 1])) not in seen:
+            seen.add(multipliers)
+            current = (
+                model.in_period(period) if period == 1 else replace(model.in_period(period), on_hand=np.zeros((1, 2)))
+            )
+            try:
+                levels = optimise(current).levels[0]
+            except InfeasibleError as error:
+                raise InfeasibleError(f"in period {period}, {error}", error.conflict, error.limits) from None
+            highest = np.maximum(highest, np.maximum(levels, Problem(current).size[0] / 2))
+    return np.asarray(1.5 * highest)
+
+
+def grids_for(model: Model, wanted: Array, points: int) -> Grids:
+    """Equally spaced stock levels, up to `wanted` or to the highest possible level."""
+    tops = np.where(model.highest[0] > 0, np.minimum(wanted, model.highest[0]), wanted)
+    return np.linspace(0, tops[0], points), np.linspace(0, tops[1], points)
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """The result of a backward pass."""
+
+    first: Stage  # the first period, with all later ones as its future
+    rules: list[Rule]  # from the first period on; see `rule`
+    table: Array  # V+_1 on the grid
+    added: float  # what the skipped periods add to the gain of `first`
+    error: float  # from skipping them
+    skipped: int  # early periods that repeat the first cycle of `rules`
+    cycle: int
+
+    def at(self, levels: Array) -> float:
+        """The expected discounted V+ of starting with these two levels."""
+        return float(self.first.gain(levels[:1], levels[1:])[0]) + self.added
+
+    def rule(self, period: int) -> Rule:
+        """The policy in `period`, counted from 1."""
+        at = period - 1
+        return self.rules[at % self.cycle if at < self.skipped else at - self.skipped]
+
+
+def backward(model: Model, horizon: float, grids: Grids, *, myopic: bool = False) -> Values:
+    """V+ of the optimal policy or of the myopic one, from the last period to the first.
+
+    Once a whole season changes V+ by the same amount in every state, so does each earlier one, only
+    discounted. The pass then ends with a geometric sum, which also gives the infinite horizon.
+    """
+    cycle, mesh = len(model.season), np.meshgrid(*grids, indexing="ij")
+    seasons = [model.in_period(period) for period in range(1, int(min(cycle, horizon)) + 1)]
+    shortsighted = {tuple(each.season[0]): Stage(each, grids) for each in seasons} if myopic else {}
+    last = int(horizon) if math.isfinite(horizon) else cycle * 10**9
+    table, rules, stake = np.zeros(mesh[0].shape), list[Rule](), Problem(model).stake
+    before, added, error = None, 0.0, 0.0  # `before` is V+ one season later
+    for period in range(last, 0, -1):
+        current = seasons[(period - 1) % cycle]
+        log.info("recursion, %d periods from the end", last - period + 1)
+        stage = Stage(current, grids, _future(current, grids, table))
+        rules.append(shortsighted[tuple(current.season[0])].rule if myopic else stage.rule)
+        table = stage.gain(*rules[-1](*mesh))
+        if (period - 1) % cycle:
+            continue
+        if before is not None and period > 1 and np.ptp(change := table - before) <= _SETTLED * stake:
+            factor, seasons_left = (
+                model.discount**cycle,
+                (period - 1) // cycle if math.isfinite(horizon) else math.inf,
+            )
+            times = seasons_left if factor == 1 else factor * (1 - factor**seasons_left) / (1 - factor)
+            added, error = times * float(change.mean()), times * float(np.ptp(change))
+            break
+        if len(rules) > _MOST_PERIODS:
+            raise SolverError(f"the recursion did not settle within {_MOST_PERIODS:,} periods. Use a shorter horizon.")
+        before = table
+    return Values(stage, rules[::-1], table + added, added, error, period - 1, cycle)
+
+
+def _future(model: Model, grids: Grids, table: Array) -> Future:
+    """γ E V+((z − ε)+) as a smooth function of the two covers.
+
+    V+ is linear between grid points, so its expectation is exact: a sum of expected leftovers.
+    Demands are independent, so two matrix products give it for all pairs of covers at once.
+    """
+    from scipy import ndimage
+
+    axes, weights = [], []
+    for channel, (row, grid) in enumerate(zip(cover_matrix(model)[0], grids, strict=True)):
+        corners = row * [grids[0][-1], grids[1][-1]]
+        start, step = np.minimum(corners, 0).sum(), (np.abs(corners).sum() or grid[-1]) / (grid.size - 1)
+        covers = start + step * np.arange(-_MARGIN, grid.size + _MARGIN)
+        demand, spare = model.demand.take(np.array([channel])), (covers[:, None] - grid[:-1])[..., None]
+        above = (spare - demand.mean + demand.shortage(spare))[..., 0]  # E(leftover − grid point)+
+        ramps = -np.diff(above, axis=1, append=0) / grid[1]  # the last one goes on past the grid
+        weights.append(-np.diff(ramps, axis=1, prepend=1, append=0))
+        axes.append((covers[0], step))
+    spline = ndimage.spline_filter(model.discount * weights[0] @ table @ weights[1].T, mode="mirror")
+
+    def future(*covers: Array) -> Array:
+        places = np.array([(cover - start) / step for cover, (start, step) in zip(covers, axes, strict=True)])
+        return np.asarray(ndimage.map_coordinates(spline, places, prefilter=False, mode="mirror"))
+
+    return future
+
+
+def optimal_values(model: Model, horizon: float, points: int) -> Values:
+    """The backward pass, on a grid that is widened until no period wants stock beyond it."""
+    wanted = reach(model, horizon)
+    for _ in range(20):
+        grids = grids_for(model, wanted, points)
+        values, tops = backward(model, horizon, grids), np.array([grid[-1] for grid in grids])
+        cramped = (np.max([rule.target for rule in values.rules], axis=0) > 0.9 * tops) & (tops < model.capacity[0])
+        if not cramped.any():
+            return values
+        wanted = np.where(cramped, 2 * wanted, wanted)
+    raise SolverError("the recursion wants ever more stock. Give each channel a capacity.")

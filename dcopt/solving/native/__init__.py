@@ -1,0 +1,1 @@
+"""The native solver: price the shared limits, and solve all items at once."""

@@ -1,0 +1,80 @@
+"""`solve`: one period's plan, with a bound on its sampling error or over a horizon if asked."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from numpy.typing import ArrayLike
+
+from dcopt.errors import InputError
+from dcopt.model.model import Model
+from dcopt.plans.plan import Plan
+from dcopt.solving.confidence import solve_with_bound
+from dcopt.solving.general.refinement import Function
+from dcopt.solving.horizon.plan import solve_horizon
+from dcopt.solving.options import Options
+from dcopt.solving.route import optimise
+
+
+def solve(
+    model: Model,
+    *,
+    method: str = "auto",
+    solver: str | None = None,
+    backend: str | None = None,
+    formulation: str = "cuts",
+    samples: int | None = None,
+    scenarios: ArrayLike | None = None,
+    seed: int = 0,
+    sampling: str = "stratified",
+    constraints: Function | Sequence[Function] = (),
+    time_limit: float | None = None,
+    mip_gap: float = 1e-6,
+    confidence: float | None = None,
+    replications: int = 30,
+    horizon: float | None = None,
+    grid: int | None = None,
+) -> Plan:
+    """The levels that maximise expected profit per period: the paper's problem (15).
+
+    method: "auto" is exact by the fastest route, or "saa" once samples or scenarios are given.
+    solver: "native", "ecos", "clarabel", "highs", "ipopt", or any other that the back end has.
+    scenarios: base demand shaped (items, channels, n), as `sample` gives it.
+    constraints: functions that take the cvxpy part, or the Pyomo block, and return more constraints.
+    time_limit, mip_gap: when a general solver stops. Integer programs get 60 seconds by default.
+    confidence, replications: bound what a sampled plan loses, in `plan.gap_bound`.
+    horizon, grid: solve the recursion over this many periods, or `math.inf`, and return a HorizonPlan.
+
+    >>> import dcopt
+    >>> round(solve(dcopt.paper_model()).profit, 2)
+    10307.73
+    """
+    options = Options(
+        method=method,
+        solver=solver,
+        backend=backend,
+        formulation=formulation,
+        samples=samples,
+        scenarios=scenarios,
+        seed=seed,
+        sampling=sampling,
+        constraints=constraints,
+        time_limit=time_limit,
+        mip_gap=mip_gap,
+    )
+    if horizon is not None:
+        wishes = {
+            "samples or scenarios": options.sampled,
+            "a solver": solver,
+            "the closed form": options.method == "closed-form",
+            "a confidence": confidence is not None,
+            "a time limit": time_limit,
+        }
+        if wish := options.needs_general or next((wish for wish, given in wishes.items() if given), None):
+            raise InputError(f"a horizon is solved by its own recursion, which cannot take {wish}.")
+        return solve_horizon(model, horizon, grid)
+    if grid is not None:
+        raise InputError("grid belongs to the recursion. Give a horizon too, or leave it out.")
+    if confidence is None:
+        return optimise(model, options)
+    return solve_with_bound(model, options, confidence, replications)
