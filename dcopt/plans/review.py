@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -13,12 +12,10 @@ from dcopt.common.values import Array, Frozen, read_only
 from dcopt.errors import SolverError
 from dcopt.model import profit
 from dcopt.model.catalogue import first_row
-from dcopt.model.constraints import SIGN, Constraint
 from dcopt.model.problem import Problem
 from dcopt.plans.cautions import cautions
+from dcopt.plans.limits import TOLERANCE, constraint_reports
 from dcopt.plans.plan import ConstraintReport, Plan, describe_limit
-
-TOLERANCE = 1e-6  # of a typical quantity; what a solver's rounding may pass a limit by
 
 
 @dataclass
@@ -51,7 +48,7 @@ def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
     """The plan for a solution. Raises SolverError if it breaks a bound or a constraint."""
     model = problem.model
     levels = _tidy(problem, solution.levels)
-    reports = {name: report(problem, name, levels, solution.duals) for name in model.constraints}
+    reports = constraint_reports(problem, levels, solution.duals)
     reports |= solution.reports
     if faults := list(_broken(problem, levels, reports)):
         raise SolverError(
@@ -102,49 +99,9 @@ def _tidy(problem: Problem, levels: Array) -> Array:
     return levels
 
 
-def report(problem: Problem, name: str, levels: Array, duals: Mapping[str, Array] | None) -> ConstraintReport:
-    """One of the model's constraints at these levels."""
-    constraint = problem.model.constraints[name]
-    values = constraint.values(problem, levels)
-    room, value = min(
-        (float(np.min(SIGN[side] * (values - limit))), float(values.min() if side == "min" else values.max()))
-        for side, limit in constraint.limits()
-    )
-    allowed = TOLERANCE * constraint.scale(problem, levels)
-    price = None if duals is None else _shadow_price(problem, name, constraint, levels, duals)
-    # A step of discrete demand can hold a level in place although the value is past the limit.
-    binding = abs(room) <= allowed or (price is not None and math.isnan(price))
-    if price is not None:
-        price = None if math.isnan(price) else price if binding else 0.0
-    return ConstraintReport(
-        kind=constraint.kind,
-        min=constraint.min,
-        max=constraint.max,
-        value=value,
-        met=room >= -allowed,
-        binding=binding,
-        shadow_price=price,
-    )
-
-
-def _shadow_price(
-    problem: Problem, name: str, constraint: Constraint, levels: Array, duals: Mapping[str, Array]
-) -> float:
-    price = 0.0
-    for rows in problem.rows:
-        if rows.limit is not None and rows.limit[0] == name:
-            dual, slope = duals[rows.name], constraint.bound_slope(problem, levels, rows)
-            if rows.positions is not None:
-                # What is left on a slack row is an interior point's noise, and must not make the price undefined.
-                noise = TOLERANCE * problem.model.mismatch.ravel()[rows.positions]
-                slope = np.where(np.isnan(slope) & (dual <= noise), 0, slope)
-            price -= SIGN[rows.limit[1]] * float(dual @ np.full(dual.size, slope))
-    return price + 0.0
-
-
 def inspect(problem: Problem, levels: Array) -> tuple[dict[str, ConstraintReport], list[str]]:
     """Each constraint at any levels, and a sentence for each thing that they break."""
-    reports = {name: report(problem, name, levels, None) for name in problem.model.constraints}
+    reports = constraint_reports(problem, levels)
     return reports, list(_broken(problem, levels, reports))
 
 

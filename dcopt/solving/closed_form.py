@@ -10,8 +10,8 @@ from dcopt.errors import NotApplicableError
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
+from dcopt.plans.limits import constraint_reports
 from dcopt.plans.plan import describe_limit
-from dcopt.plans.review import report
 
 _SINGULAR = 1e-9
 
@@ -49,9 +49,8 @@ def closed_form(model: Model) -> Array:
             at = int(np.argmax(passed))
             wish = f"{model.label(at)} would get {amount(levels.flat[at])}"
             raise Declined(reason, f": {wish}, past its limit of {amount(bound.flat[at])}")
-    problem = Problem(model)
-    for name in model.constraints:
-        if not (each := report(problem, name, levels, None)).met:
+    for name, each in constraint_reports(Problem(model), levels).items():
+        if not each.met:
             raise Declined("a constraint binds", f": {name} ({describe_limit(each.min, each.max)})")
     return levels
 

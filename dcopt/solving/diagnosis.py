@@ -16,6 +16,7 @@ from dcopt.model.constraints import SIGN, Constraint
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Side
 from dcopt.plans.plan import describe_limit
+from dcopt.plans.review import Solution
 from dcopt.program.program import Program
 from dcopt.solving.general.refinement import Effort, OutOfTime, run_to_optimum
 from dcopt.solving.general.via_highs import HighsSession
@@ -166,3 +167,27 @@ def _impossible_order(problem: Problem) -> str:
                 f"so its capacity must be at least {amount(order - owed)}."
             )
     return "case packs and minimum orders conflict with capacities and stock on hand."
+
+
+def explained(
+    problem: Problem,
+    run: Callable[[], Solution],
+    seconds: float | None = None,
+    otherwise: Callable[[], InfeasibleError] | None = None,
+) -> Solution:
+    """The solution, or else the reason. A solver that fails has most often met an infeasible model."""
+    try:
+        return run()
+    except OutOfTime:
+        raise
+    except (InfeasibleError, SolverError) as error:
+        if explanation := diagnose(problem, seconds):
+            raise explanation from None
+        if isinstance(error, SolverError):
+            raise
+        if otherwise is not None:
+            raise otherwise() from None
+        raise SolverError(
+            f"{error} But a check with HiGHS finds the model feasible, so it is badly scaled or only just "
+            "feasible. Give each channel a capacity, loosen the tightest limit, or try another solver."
+        ) from None

@@ -12,8 +12,9 @@ from typing import Any
 from dcopt.common.values import number
 from dcopt.errors import InputError, SolverError, UnboundedError
 from dcopt.model import profit
+from dcopt.plans.limits import TOLERANCE
 from dcopt.plans.plan import ConstraintReport
-from dcopt.plans.review import TOLERANCE, Solution
+from dcopt.plans.review import Solution
 from dcopt.program.formulation import Formulation
 from dcopt.solving.general.solvers import Solver
 

@@ -1,0 +1,68 @@
+"""One model's plan from a general solver."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+from dcopt.common.values import Array
+from dcopt.errors import InfeasibleError, UnboundedError
+from dcopt.model.problem import Problem
+from dcopt.plans.plan import Plan
+from dcopt.plans.review import Route, Solution, conclude
+from dcopt.program.program import Program
+from dcopt.solving.ceilings import under_ceilings
+from dcopt.solving.diagnosis import describe_conflict, explained, smallest_conflict
+from dcopt.solving.general.refinement import Effort, Function, Session, run_to_optimum
+from dcopt.solving.general.solvers import Solver
+from dcopt.solving.options import Options
+
+
+def by_general(problem: Problem, route: Route, solver: Solver | None, options: Options) -> Plan:
+    """The plan from this solver, or from the default one for the program."""
+    open_session, effort = _opener(route.backend), Effort(options.time_limit, options.mip_gap)
+    functions, ran = options.functions, list[str]()
+
+    def optimum(problem: Problem, functions: Mapping[str, Function]) -> Solution:
+        def attempt(ceiling: Array, size: Array) -> Solution:
+            start = time.perf_counter()
+            program = Program(problem, options.formulation, ceiling=ceiling, size=size)
+            session = open_session(program, functions, solver, effort)
+            ran.append(session.solver.name)
+            [solution] = run_to_optimum(session, keep_best=True)
+            solution.build_seconds = time.perf_counter() - start - solution.solve_seconds
+            return solution
+
+        return under_ceilings(problem, attempt, enlarged=bool(functions))
+
+    def holds(names: Sequence[str]) -> bool:
+        kept = {name: each for name, each in problem.model.constraints.items() if name in names}
+        try:
+            optimum(problem.with_only(kept), {name: each for name, each in functions.items() if name in names})
+        except InfeasibleError:
+            return False
+        except UnboundedError:
+            pass
+        return True
+
+    def blame_functions() -> InfeasibleError:
+        conflict = smallest_conflict([*problem.model.constraints, *functions], holds)
+        return InfeasibleError(describe_conflict(problem, conflict) + ".", conflict)
+
+    solution = explained(
+        problem, lambda: optimum(problem, functions), options.time_limit, blame_functions if functions else None
+    )
+    return conclude(problem, solution, replace(route, solver=ran[-1]))
+
+
+def _opener(
+    backend: str | None,
+) -> Callable[[Program, Mapping[str, Function], Solver | None, Effort], Session]:
+    if backend == "pyomo":
+        from dcopt.solving.general.via_pyomo import PyomoSession
+
+        return PyomoSession.of
+    from dcopt.solving.general.via_cvxpy import CvxpySession
+
+    return CvxpySession.of
