@@ -14,6 +14,7 @@ import numpy as np
 
 from dcopt.building.base_demand import DEMAND_COLUMNS, ReadSamples, assemble_demand
 from dcopt.building.layout import Layout
+from dcopt.building.schedule import SCHEDULE_COLUMNS, read_schedule
 from dcopt.common.tables import Frame, Source, factorize
 from dcopt.common.values import LARGEST, Array, keyed, number, numbers, read_only
 from dcopt.errors import InputError, choose, hint, keyword
@@ -22,7 +23,7 @@ from dcopt.model.constraints import Constraint, as_constraint
 from dcopt.model.model import Model
 
 FORMAT = 1
-TOP_KEYS = ("format", "discount", "name", "items", "season", "channels", "constraints")
+TOP_KEYS = ("format", "discount", "name", "items", "season", "period", "look_ahead", "channels", "constraints")
 
 
 class Channel(TypedDict, total=False):
@@ -42,6 +43,9 @@ class Channel(TypedDict, total=False):
     season: Sequence[float]
     seen_min: float
     seen_max: float
+    lead_time: float | str
+    on_order: float | Sequence[float]
+    fit_doubts: Sequence[str]
 
 
 def build(
@@ -52,6 +56,8 @@ def build(
     constraints: Mapping[str, Constraint | Mapping[str, Any]] | None = None,
     name: str | None = None,
     season: Sequence[float] | None = None,
+    period: str | None = None,
+    look_ahead: bool | None = None,
 ) -> Model:
     """A model from the same keys as a model file.
 
@@ -64,7 +70,7 @@ def build(
     array([[40.]])
     """
     keys = {"channels": channels, "items": items, "constraints": constraints, "name": name, "season": season}
-    return assemble({"discount": discount, **keys})
+    return assemble({"discount": discount, "period": period, "look_ahead": look_ahead, **keys})
 
 
 def assemble(
@@ -84,6 +90,8 @@ def assemble(
     layout = Layout(_item_table(document, channels), channels, from_table="items" in document)
     constraints = {name: as_constraint(name, each) for name, each in _named("constraints", document).items()}
     further = _further_columns(layout)
+    named = _named_columns(constraints)
+    schedule = read_schedule(layout, named, has_period="period" in document, period_needed=demand_needed)
     try:
         return Model(
             discount=document["discount"],
@@ -94,10 +102,12 @@ def assemble(
             stock_effect=_stock_effect(layout),
             base_demand=assemble_demand(layout, read_samples, needed=demand_needed),
             season=_season(layout, document.get("season", [1])),
-            columns={name: _column(layout, name, constraints) for name in further},
+            columns={name: _column(layout, name, constraints) for name in (*further, *schedule.columns)},
             constraints=constraints,
-            warnings=tuple(_doubts(layout, further, constraints)),
-            **{key: layout.spread(_numbers(layout, key)) for key in NUMBER_KEYS},
+            warnings=(*_doubts(layout, further, named), *schedule.warnings),
+            period=document.get("period"),
+            look_ahead=document.get("look_ahead"),
+            **schedule.fields | {key: layout.spread(_numbers(layout, key)) for key in NUMBER_KEYS},
         )
     except CellError as error:
         raise InputError(f"{layout.place(layout.row_at(error.position), error.key)}: {error.fault}") from None
@@ -178,7 +188,7 @@ def _season(layout: Layout, shared: object) -> Array:
 
 def _known_columns(layout: Layout) -> list[str]:
     effects = [f"effect_{keyword(channel)}" for channel in layout.channels]
-    return ["item", "channel", "unmet", *NUMBER_KEYS, *DEMAND_COLUMNS, *effects]
+    return ["item", "channel", "unmet", *NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *effects]
 
 
 def _further_columns(layout: Layout) -> list[str]:
@@ -198,17 +208,22 @@ def _weight_columns(constraints: Mapping[str, Constraint]) -> list[str]:
     return [keyword(name) for name in weights if isinstance(name, str)]
 
 
+def _named_columns(constraints: Mapping[str, Constraint]) -> list[str]:
+    return _weight_columns(constraints) + [keyword(k) for each in constraints.values() for k in each.where or ()]
+
+
 def _column(layout: Layout, name: str, constraints: Mapping[str, Constraint]) -> Column:
     # Only a column that serves as weights must hold numbers, and then its errors can name the cell.
     values = layout.table.numbers(name, strict=name in _weight_columns(constraints))
+    if values.ndim > 1:  # every cell holds a list
+        values = np.full(len(values), np.nan)
     spellings, codes = factorize(layout.table.text(name))
     text = layout.spread(np.array(spellings, object)[codes], "")
     return Column(read_only(text, object), read_only(layout.spread(values, np.nan)))
 
 
-def _doubts(layout: Layout, further: list[str], constraints: Mapping[str, Constraint]) -> list[str]:
+def _doubts(layout: Layout, further: list[str], used: list[str]) -> list[str]:
     """Warnings about what is allowed in an item table but looks like a slip."""
-    used = _weight_columns(constraints) + [keyword(k) for each in constraints.values() for k in each.where or ()]
     unused = [name for name in _known_columns(layout) if name not in layout.table.names]
     doubts = [
         f"The column {name!r} of the item table is not used. If it means {close[0]!r}, rename it."

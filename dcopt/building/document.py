@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.building.schedule import SCHEDULE_COLUMNS, channel_keys, table_columns
 from dcopt.common.display import plain, table_of
 from dcopt.errors import keyword
 from dcopt.model.catalogue import NUMBER_KEYS, labelled
@@ -19,10 +20,11 @@ def to_document(model: Model) -> dict[str, Any]:
     """The model as nested dicts. A catalogue has its item table under `items`, as a dict of columns."""
     channels: dict[str, dict[str, Any]] = {name: {} for name in model.channels}
     document: dict[str, Any] = {"discount": model.discount}
-    if len(model.items) == 1 and model.present.all() and not model.columns:
+    document |= {key: getattr(model, key) for key in ("period", "look_ahead") if getattr(model, key) is not None}
+    if len(model.items) == 1 and model.present.all() and not model.columns and not model.row_season.size:
         document["name"] = model.items[0]
         for at, keys in enumerate(channels.values()):
-            keys |= _channel(model, at)
+            keys |= _channel(model, at) | channel_keys(model, at)
     else:
         document["items"] = _item_table(model, channels)
     if not np.all(model.season == model.season[:, :1]):
@@ -55,6 +57,8 @@ def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, 
     )
     labels = {keyword(name) for each in model.constraints.values() for name in each.where or ()}
     for name, column in model.columns.items():
+        if name in SCHEDULE_COLUMNS:
+            continue
         text, values = column.text[model.present], column.numbers[model.present]
         # Quantities lose their file's own separators and signs here. Codes, such as 007 or 1.10, stay as written.
         codes = name in labels or np.any(np.isnan(values) & (text != "")) or all(cell.isdigit() for cell in text)
@@ -65,7 +69,7 @@ def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, 
         if not isinstance(entry, Mapping):  # a SciPy distribution, which only a channel can hold
             channels[channel]["base_demand"] = entry
         entries.append(entry if isinstance(entry, Mapping) else {})
-    return table | table_of(entries)
+    return table | table_columns(model, channels) | table_of(entries)
 
 
 def _constraint(constraint: Constraint) -> dict[str, Any]:

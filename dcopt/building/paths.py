@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from dcopt.building.base_demand import DEMAND_COLUMNS
-from dcopt.building.build import Channel, assemble, build
+from dcopt.building.build import TOP_KEYS, Channel, assemble, build
 from dcopt.building.document import to_document
+from dcopt.building.schedule import SCHEDULE_COLUMNS
 from dcopt.common.values import keyed, number
 from dcopt.demand.families import Uniform
 from dcopt.errors import InputError, hint, keyword, located
@@ -82,18 +83,12 @@ def _steps(model: Model, path: str) -> list[str]:
         matching = [name for name in names if f"{rest}.".startswith(f"{name}.")]
         steps.append(max(matching, key=len, default=rest.split(".")[0]))
         rest = rest[len(steps[-1]) + 1 :]
-    if steps and steps[0] not in ("channels", "constraints", "items", "season", "discount", "name"):
+    keys = [key for key in TOP_KEYS if key != "format"]
+    owned = (*model.channels, *model.constraints) if len(steps) > 1 else ()
+    if steps and (steps[0] not in keys or (steps[0] in ("period", "look_ahead") and steps[0] in owned)):
         if steps[0] in model.channels or steps[0] in model.constraints:
             return ["channels" if steps[0] in model.channels else "constraints", *steps]
-        known = [
-            "discount",
-            "season",
-            "channels",
-            "constraints",
-            "items",
-            *model.channels,
-            *model.constraints,
-        ]
+        known = [*keys, *model.channels, *model.constraints]
         raise InputError(f"the model has no {steps[0]!r}. {hint(steps[0], [*known, *SYMBOLS])}")
     return steps or [""]
 
@@ -127,7 +122,7 @@ def _set(model: Model, document: dict[str, Any], steps: list[str], value: object
 
 def _set_cells(table: dict[str, Any], item: str | None, channel: str, steps: list[str], value: object) -> None:
     name = keyword(f"effect_{steps[-1]}" if steps[0] == "stock_effect" else steps[-1])
-    known = [*table, *NUMBER_KEYS, *DEMAND_COLUMNS]
+    known = [*table, *NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS]
     if name not in known:
         raise InputError(f"the item table has no column {name!r}. {hint(name, known)}")
     rows = (table["channel"] == channel) & (item is None or table["item"] == item)

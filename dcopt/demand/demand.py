@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dcopt.common.values import Array, read_only
-from dcopt.demand.families import Distribution
+from dcopt.demand.families import Constant, Distribution, NegativeBinomial, Poisson
 from dcopt.demand.samples import Empirical
 
 Group = tuple[Array, Distribution]  # positions in the flattened array, and their distributions
+_CLOSED = 1e-9  # below this factor, rounding hides the excess of a count's variance over its mean
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -65,8 +66,22 @@ class Demand:
         return self._outward(np.maximum(self._each("shortage", self._inward(z)), 0.0))
 
     def scaled(self, factor: Array) -> Demand:
-        """This demand times a positive factor."""
-        return replace(self, _factor=self._outward(np.broadcast_to(factor, self.shape)))
+        """This demand with its mean times a factor. Counts stay whole numbers, and all else is stretched."""
+        if np.all(factor == 1):
+            return self
+        stretch, groups = np.broadcast_to(factor, self.shape).astype(float, order="C").ravel(), list[Group]()
+        for positions, distribution in self._groups:
+            if isinstance(distribution, Poisson | NegativeBinomial):
+                rate, stretch[positions] = stretch[positions], 1
+                busy = rate > _CLOSED
+                groups.append((positions[busy], _at_rate(distribution.take(busy), rate[busy])))
+                groups.append((positions[~busy], Constant(np.zeros(np.sum(~busy)))))
+            else:
+                groups.append((positions, distribution))
+        # A closed period gets a tiny factor, since distributions cannot be stretched by zero.
+        stretched = self._outward(np.maximum(stretch, 1e-12).reshape(self.shape))
+        kept = [group for group in groups if group[0].size]
+        return Demand(self.shape, kept, None if np.all(stretched == 1) else stretched)
 
     def take(self, positions: Array) -> Demand:
         """The demand at these positions of the flattened array, in the shape of `positions`."""
@@ -109,3 +124,14 @@ class Demand:
             for positions, distribution in self._groups:
                 result[..., positions] = getattr(distribution, method)(flat[..., positions])
         return result.reshape(argument.shape)
+
+
+def _at_rate(counts: Poisson | NegativeBinomial, factor: Array) -> Distribution:
+    """Counts when customers come `factor` times as often.
+
+    A negative binomial is Poisson at a random rate. That rate is stretched, as any other demand would be.
+    """
+    mean = counts.mean * factor
+    if isinstance(counts, Poisson):
+        return Poisson(mean)
+    return NegativeBinomial(mean, np.sqrt(mean + np.maximum(factor**2 * (counts.sd**2 - counts.mean), 1e-12 * mean)))

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, SupportsInt
 
 import numpy as np
@@ -13,6 +14,7 @@ from dcopt.common.display import Tabular
 from dcopt.common.values import LARGEST, Array, Frozen, number, read_only
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, hint
+from dcopt.model.timing import MOST_PERIODS, as_period, days_in
 
 # The keys that hold one number per item and channel, with their defaults. NaN marks a required key.
 NUMBER_KEYS = {
@@ -27,6 +29,7 @@ NUMBER_KEYS = {
     "seen_min": 0.0,
     "seen_max": np.inf,
 }
+_unset = partial(np.empty, 0)  # filled in once the model's shape is known
 
 
 class CellError(InputError):
@@ -68,6 +71,14 @@ class Catalogue(Tabular):
     base_demand: Demand  # ε, before the season's multiplier
     season: Array  # multipliers of base demand, (periods, channels), repeating
     columns: Mapping[str, Column] = field(default_factory=Frozen)
+    period: str | None = None  # "day", "week", "month" or "N days"
+    lead_time: Array = field(default_factory=_unset)  # in periods, before a part is rounded up
+    lead_days: Array = field(default_factory=_unset)  # NaN, or the length of time from which `lead_time` follows
+    on_order: Array = field(default_factory=_unset)  # (items, channels, n); the first arrives a period from now
+    on_order_total: Array = field(default_factory=_unset)  # where it is positive, it stands in place of that list
+    row_season: Array = field(default_factory=_unset)  # (items, channels, n), padded with NaN; it replaces `season`
+    look_ahead: bool | None = None  # None for the default, which `looks_ahead` gives
+    doubts: Mapping[str, Array] = field(default_factory=Frozen)  # a fit's remarks, and the rows that each is about
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "discount", number("discount", self.discount, 0, 1))
@@ -76,6 +87,37 @@ class Catalogue(Tabular):
             object.__setattr__(self, key, read_only(getattr(self, key), kind))
         object.__setattr__(self, "columns", Frozen(self.columns))
         self._check_numbers()
+        self._settle_timing()
+        self._check_timing()
+
+    def _settle_timing(self) -> None:
+        settled: dict[str, Any] = {}
+        blanks = {"lead_time": 0, "lead_days": np.nan, "on_order_total": 0, "on_order": None, "row_season": None}
+        for key, blank in blanks.items():
+            values = getattr(self, key)
+            if not np.size(values):
+                values = np.empty((*self.shape, 0)) if blank is None else np.full(self.shape, blank)
+            settled[key] = values = read_only(values)
+            if values.shape[:2] != self.shape or values.ndim != 2 + (blank is None):
+                raise InputError(f"{key} must be shaped (items, channels{'' if blank is not None else ', n'}).")
+        period = settled["period"] = None if self.period is None else as_period(self.period)
+        if (dated := ~np.isnan(days := settled["lead_days"])).any():
+            periods = np.where(days > 0, days / (days_in(period or "") or np.nan), days)
+            settled["lead_time"] = read_only(np.where(dated, periods, settled["lead_time"]))
+        settled["doubts"] = Frozen({text: read_only(rows, bool) for text, rows in self.doubts.items() if rows.any()})
+        for key, value in settled.items():
+            object.__setattr__(self, key, value)
+
+    def _check_timing(self) -> None:
+        if not isinstance(self.look_ahead, bool | None):
+            raise InputError(f"look_ahead must be true or false, not {self.look_ahead!r}.")
+        self._require(~(self.lead_days < 0), "lead_time", "at least 0 days", self.lead_days)
+        self._require(~(self.lead_time < 0), "lead_time", "at least 0")
+        self._require(~(self.lead_time > MOST_PERIODS), "lead_time", f"at most {MOST_PERIODS:,} periods")
+        lists = [("on_order", self.on_order_total), ("on_order", self.on_order), ("season", self.row_season)]
+        for key, values in lists:
+            fine = (values >= 0) & (values <= LARGEST) | np.isnan(values) & (key == "season")
+            self._require(fine, key, "a finite number of at least 0", values)
 
     def _check_numbers(self) -> None:
         for key, default in NUMBER_KEYS.items():
@@ -96,10 +138,11 @@ class Catalogue(Tabular):
         if not np.all(np.abs(self.stock_effect) <= LARGEST):
             raise InputError("every stock effect must be a finite number.")
 
-    def _require(self, holds: Array, key: str, rule: str) -> None:
+    def _require(self, holds: Array, key: str, rule: str, values: Array | None = None) -> None:
         if not holds.all():
-            position = int(np.argmin(holds))
-            fault = f"{key} is {getattr(self, key).flat[position]:g}, but must be {rule}."
+            at, values = int(np.argmin(holds)), getattr(self, key) if values is None else values
+            position = at // (values.size // self.present.size)
+            fault = f"{key} is {values.flat[at]:g}, but must be {rule}."
             raise CellError(f"{self.label(position)}: {fault}", position, key, fault)
 
     @property
@@ -110,9 +153,19 @@ class Catalogue(Tabular):
     @cached_property
     def demand(self) -> Demand:
         """Base demand ε in the first period."""
-        # A closed period gets a tiny factor, since distributions cannot be scaled by zero.
-        factor = np.maximum(self.season[0], 1e-12)
-        return self.base_demand if np.all(factor == 1) else self.base_demand.scaled(factor)
+        return self.base_demand.scaled(multipliers(self, 1))
+
+    @cached_property
+    def delay(self) -> Array:
+        """The whole periods that an order takes to arrive."""
+        if (unknown := np.isnan(self.lead_time)).any():
+            raise InputError(f"the lead time of {first_row(self, unknown)[1]} is in days, but the model has no period.")
+        return read_only(np.ceil(self.lead_time - 1e-9), int)
+
+    @property
+    def looks_ahead(self) -> bool:
+        """Whether leftovers are weighed by how long they will stay."""
+        return bool(self.delay.any()) if self.look_ahead is None else self.look_ahead
 
     @cached_property
     def margin(self) -> Array:
@@ -174,6 +227,38 @@ class Catalogue(Tabular):
             mean_base_demand=self.demand.mean,
             **{f"effect_{name}": self.stock_effect[:, :, at] for at, name in enumerate(self.channels)},
         )
+
+
+def season_lengths(model: Catalogue) -> Array:
+    """The periods in each row's own season, 0 where it has none."""
+    return np.asarray(np.sum(~np.isnan(model.row_season), axis=2))
+
+
+def cycle(model: Catalogue) -> int:
+    """The periods after which all seasons repeat together."""
+    return math.lcm(len(model.season), *filter(None, np.unique(season_lengths(model)).tolist()))
+
+
+def multipliers(model: Catalogue, period: int) -> Array:
+    """The season's multiplier of each row's base demand in `period`, counted from 1."""
+    shared = np.broadcast_to(model.season[(period - 1) % len(model.season)], model.shape)
+    if not model.row_season.size:
+        return shared
+    lengths = season_lengths(model)
+    own = np.take_along_axis(model.row_season, ((period - 1) % np.maximum(lengths, 1))[:, :, None], axis=2)
+    return np.where(lengths > 0, own[:, :, 0], shared)
+
+
+def arrivals(model: Catalogue) -> Array:
+    """Stock on order by the periods until it arrives, from 0 to at least the longest delay: (n, items, channels)."""
+    listed, total, delay = np.moveaxis(model.on_order, 2, 0), model.on_order_total, model.delay
+    due = np.zeros((max(len(listed), delay.max()) + 1, *model.shape))
+    due[1 : len(listed) + 1] = np.where(total > 0, 0, listed)
+    if total.any():
+        wait = np.arange(len(due))[:, None, None]
+        spread = np.where(delay > 1, (wait > 0) & (wait < delay), wait == delay)
+        due += spread * (total / np.maximum(delay - 1, 1))
+    return due
 
 
 def cover_matrix(model: Catalogue) -> Array:

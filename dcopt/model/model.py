@@ -10,7 +10,7 @@ import numpy as np
 
 from dcopt.common.values import Frozen
 from dcopt.errors import InputError, hint, located
-from dcopt.model.catalogue import Catalogue
+from dcopt.model.catalogue import Catalogue, cycle, season_lengths
 from dcopt.model.constraints import Constraint, as_constraint
 
 Editor = Callable[["Model", Mapping[str, Any]], "Model"]
@@ -62,9 +62,12 @@ class Model(Catalogue):
 
     def in_period(self, period: int) -> Model:
         """The model as it stands in `period`, counted from 1, with the season moved on."""
-        if len(self.season) == 1:
+        if cycle(self) == 1:
             return self
-        return replace(self, season=np.roll(self.season, 1 - period, axis=0))
+        lengths, at = season_lengths(self)[:, :, None], np.arange(self.row_season.shape[2])
+        moved = np.where(at < lengths, (at + period - 1) % np.maximum(lengths, 1), at)
+        own = np.take_along_axis(self.row_season, moved, axis=2)
+        return replace(self, season=np.roll(self.season, 1 - period, axis=0), row_season=own)
 
     def _heading(self) -> str:
         items = "1 item" if len(self.items) == 1 else f"{len(self.items):,} items"

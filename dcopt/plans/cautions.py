@@ -9,7 +9,7 @@ import numpy as np
 from dcopt.common.display import amount
 from dcopt.common.values import Array, times
 from dcopt.model import profit
-from dcopt.model.catalogue import first_row
+from dcopt.model.catalogue import cycle, first_row
 from dcopt.model.model import Model
 
 FIRST_PERIOD_ONLY = "This plan ignores the later periods of the season. To allow for them, give a horizon."
@@ -20,6 +20,8 @@ _NEGATIVE = 1e-3
 def cautions(model: Model, levels: Array) -> Iterator[str]:
     """One sentence for each kind of concern, naming the first row and counting the others."""
     yield from model.warnings
+    for doubt, rows in model.doubts.items():
+        yield f"For {first_row(model, rows)[1]}, {doubt}."
 
     if (over := model.on_hand > model.capacity).any():
         name = first_row(model, over)[1]
@@ -52,7 +54,7 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
             f"{amount(model.seen_min.flat[at])} to {amount(model.seen_max.flat[at])}. Demand there is extrapolated."
         )
 
-    if len(model.season) > 1:
+    if cycle(model) > 1:
         yield FIRST_PERIOD_ONLY
 
 

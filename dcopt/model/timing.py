@@ -1,0 +1,38 @@
+"""Lengths of time in words: a model's period, and a lead time in days, weeks or months."""
+
+from __future__ import annotations
+
+import re
+
+from dcopt.errors import InputError
+
+MOST_PERIODS = 1000  # of a lead time
+_DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12}
+_LENGTH = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))?\s*(day|week|month)s?", re.IGNORECASE)
+
+
+def days_in(words: str) -> float | None:
+    """The days in "week" or "10 days", or None if the words are no length of time.
+
+    >>> days_in("2 weeks"), days_in("soon")
+    (14.0, None)
+    """
+    found = _LENGTH.fullmatch(words.strip())
+    return found and float(found[1] or 1) * _DAYS[found[2].lower()]
+
+
+def as_period(given: object) -> str:
+    """A period in its one spelling: "day", "week", "month" or "N days"."""
+    days = days_in(given) if isinstance(given, str) else None
+    if named := [name for name, length in _DAYS.items() if length == days]:
+        return named[0]
+    if days is None or days < 1 or not days.is_integer():
+        raise InputError(f'period must be "day", "week", "month" or whole days, such as "10 days", not {given!r}.')
+    return f"{days:.0f} days"
+
+
+def in_words(days: float) -> str:
+    """Words that `days_in` reads back as this length."""
+    months = days / _DAYS["month"]
+    count, unit = (months, "months") if months.is_integer() and days else (days, "days")
+    return f"{count:.12f}".rstrip("0").rstrip(".") + f" {unit}"
