@@ -6,99 +6,31 @@ A new kind needs a class here and a place in `KINDS`.
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import MISSING, dataclass, fields
-from typing import Any, ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from dcopt.common.display import amount
 from dcopt.common.values import Array, Frozen, keyed, number
-from dcopt.demand.demand import Demand
 from dcopt.errors import InfeasibleError, InputError, choose, keyword, located
 from dcopt.model import profit
 from dcopt.model.catalogue import Catalogue
-from dcopt.model.rows import Rows, Side, Variables, hinges, pick, total
+from dcopt.model.limit import SIGN as SIGN
+from dcopt.model.limit import Constraint as Constraint
+from dcopt.model.limit import Setting
+from dcopt.model.rows import Rows, Side, Variables, hinges, pick, sums, total
 from dcopt.model.selection import chosen, weights_of
-
-SIGN: dict[Side, int] = {"min": 1, "max": -1}
-
-
-class Setting(Protocol):
-    """What a constraint needs to know of a `Problem`."""
-
-    @property
-    def model(self) -> Catalogue: ...
-    @property
-    def demand(self) -> Demand: ...
-    @property
-    def scenarios(self) -> Array | None: ...
-    @property
-    def size(self) -> Array: ...
-    @property
-    def stake(self) -> float: ...
-
-
-@dataclass(frozen=True, kw_only=True)
-class Constraint(ABC):
-    """A limit on a plan: a `min`, a `max` or both, over the rows that `where` chooses."""
-
-    min: float | None = None
-    max: float | None = None
-    where: Mapping[str, Any] | None = None
-
-    kind: ClassVar[str]
-    span: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
-    needs_scenarios: ClassVar[bool] = False
-    concave: ClassVar[bool] = False  # then a max would make the problem non-convex
-
-    def __post_init__(self) -> None:
-        if self.min is None and self.max is None:
-            raise InputError("there is no limit. Give a min, a max or both.")
-        for side, limit in self.limits():
-            object.__setattr__(self, side, number(side, limit, *self.span))
-        if self.min is not None and self.max is not None and self.min > self.max:
-            raise InputError(f"min ({amount(self.min)}) is above max ({amount(self.max)}). Swap them.")
-        if self.concave and self.max is not None:
-            raise InputError(f"a max on {self.kind} is not a convex constraint. Give only a min.")
-        if self.where is not None:
-            if not isinstance(self.where, Mapping):
-                raise InputError(f'where must be a table such as {{ channel = "online" }}, not {self.where!r}.')
-            lists = {k: tuple(v) if isinstance(v, list | set) else v for k, v in self.where.items()}
-            object.__setattr__(self, "where", Frozen(lists))
-
-    def limits(self) -> list[tuple[Side, float]]:
-        """The limits that are given."""
-        return [(side, getattr(self, side)) for side in SIGN if getattr(self, side) is not None]
-
-    def check(self, model: Catalogue) -> None:
-        """Raise if the constraint names something that the model lacks."""
-        chosen(model, self.where)
-
-    @abstractmethod
-    def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
-        """The constraint as linear rows."""
-
-    @abstractmethod
-    def values(self, problem: Setting, levels: Array) -> Array:
-        """What is limited, by plain evaluation: one entry for a total, or one for each chosen row."""
-
-    def scale(self, problem: Setting, levels: Array) -> float:
-        """A typical size of the values. Tolerances are shares of it."""
-        return 1.0
-
-    def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
-        """How far each row's bound moves per unit of the limit; NaN where it jumps."""
-        return 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Total(Constraint):
-    """A weighted sum of levels, or of orders."""
+    """A weighted sum of levels, or of orders: one sum, or one for each value of the column `by`."""
 
     on: str = "levels"
+    by: str | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -107,31 +39,41 @@ class Total(Constraint):
     @abstractmethod
     def row_weights(self, model: Catalogue) -> Array: ...
 
-    def _offset(self, model: Catalogue, weights: Array) -> float:
-        return float(np.sum(weights * model.on_hand)) if self.on == "orders" else 0.0
+    def _start(self, model: Catalogue) -> Array | float:
+        """The level from which the sum is counted."""
+        return model.on_hand if self.on == "orders" else 0.0
 
     def check(self, model: Catalogue) -> None:
+        super().check(model)
         self.row_weights(model)
 
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
-        weights = self.row_weights(problem.model)
-        for side, limit in self.limits():
-            bound = np.array([SIGN[side] * (limit + self._offset(problem.model, weights))])
-            yield Rows(f"{name}_{side}", {"level": total(SIGN[side] * weights)}, bound, limit=(name, side))
+        weights, groups = self.row_weights(problem.model), self.groups(problem.model)
+        offsets = groups.sum(weights * self._start(problem.model))
+        for side, limits in self.bounds(groups).items():
+            limited = groups.only(given := np.isfinite(limits))
+            terms = {"level": sums(limited.codes, len(limited), SIGN[side] * weights)}
+            bound = SIGN[side] * (limits + offsets)[given]
+            yield Rows(f"{name}_{side}", terms, bound, limit=(name, side), groups=limited.labels)
 
     def values(self, problem: Setting, levels: Array) -> Array:
-        weights = self.row_weights(problem.model)
-        return np.asarray(np.sum(weights * levels, axis=(-2, -1))[..., None] - self._offset(problem.model, weights))
-
-    def scale(self, problem: Setting, levels: Array) -> float:
-        return float(np.sum(np.abs(self.row_weights(problem.model)) * np.maximum(levels, problem.size / 10))) or 1.0
-
-    def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> float:
-        # If bounds alone use up the limit, as with a budget of zero, it can move one way only and has no slope.
         model = problem.model
-        bounded = ((levels == model.lowest) | (levels == model.highest))[self.row_weights(model) != 0].all()
-        room = (rows.terms["level"] @ levels.ravel() - rows.bound).item() if bounded else math.inf
-        return math.nan if room <= 1e-9 * self.scale(problem, levels) else 1.0
+        return self.groups(model).sum(self.row_weights(model) * (levels - self._start(model)))
+
+    def scale(self, problem: Setting, levels: Array) -> Array:
+        terms = np.abs(self.row_weights(problem.model)) * np.maximum(levels, problem.size / 10)
+        totals = self.groups(problem.model).sum(terms)
+        return np.where(totals > 0, totals, 1.0)
+
+    def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
+        # If bounds alone use up the limit, as with a budget of zero, it can move one way only and has no slope.
+        model, matrix = problem.model, rows.terms["level"]
+        free = ((levels != model.lowest) & (levels != model.highest)).ravel()
+        if rows.bound.size == 1 and free[matrix.indices].any():
+            return 1.0
+        scale = abs(matrix) @ np.maximum(levels, problem.size / 10).ravel()
+        used_up = (abs(matrix) @ free == 0) & (matrix @ levels.ravel() - rows.bound <= 1e-9 * scale)
+        return np.where(used_up, np.nan, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -171,26 +113,15 @@ class ServiceLevel(Constraint):
     kind = "service_level"
     span = (0, 1)
 
+    @property
+    def each_row(self) -> bool:
+        return True
+
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
-        model = problem.model
-        positions = np.flatnonzero(chosen(model, self.where))
-        demand = model.demand.take(positions)
+        positions = np.flatnonzero(chosen(problem.model, self.where))
         for side, limit in self.limits():
-            if limit == (0 if side == "min" else 1):
-                continue
-            edge = demand.quantile(limit)
-            if side == "max":  # stay just short of the step that would pass the limit
-                step = demand.quantile(min(limit + 1e-12, 1)) - 1e-5 * problem.size.ravel()[positions]
-                edge = np.where(demand.discrete, step, edge)
-            if not np.isfinite(edge).all():
-                row = model.label(positions[np.argmin(np.isfinite(edge))])
-                raise InfeasibleError(
-                    f"{name} ({side} {amount(limit)}) cannot hold, because demand for {row} has no bound; "
-                    f"{name} must be {'below 1' if side == 'min' else 'above 0'}.",
-                    [name],
-                )
-            terms = {"cover": pick(positions, model.present.size, SIGN[side])}
-            yield Rows(f"{name}_{side}", terms, SIGN[side] * edge, positions=positions, limit=(name, side))
+            if limit != (0 if side == "min" else 1):
+                yield _promise(name, side, limit, positions, problem)
 
     def values(self, problem: Setting, levels: Array) -> Array:
         return np.asarray(profit.service_levels(problem.model, levels)[..., chosen(problem.model, self.where)])
@@ -205,32 +136,83 @@ class ServiceLevel(Constraint):
         return np.where(demand.discrete, np.nan, slope)
 
 
+def _promise(name: str, side: Side, limit: float, positions: Array, problem: Setting, ending: str = "") -> Rows:
+    """Bounds on the covers at these positions, which keep the chance of no shortage on one side of `limit`."""
+    model, demand = problem.model, problem.model.demand.take(positions)
+    edge = demand.quantile(limit)
+    if side == "max":  # stay just short of the step that would pass the limit
+        step = demand.quantile(min(limit + 1e-12, 1)) - 1e-5 * problem.size.ravel()[positions]
+        edge = np.where(demand.discrete, step, edge)
+    if not np.isfinite(edge).all():
+        row = model.label(positions[np.argmin(np.isfinite(edge))])
+        raise InfeasibleError(
+            f"{name} ({side} {amount(limit)}) cannot hold, because demand for {row} has no bound; "
+            f"{name} must be {'below 1' if side == 'min' else 'above 0'}.",
+            [name],
+        )
+    terms = {"cover": pick(positions, model.present.size, SIGN[side])}
+    return Rows(f"{name}_{side}{ending}", terms, SIGN[side] * edge, positions=positions, limit=(name, side))
+
+
 @dataclass(frozen=True, kw_only=True)
 class FillRate(Constraint):
-    """Limits the share of expected demand met from stock in each chosen row: L ≤ (1 − min) E D."""
+    """Limits the share of expected demand met from stock in each chosen row: L ≤ (1 − min) E D.
 
+    With `aggregate`, both sides are summed over the chosen rows, or over each value of the column `by`.
+    """
+
+    aggregate: bool = False
+    by: str | None = None
     kind = "fill_rate"
     span = (0, 1)
     concave = True
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.aggregate, bool | np.bool_):
+            raise InputError(f"aggregate must be true or false, not {self.aggregate!r}.")
+        if self.by is not None and not self.aggregate:
+            raise InputError("by needs aggregate = true here; without it, a fill rate holds for each row already.")
+        super().__post_init__()
+
+    @property
+    def each_row(self) -> bool:
+        return not self.aggregate
+
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
-        positions = np.flatnonzero(chosen(problem.model, self.where))
-        rest, each = 1 - (self.min or 0), pick(positions, problem.size.size)
-        if rest == 0:  # no shortage at all is a service level of 1, which needs no approximation
-            yield from ServiceLevel(min=1, where=self.where).rows(name, problem)
+        groups = self.groups(problem.model)
+        rates = self.bounds(groups)["min"]
+        if (rates == 1).any():
+            # No shortage at all is a service level of 1, which needs no approximation.
+            full = np.flatnonzero(groups.only(rates == 1).codes >= 0)
+            yield _promise(name, "min", 1, full, problem, "_full" if groups.labels else "")
+        if not (given := (rates > 0) & (rates < 1)).any():
             return
-        terms = {"level": rest * each, "cover": -rest * each, "shortage": -each}
-        bound = -rest * problem.demand.mean.ravel()[positions]
-        yield Rows(f"{name}_min", terms, bound, positions=positions, limit=(name, "min"))
+        limited, rest, positions = groups.only(given), 1 - rates[given], None
+        if self.aggregate:
+            each = sums(limited.codes, len(limited), np.ones(problem.size.shape))
+        else:
+            positions = np.flatnonzero(limited.codes == 0)
+            each, rest = pick(positions, problem.size.size), np.full(positions.size, rest[0])
+        allowed = sparse.csr_array((np.repeat(rest, np.diff(each.indptr)), each.indices, each.indptr), each.shape)
+        terms = {"level": allowed, "cover": -allowed, "shortage": -each}
+        bound = -(allowed @ problem.demand.mean.ravel())
+        yield Rows(f"{name}_min", terms, bound, positions=positions, limit=(name, "min"), groups=limited.labels)
 
     def values(self, problem: Setting, levels: Array) -> Array:
-        rates = profit.fill_rates(problem.model, levels, problem.demand)
-        return np.asarray(rates[..., chosen(problem.model, self.where)])
+        model, demand = problem.model, problem.demand
+        if not self.aggregate:
+            return np.asarray(profit.fill_rates(model, levels, demand)[..., chosen(model, self.where)])
+        groups = self.groups(model)
+        short = groups.sum(demand.shortage(profit.cover(model, levels)))
+        wanted = groups.sum(profit.expected_demand(model, levels, demand))
+        unmet = np.divide(short, wanted, out=((short > 1e-9) | (wanted < -1e-6)).astype(float), where=wanted > 1e-9)
+        return np.asarray(np.maximum(1 - unmet, 0))
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
-        if self.min == 1:
+        if "shortage" not in rows.terms:
             return math.nan
-        return np.asarray(profit.expected_demand(problem.model, levels, problem.demand).ravel()[rows.positions])
+        wanted = profit.expected_demand(problem.model, levels, problem.demand)
+        return np.asarray(-(rows.terms["shortage"] @ wanted.ravel()))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -281,7 +263,7 @@ class CVaR(Constraint):
         return np.array([shares @ totals / shares.sum()])
 
     def scale(self, problem: Setting, levels: Array) -> float:
-        return problem.stake
+        return float(problem.stakes[chosen(problem.model, self.where)].sum()) or 1.0
 
 
 KINDS: dict[str, type[Constraint]] = {each.kind: each for each in (Budget, Linear, ServiceLevel, FillRate, CVaR)}

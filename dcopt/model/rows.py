@@ -45,6 +45,7 @@ class Rows:
     variables: tuple[Variables, ...] = ()
     positions: Array | None = None  # the item and channel of each row, where it has one
     limit: tuple[str, Side] | None = None  # the constraint and side whose limit these rows carry
+    groups: tuple[str, ...] | None = None  # the value of the constraint's `by` for each row
 
 
 def pick(columns: Array, width: int, weights: Array | float = 1.0) -> Matrix:
@@ -57,6 +58,14 @@ def total(weights: Array) -> Matrix:
     """The one row that sums variables with these weights."""
     columns = np.flatnonzero(weights)
     return sparse.csr_array((weights.ravel()[columns], columns, [0, columns.size]), shape=(1, weights.size))
+
+
+def sums(codes: Array, count: int, weights: Array) -> Matrix:
+    """The matrix whose row i sums, with these weights, the variables whose code is i. Other codes are left out."""
+    columns = np.flatnonzero((codes >= 0) & (weights != 0))
+    columns = columns[np.argsort(codes.ravel()[columns], kind="stable")] if count > 1 else columns
+    ends = np.cumsum(np.bincount(codes.ravel()[columns] + 1, minlength=count + 1))
+    return sparse.csr_array((weights.ravel()[columns], columns, ends), shape=(count, codes.size))
 
 
 def hinges(name: str, scenarios: Array, positions: Array, size: Array, remedy: str) -> Rows:

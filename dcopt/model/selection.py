@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from dcopt.common.tables import factorize
 from dcopt.common.values import Array, number
 from dcopt.errors import InputError, choose, hint, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, Catalogue, Column
+from dcopt.model.rows import sums
 
 
 def column(model: Catalogue, name: str, use: str) -> Column:
@@ -50,12 +52,10 @@ def _matches(name: str, cells: Column, rows: Array, values: list[Any]) -> Array:
     as_number[coded] = cells.numbers[rows]
     spellings: dict[str, list[int]] = {}
     for code, cell in enumerate(codes):
-        # Item codes are exact; other labels are words, whose letter case means nothing.
-        spellings.setdefault(str(cell) if keyword(name) == "item" else str(cell).casefold(), []).append(code)
+        spellings.setdefault(spelling(name, cell), []).append(code)
     wanted = np.zeros(len(codes), bool)
     for value in values:
-        text = str(value).strip()
-        found = spellings.get(text if keyword(name) == "item" else text.casefold(), [])
+        found = spellings.get(spelling(name, value), [])
         if isinstance(value, int | float) and not isinstance(value, bool):
             found = [*found, *np.flatnonzero(as_number == value).tolist()]
         if not found:
@@ -64,6 +64,49 @@ def _matches(name: str, cells: Column, rows: Array, values: list[Any]) -> Array:
     mask = np.zeros(rows.shape, bool)
     mask[rows] = wanted[coded]
     return mask
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """The rows that each total covers. `codes` is (items, channels), and -1 for a row in no group."""
+
+    codes: Array
+    labels: tuple[str, ...] | None = None  # None for one total over all chosen rows
+
+    def __len__(self) -> int:
+        return 1 if self.labels is None else len(self.labels)
+
+    def sum(self, values: Array) -> Array:
+        """From (..., items, channels) to (..., groups)."""
+        if self.labels is None:
+            return np.asarray(np.sum(values * (self.codes == 0), axis=(-2, -1))[..., None])
+        matrix = sums(self.codes, len(self), np.ones(self.codes.shape))
+        return np.asarray((matrix @ values.reshape(-1, self.codes.size).T).T.reshape(*values.shape[:-2], -1))
+
+    def only(self, kept: Array) -> Groups:
+        """The groups at which a mask is true."""
+        if self.labels is None or kept.all():
+            return self
+        places = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+        return Groups(places[self.codes], tuple(self.labels[at] for at in np.flatnonzero(kept)))
+
+
+def grouped(model: Catalogue, by: str | None, mask: Array) -> Groups:
+    """One group for each value that the column `by` has within `mask`, in order of appearance."""
+    if by is None:
+        return Groups(mask - 1)
+    cells, coded = factorize(column(model, by, "by").text[mask].tolist())
+    labels = [f"{cell:.15g}" if isinstance(cell, float) else str(cell) for cell in cells]
+    _, merged = factorize(spelling(by, label) for label in labels)
+    codes = np.full(model.shape, -1)
+    codes[mask] = merged[coded]
+    return Groups(codes, tuple(labels[at] for at in np.unique(merged, return_index=True)[1]))
+
+
+def spelling(name: str, value: object) -> str:
+    """The form in which a column's values match. Item codes are exact; in other labels, letter case means nothing."""
+    text = str(value).strip()
+    return text if keyword(name) == "item" else text.casefold()
 
 
 def weights_of(model: Catalogue, weights: float | str | Mapping[str, float], mask: Array) -> Array:

@@ -2,61 +2,73 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from dcopt.common.display import plain
 from dcopt.common.values import Array
 from dcopt.model.constraints import SIGN, Constraint
 from dcopt.model.problem import Problem
+from dcopt.model.selection import Groups
 from dcopt.plans.plan import ConstraintReport
 
 TOLERANCE = 1e-6  # of a typical quantity; what a solver's rounding may pass a limit by
 
 
-def report(problem: Problem, name: str, levels: Array, duals: Mapping[str, Array] | None) -> ConstraintReport:
-    """One of the model's constraints at these levels."""
-    constraint = problem.model.constraints[name]
-    values = constraint.values(problem, levels)
-    room, value = min(
-        (float(np.min(SIGN[side] * (values - limit))), float(values.min() if side == "min" else values.max()))
-        for side, limit in constraint.limits()
-    )
-    allowed = TOLERANCE * constraint.scale(problem, levels)
-    price = None if duals is None else _shadow_price(problem, name, constraint, levels, duals)
-    # A step of discrete demand can hold a level in place although the value is past the limit.
-    binding = abs(room) <= allowed or (price is not None and math.isnan(price))
-    if price is not None:
-        price = None if math.isnan(price) else price if binding else 0.0
-    return ConstraintReport(
-        kind=constraint.kind,
-        min=constraint.min,
-        max=constraint.max,
-        value=value,
-        met=room >= -allowed,
-        binding=binding,
-        shadow_price=price,
-    )
-
-
-def _shadow_price(
-    problem: Problem, name: str, constraint: Constraint, levels: Array, duals: Mapping[str, Array]
-) -> float:
-    price = 0.0
-    for rows in problem.rows:
-        if rows.limit is not None and rows.limit[0] == name:
-            dual, slope = duals[rows.name], constraint.bound_slope(problem, levels, rows)
-            if rows.positions is not None:
-                # What is left on a slack row is an interior point's noise, and must not make the price undefined.
-                noise = TOLERANCE * problem.model.mismatch.ravel()[rows.positions]
-                slope = np.where(np.isnan(slope) & (dual <= noise), 0, slope)
-            price -= SIGN[rows.limit[1]] * float(dual @ np.full(dual.size, slope))
-    return price + 0.0
-
-
 def constraint_reports(
     problem: Problem, levels: Array, duals: Mapping[str, Array] | None = None
 ) -> dict[str, ConstraintReport]:
-    """All the model's constraints at these levels."""
-    return {name: report(problem, name, levels, duals) for name in problem.model.constraints}
+    """All the model's constraints at these levels. One with `by` gives a report `NAME[value]` for each group."""
+    reports: dict[str, ConstraintReport] = {}
+    for name, constraint in problem.model.constraints.items():
+        reports |= _reports(problem, name, constraint, levels, duals)
+    return reports
+
+
+def _reports(
+    problem: Problem, name: str, constraint: Constraint, levels: Array, duals: Mapping[str, Array] | None
+) -> Iterator[tuple[str, ConstraintReport]]:
+    groups, values = constraint.groups(problem.model), constraint.values(problem, levels)
+    bounds = constraint.bounds(groups)
+    lowest, highest = (values.min(), values.max()) if constraint.each_row else (values, values)
+    none = np.full(len(groups), np.inf)
+    low, high = bounds.get("min", -none), bounds.get("max", none)
+    values, room = np.where(lowest - low <= high - highest, lowest, highest), np.minimum(lowest - low, high - highest)
+    allowed = TOLERANCE * constraint.scale(problem, levels)
+    binding, prices = np.abs(room) <= allowed, np.full(len(groups), np.nan)
+    if duals is not None:
+        prices = _shadow_prices(problem, name, constraint, groups, levels, duals)
+        # A step of discrete demand, or a whole pack, can hold a level in place short of the limit.
+        binding |= np.isnan(prices) | (problem.model.integer & (prices != 0))
+        prices = np.where(binding, prices, 0.0)
+    names = [name] if groups.labels is None else [f"{name}[{label}]" for label in groups.labels]
+    figures = zip(*map(plain, (low, high, prices)), values.tolist(), (room >= -allowed).tolist(), strict=True)
+    for label, binds, (least, most, price, value, met) in zip(names, binding.tolist(), figures, strict=True):
+        if least is not None or most is not None:
+            report = ConstraintReport(
+                kind=constraint.kind, min=least, max=most, value=value, met=met, binding=binds, shadow_price=price
+            )
+            yield label, report
+
+
+def _shadow_prices(
+    problem: Problem, name: str, constraint: Constraint, groups: Groups, levels: Array, duals: Mapping[str, Array]
+) -> Array:
+    """The change in profit per unit rise of each group's limit; NaN where there is none."""
+    prices, places = np.zeros(len(groups)), {label: at for at, label in enumerate(groups.labels or ())}
+    for rows in problem.rows:
+        if rows.limit is None or rows.limit[0] != name:
+            continue
+        dual, slope = duals[rows.name], constraint.bound_slope(problem, levels, rows)
+        if rows.positions is None:
+            owners = np.array([places[label] for label in rows.groups] if rows.groups else [0])
+            # In whole packs, a limit is worth something even where it lets nothing be ordered.
+            slope = np.nan_to_num(slope, nan=1.0) if problem.model.integer else slope
+        else:
+            owners = groups.codes.ravel()[rows.positions]
+            # What is left on a slack row is an interior point's noise, and must not make the price undefined.
+            noise = TOLERANCE * problem.model.mismatch.ravel()[rows.positions]
+            slope = np.where(np.isnan(slope) & (dual <= noise), 0, slope)
+        prices -= SIGN[rows.limit[1]] * np.bincount(owners, dual * slope, len(groups))
+    return prices + 0.0

@@ -8,6 +8,7 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from dcopt.common.display import amount
 from dcopt.common.values import Array
@@ -25,6 +26,7 @@ log = logging.getLogger("dcopt")
 _CONFLICT_SECONDS, _FIGURE_SECONDS = 60, 20  # for each program of the one search, and for all of the other
 _MOST_SUBSETS = 200  # tried in search of a conflict smaller than the first one found
 _MOST_ROWS_TO_BISECT = 5000
+_MOST_GROUPS = 8  # of one constraint that are named; a conflict that needs more goes by the constraint's name
 
 
 def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError | None:
@@ -32,7 +34,7 @@ def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError 
 
     The search for each limit gives up after `seconds`.
     """
-    constraints = problem.model.constraints
+    constraints = dict(problem.model.constraints)
 
     def holds(names: Sequence[str]) -> bool:
         log.info("looking for the conflict among %d constraints", len(names))
@@ -43,6 +45,17 @@ def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError 
     conflict = smallest_conflict(list(constraints), holds)
     if not conflict:
         return InfeasibleError(f"no plan exists: {_impossible_order(problem)}")
+    for name in [name for name in conflict if constraints[name].grouped_by]:
+        parts = constraints[name].split(name, problem.model)
+        others = [other for other in conflict if other != name]
+        if few := _few_groups(problem, {other: constraints[other] for other in others}, name, parts):
+            rest = [part for part in parts if part not in few]
+            del constraints[name]
+            constraints |= {part: parts[part] for part in few}
+            constraints |= {name: _joined(problem, name, [parts[part] for part in rest])} if rest else {}
+            conflict = smallest_conflict(
+                [part for each in conflict for part in (few if each == name else [each])], holds
+            )
     everything = {name: _nearest_limit(problem, constraints, name, seconds) for name in conflict}
     moves = everything
     if not any(moves.values()) and len(conflict) < len(constraints):
@@ -54,10 +67,42 @@ def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError 
         f"{name} must be at {'least' if side == 'max' else 'most'} {amount(limit)}"
         for name, (side, limit) in found.items()
     ]
-    message = describe_conflict(problem, conflict) + ("; " + ", or ".join(remedies) if remedies else "") + "."
+    message = (
+        describe_conflict(problem.with_only(constraints), conflict)
+        + ("; " + ", or ".join(remedies) if remedies else "")
+        + "."
+    )
     if remedies and moves is not everything:
         message += " Another conflict remains after that."
     return InfeasibleError(message, conflict, {name: limit for name, (_, limit) in found.items()})
+
+
+def _few_groups(
+    problem: Problem, others: Mapping[str, Constraint], name: str, parts: Mapping[str, Constraint]
+) -> list[str]:
+    """A few of a constraint's groups that conflict with the others by themselves, if halving finds any."""
+    names = list(parts)
+    while len(names) > 1:
+        for half in (names[: len(names) // 2], names[len(names) // 2 :]):
+            joined = _joined(problem, name, [parts[part] for part in half])
+            if not _feasible(problem, {**others, name: joined}, time.monotonic() + _CONFLICT_SECONDS):
+                names = half
+                break
+        else:
+            break
+    return names if len(names) <= _MOST_GROUPS else []
+
+
+def _joined(problem: Problem, name: str, parts: Sequence[Constraint]) -> Constraint:
+    """Some of the groups into which a constraint was split, as one constraint again."""
+    whole = problem.model.constraints[name]
+    labels = [(part.where or {})[str(whole.grouped_by)] for part in parts]
+    tables: dict[str, Any] = {
+        side: {label: at for label, part in zip(labels, parts, strict=True) if (at := getattr(part, side)) is not None}
+        or None
+        for side in SIGN
+    }
+    return replace(whole, **tables)
 
 
 def smallest_conflict(names: list[str], holds: Callable[[Sequence[str]], bool]) -> list[str]:
@@ -74,9 +119,17 @@ def smallest_conflict(names: list[str], holds: Callable[[Sequence[str]], bool]) 
 def describe_conflict(problem: Problem, conflict: Sequence[str]) -> str:
     """Words such as: cash (max 6,000) conflicts with promise (min 0.95)."""
     known = problem.model.constraints
-    first, *others = (f"{n} ({describe_limit(known[n].min, known[n].max)})" if n in known else n for n in conflict)
+    first, *others = (f"{name} ({_limits_in_words(known[name])})" if name in known else name for name in conflict)
     packs = ", case packs, minimum orders" if problem.model.integer else ""
     return f"{first} conflicts with {' and '.join(others) or f'what capacities{packs} and stock on hand allow'}"
+
+
+def _limits_in_words(constraint: Constraint) -> str:
+    if any(isinstance(limit, Mapping) for _, limit in constraint.limits()):
+        return f"a limit for each {constraint.grouped_by}"
+    return describe_limit(constraint.min, constraint.max) + (
+        f" by {constraint.grouped_by}" if constraint.grouped_by else ""
+    )
 
 
 def _best(program: Program, objective: dict[str, Array], deadline: float) -> Array:
@@ -103,7 +156,7 @@ def _nearest_limit(
     )
     deadline = time.monotonic() + (seconds or _FIGURE_SECONDS)
     try:
-        if not _feasible(problem, others, deadline):
+        if constraint.grouped_by or not _feasible(problem, others, deadline):
             return None
         for side, limit in constraint.limits():
             alone = replace(constraint, min=limit if side == "min" else None, max=limit if side == "max" else None)

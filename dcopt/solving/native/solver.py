@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +15,7 @@ from dcopt.model.catalogue import cover_matrix
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Rows
 from dcopt.plans.review import Solution
+from dcopt.program.program import working_ceiling
 from dcopt.solving.native.items import Items
 from dcopt.solving.native.prices import settle
 
@@ -150,3 +152,13 @@ def _worth(items: Items, linear: Array, bound: str, positions: Array) -> Array:
     getattr(loose, bound)[np.arange(item.size), channel] += -nudge if bound == "cover_low" else nudge
     values = [each.value(each.best(linear[item]), linear[item]).sum(axis=1) for each in (loose, tight)]
     return np.asarray(np.maximum(values[0] - values[1], 0) / nudge)
+
+
+def best_from(problem: Problem, on_hand: Array) -> Array:
+    """Each item's best levels from stock shaped (paths, items, channels), for a problem that is `separable`."""
+    model, low = problem.model, np.maximum(on_hand, 0)
+    item = np.tile(np.arange(len(model.items)), len(on_hand))
+    items = items_of(problem, np.maximum(working_ceiling(problem), low.max(axis=0))).take(item)
+    low = low.reshape(items.low.shape)
+    high = np.maximum(np.minimum(items.high, model.capacity[item]), low)
+    return replace(items, low=low, high=high).best(profit.linear_term(model)[item]).reshape(on_hand.shape)
