@@ -11,6 +11,7 @@ from dcopt.common.display import Block, money
 from dcopt.common.values import Array, Frozen, read_only
 from dcopt.errors import InfeasibleError, UnboundedError
 from dcopt.model import profit
+from dcopt.model.arrival.equivalent import at_arrival, at_true_costs, weighs_leftovers
 from dcopt.model.model import Model, check_model, without_effects
 from dcopt.model.problem import Problem
 from dcopt.plans.cautions import cautions
@@ -31,8 +32,14 @@ class Evaluation(Stocking):
 
     @property
     def regret(self) -> float | None:
-        """The optimum's profit less this one. It can be negative only for levels that break something."""
-        return None if self.optimum is None else self.optimum.profit - self.profit
+        """The optimum's profit less this one. It can be negative only for levels that break something.
+
+        Where the model looks ahead, both profits weigh leftovers as the optimum did.
+        """
+        if self.optimum is None:
+            return None
+        weighed = at_arrival(self.model)
+        return profit.profit(weighed, self.optimum.levels) - profit.profit(weighed, self.levels)
 
     def _arrays(self) -> dict[str, Array]:
         best = np.full(self.model.shape, np.nan) if self.optimum is None else self.optimum.levels
@@ -51,8 +58,9 @@ class Evaluation(Stocking):
         blocks = [*super()._blocks(), f"That is {parts}."]
         if self.optimum is not None and self.regret is not None:
             share = f" ({self.regret / abs(self.optimum.profit):.2%})" if self.optimum.profit else ""
+            so = "and looking ahead" if weighs_leftovers(self.model) else "so"
             blocks.append(
-                f"The optimum earns {money(self.optimum.profit)}, so the regret is {money(self.regret)}{share}."
+                f"The optimum earns {money(self.optimum.profit)}, {so} the regret is {money(self.regret)}{share}."
             )
         return [*blocks, *(f"Broken: {sentence}" for sentence in self.broken)]
 
@@ -95,8 +103,14 @@ def heuristic(model: Model, *, seed: int = 0) -> Evaluation:
     array([[475., 373.]])
     """
     check_model(model)
-    levels = optimise(without_effects(model), Options(seed=seed)).levels
+    levels = _ignoring_effects(model, Options(seed=seed))
     return replace(evaluate(model, levels, seed=seed), _title="The heuristic, which ignores stock effects")
+
+
+def _ignoring_effects(model: Model, options: Options) -> Array:
+    """The levels that the heuristic's orders give. Over a lead time, they are not the ones that it expects."""
+    plan = optimise(without_effects(model), options)
+    return np.asarray(plan.levels + (at_arrival(model).on_hand - plan.projected))
 
 
 class EffectsGain(NamedTuple):
@@ -112,8 +126,8 @@ def effects_gain(plan: Plan) -> EffectsGain | None:
     if not plan.model.stock_effect.any():
         return None
     try:
-        levels = optimise(without_effects(plan.model)).levels
+        levels = _ignoring_effects(plan.model, Options())
     except (InfeasibleError, UnboundedError):
         return None
-    earned = profit.profit(plan.model, levels)
+    earned = profit.profit(at_true_costs(plan.model), levels)
     return EffectsGain(earned, plan.profit - earned, not inspect(Problem.of(plan.model), levels)[1])

@@ -25,7 +25,8 @@ class Landscape:
 
 def landscape(plan: Stocking, *others: Array) -> Landscape:
     """The surroundings of a plan for one item in two channels, wide enough to show `others` too."""
-    model, problem = plan.model, Problem.of(plan.model)
+    problem = Problem.of(plan.model)
+    model = problem.model
     points = np.vstack([plan.levels, *others])
     margin = 0.45 * np.maximum(points.max(axis=0), problem.size[0] / 2)
     size = 61 if problem.scenarios is not None else 161

@@ -48,11 +48,7 @@ def assemble_demand(layout: Layout, read_samples: ReadSamples | None, *, needed:
             for channel in np.unique(layout.channel_of[rows]):
                 groups.append((layout.positions[rows[layout.channel_of[rows] == channel]], entries[channel]["source"]))
     idle = np.flatnonzero(~layout.spread(kinds != ""))
-    groups = [group for group in (*groups, (idle, Constant(np.zeros(idle.size)))) if group[0].size]
-    if len(groups) == 1:
-        order = np.argsort(groups[0][0])
-        groups = [(np.arange(order.size), groups[0][1].take(order))]
-    return Demand(layout.shape, groups)
+    return Demand.of_groups(layout.shape, [*groups, (idle, Constant(np.zeros(idle.size)))])
 
 
 def _entry(place: str, given: object) -> dict[str, Any]:

@@ -92,6 +92,7 @@ def assemble(
     further = _further_columns(layout)
     named = _named_columns(constraints)
     schedule = read_schedule(layout, named, has_period="period" in document, period_needed=demand_needed)
+    schedule.fields |= {key: layout.spread(_numbers(layout, key)) for key in NUMBER_KEYS}
     try:
         return Model(
             discount=document["discount"],
@@ -107,7 +108,7 @@ def assemble(
             warnings=(*_doubts(layout, further, named), *schedule.warnings),
             period=document.get("period"),
             look_ahead=document.get("look_ahead"),
-            **schedule.fields | {key: layout.spread(_numbers(layout, key)) for key in NUMBER_KEYS},
+            **schedule.fields,
         )
     except CellError as error:
         raise InputError(f"{layout.place(layout.row_at(error.position), error.key)}: {error.fault}") from None

@@ -30,6 +30,15 @@ class Demand:
     _factor: Array | None = None
 
     @classmethod
+    def of_groups(cls, shape: tuple[int, ...], groups: Sequence[Group], factor: Array | None = None) -> Demand:
+        """From groups in any order, some of which may be empty."""
+        groups = [group for group in groups if group[0].size]
+        if len(groups) == 1:
+            order = np.argsort(groups[0][0])
+            groups = [(np.arange(order.size), groups[0][1].take(order))]
+        return cls(shape, groups, None if factor is None or np.all(factor == 1) else factor)
+
+    @classmethod
     def from_scenarios(cls, scenarios: Array) -> Demand:
         """The empirical distribution of scenarios that lie along the last axis."""
         flat = scenarios.reshape(-1, scenarios.shape[-1])
@@ -50,8 +59,19 @@ class Demand:
     @cached_property
     def discrete(self) -> Array:
         """Where demand takes separate values, so that F has steps."""
-        flags = np.array([distribution.discrete for _, distribution in self._groups])
-        return np.asarray(flags[self._homes[0]].reshape(self.shape))
+        flags = np.empty(math.prod(self.shape), bool)
+        for positions, distribution in self._groups:
+            flags[positions] = distribution.discrete
+        return flags.reshape(self.shape)
+
+    def variance_as(self, *families: type[Distribution]) -> Array:
+        """The variance where demand is of one of these families, Poisson or any with an `sd`, and NaN elsewhere."""
+        variance = np.full(math.prod(self.shape), np.nan)
+        for positions, distribution in self._groups:
+            if type(distribution) in families:
+                given = vars(distribution)
+                variance[positions] = given["sd"] ** 2 if "sd" in given else given["mean"]
+        return self._outward(self._outward(variance.reshape(self.shape)))
 
     def cdf(self, z: ArrayLike) -> Array:
         """F(z), the chance that base demand is at most z."""
@@ -79,9 +99,20 @@ class Demand:
             else:
                 groups.append((positions, distribution))
         # A closed period gets a tiny factor, since distributions cannot be stretched by zero.
-        stretched = self._outward(np.maximum(stretch, 1e-12).reshape(self.shape))
-        kept = [group for group in groups if group[0].size]
-        return Demand(self.shape, kept, None if np.all(stretched == 1) else stretched)
+        return Demand.of_groups(self.shape, groups, self._outward(np.maximum(stretch, 1e-12).reshape(self.shape)))
+
+    def with_groups(self, groups: Sequence[Group]) -> Demand:
+        """This demand, with other distributions at some positions."""
+        if not groups:
+            return self
+        kept = np.ones(math.prod(self.shape), bool)
+        for positions, _ in groups:
+            kept[positions] = False
+        own = [
+            (positions[kept[positions]], each.take(np.flatnonzero(kept[positions]))) for positions, each in self._groups
+        ]
+        factor = None if self._factor is None else np.where(kept.reshape(self.shape), self._factor, 1.0)
+        return Demand.of_groups(self.shape, [*own, *groups], factor)
 
     def take(self, positions: Array) -> Demand:
         """The demand at these positions of the flattened array, in the shape of `positions`."""

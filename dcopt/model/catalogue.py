@@ -249,6 +249,11 @@ def multipliers(model: Catalogue, period: int) -> Array:
     return np.where(lengths > 0, own[:, :, 0], shared)
 
 
+def joint_season(model: Catalogue) -> Array:
+    """Every row's multipliers until all repeat together: (periods, items, channels)."""
+    return np.array([multipliers(model, period + 1) for period in range(cycle(model))])
+
+
 def arrivals(model: Catalogue) -> Array:
     """Stock on order by the periods until it arrives, from 0 to at least the longest delay: (n, items, channels)."""
     listed, total, delay = np.moveaxis(model.on_order, 2, 0), model.on_order_total, model.delay

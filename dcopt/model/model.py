@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
-from dcopt.common.values import Frozen
+from dcopt.common.values import Array, Frozen
+from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, hint, located
-from dcopt.model.catalogue import Catalogue, cycle, season_lengths
+from dcopt.model.catalogue import Catalogue, Column, cycle, season_lengths
 from dcopt.model.constraints import Constraint, as_constraint
 
 Editor = Callable[["Model", Mapping[str, Any]], "Model"]
@@ -84,3 +85,23 @@ def check_model(model: object) -> None:
 def without_effects(model: Model) -> Model:
     """The model as a planner sees it who ignores stock effects."""
     return replace(model, stock_effect=np.zeros_like(model.stock_effect))
+
+
+def take_items(model: Model, items: Array, **changes: Any) -> Model:
+    """The model of the items at these places, which may repeat, with no constraints unless `changes` gives some."""
+    positions = items[:, None] * len(model.channels) + np.arange(len(model.channels))
+    taken: dict[str, Any] = {
+        "items": tuple(np.array(model.items, object)[items]),
+        "columns": {name: Column(each.text[items], each.numbers[items]) for name, each in model.columns.items()},
+        "doubts": {doubt: rows[items] for doubt, rows in model.doubts.items()},
+        "constraints": {},
+    }
+    for each in fields(model):
+        value = getattr(model, each.name)
+        if isinstance(value, np.ndarray) and each.name != "season":
+            taken[each.name] = value[items]
+        elif isinstance(value, Demand):
+            taken[each.name] = value.take(positions)
+        elif isinstance(value, Model):  # the whole, of which this is no longer the image
+            taken[each.name] = None
+    return replace(model, **taken | changes)

@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcopt.common.values import LARGEST, Array, count
+from dcopt.common.values import LARGEST, Array, count, times
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, choose
+from dcopt.model.arrival.equivalent import Arrival, at_arrival
+from dcopt.model.arrival.paths import demand_in, stock_paths
+from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model, check_model
 from dcopt.model.rows import Rows
 
@@ -25,6 +28,7 @@ def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified")
     """`n` scenarios of base demand, shaped (items, channels, n), independent between rows.
 
     Stratified sampling draws once from each of `n` equally likely slices, in random order.
+    With a lead time, they are of the period in which today's order arrives.
     """
     check_model(model)
     n, sampling = count("samples", n), choose("sampling", sampling, SAMPLINGS)
@@ -34,7 +38,16 @@ def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified")
             f"{n:,} samples for {rows:,} item-channel rows pass the limit of {MOST_SAMPLED_VALUES:,} values. "
             f"Use at most {MOST_SAMPLED_VALUES // rows:,} samples, or method 'exact', which needs none."
         )
-    rng = np.random.default_rng(count("seed", seed, 0))
+    demand = (
+        arrival.own_demand
+        if isinstance(arrival := at_arrival(model), Arrival) and arrival is not model
+        else model.demand
+    )
+    return _drawn(demand, n, np.random.default_rng(count("seed", seed, 0)), sampling)
+
+
+def _drawn(demand: Demand, n: int, rng: np.random.Generator, sampling: str) -> Array:
+    rows = demand.mean.size
     scenarios = np.empty((rows, n))
     step = max(1, 1_000_000 // n)  # in pieces, so that temporary arrays stay small
     for start in range(0, rows, step):
@@ -42,16 +55,28 @@ def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified")
         chances = rng.random((positions.size, n))
         if sampling == "stratified":
             chances = rng.permuted((chances + np.arange(n)) / n, axis=1)
-        scenarios[positions] = model.demand.take(positions).quantile(np.clip(chances.T, 1e-16, 1 - 1e-16)).T
-    return scenarios.reshape(*model.shape, n)
+        scenarios[positions] = demand.take(positions).quantile(np.clip(chances.T, 1e-16, 1 - 1e-16)).T
+    return scenarios.reshape(*demand.shape, n)
+
+
+def _on_arrival(model: Model, scenarios: Array, seed: int, sampling: str) -> Array:
+    """ε − (I − G) δ: each scenario meets the stock that one drawn path through the lead time leaves."""
+    if not model.delay.any():
+        return scenarios
+    rng, n = np.random.default_rng([seed, 1]), scenarios.shape[-1]
+    paths = stock_paths(model, lambda period: np.moveaxis(_drawn(demand_in(model, period), n, rng, sampling), -1, 0))
+    return np.asarray(scenarios - np.moveaxis(times(cover_matrix(model), paths - at_arrival(model).on_hand), 0, -1))
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """A model and the demand that the solver sees."""
+    """A model and the demand that the solver sees. A model with lead times is replaced by its equivalent without."""
 
     model: Model
     scenarios: Array | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", at_arrival(self.model))
 
     @classmethod
     def of(
@@ -66,15 +91,16 @@ class Problem:
     ) -> Problem:
         """The problem that a user's options describe. `sampled` asks for scenarios even if none are given."""
         check_model(model)
-        count("seed", seed, 0)
-        choose("sampling", sampling, SAMPLINGS)
+        seed, sampling = count("seed", seed, 0), choose("sampling", sampling, SAMPLINGS)
         if scenarios is not None:
             if samples is not None:
                 raise InputError("samples and scenarios are both given. Give one of them.")
-            return cls(model, _checked(model, scenarios))
+            return cls(model, _on_arrival(model, _checked(model, scenarios), seed, sampling))
         if samples is None and (sampled or any(each.needs_scenarios for each in model.constraints.values())):
             samples = DEFAULT_SAMPLES
-        return cls(model, None if samples is None else sample(model, samples, seed=seed, sampling=sampling))
+        if samples is None:
+            return cls(model)
+        return cls(model, _on_arrival(model, sample(model, samples, seed=seed, sampling=sampling), seed, sampling))
 
     def with_only(self, constraints: Mapping[str, Any]) -> Problem:
         """The same problem under other constraints."""

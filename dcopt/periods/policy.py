@@ -82,7 +82,8 @@ def policy(model: Model) -> Policy:
     >>> policy(dcopt.paper_model())([900, -40]).round(1)
     array([900. , 370.9])
     """
-    if two_channel(model) is not model:
+    pair = two_channel(model)
+    if pair.shape != model.shape:
         raise NotApplicableError(
             "the policy's regions need two channels. With one, order up to the level of `dcopt solve`."
         )

@@ -8,8 +8,11 @@ import numpy as np
 
 from dcopt.common.display import amount
 from dcopt.common.values import Array, times
+from dcopt.demand.demand import Demand
 from dcopt.model import profit
-from dcopt.model.catalogue import cycle, first_row
+from dcopt.model.arrival.equivalent import Arrival, as_given, at_arrival, is_timed, weighs_leftovers
+from dcopt.model.arrival.look_ahead import lot_sizes
+from dcopt.model.catalogue import arrivals, cycle, first_row
 from dcopt.model.model import Model
 
 FIRST_PERIOD_ONLY = "This plan ignores the later periods of the season. To allow for them, give a horizon."
@@ -19,13 +22,28 @@ _NEGATIVE = 1e-3
 
 def cautions(model: Model, levels: Array) -> Iterator[str]:
     """One sentence for each kind of concern, naming the first row and counting the others."""
+    given, model = as_given(model), at_arrival(model)
     yield from model.warnings
     for doubt, rows in model.doubts.items():
         yield f"For {first_row(model, rows)[1]}, {doubt}."
 
     if (over := model.on_hand > model.capacity).any():
         name = first_row(model, over)[1]
-        yield f"Stock on hand is above capacity in {name}. It is kept, and nothing is ordered there."
+        stock = "Projected stock" if is_timed(given) else "Stock on hand"
+        yield f"{stock} is above capacity in {name}. It is kept, and nothing is ordered there."
+
+    due = arrivals(given)
+    if (late := np.any((due > 0) & (np.arange(len(due))[:, None, None] > given.delay), axis=0)).any():
+        yield (
+            f"Some stock on order for {first_row(model, late)[1]} arrives after today's order would, so the plan "
+            "does not count it. Check on_order against lead_time."
+        )
+
+    if not given.looks_ahead and (idle := _never_stocked(model, levels)).any():
+        yield (
+            f"Nothing is ordered for {first_row(model, idle)[1]}, even with an empty shelf, because the smallest order "
+            "does not pay within one period. It may pay over its life: set look_ahead = true to weigh that."
+        )
 
     chance = chance_of_negative_demand(model, levels)
     if (negative := chance > _NEGATIVE).any():
@@ -54,10 +72,40 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
             f"{amount(model.seen_min.flat[at])} to {amount(model.seen_max.flat[at])}. Demand there is extrapolated."
         )
 
-    if cycle(model) > 1:
+    if cycle(given) > 1 and not is_timed(given):
         yield FIRST_PERIOD_ONLY
+
+
+def _never_stocked(model: Model, levels: Array) -> Array:
+    """The rows that get no order now, nor would once sold out, though the lot's first unit would pay."""
+    lot = lot_sizes(model)
+    if not (idle := (lot > 0) & (lot <= model.capacity) & ~model.backorder & (levels <= model.lowest)).any():
+        return idle
+    demand, short, over = _own_demand(model), model.underage, model.overage
+    sold = demand.shortage(0.0) - demand.shortage(lot)
+    return np.asarray(idle & (short * sold < over * (lot - sold)) & (short * sold > over * (lot - sold) / 2))
+
+
+def timing_notes(model: Model) -> Iterator[str]:
+    """How a plan has taken the model's lead times."""
+    if (part := model.delay - model.lead_time > 1e-9).any():
+        at, name = first_row(model, part)
+        given, used = amount(model.lead_time.flat[at], 3), model.delay.flat[at]
+        yield f"The lead time of {name} is rounded up from {given} periods to {used}."
+    if is_timed(model):
+        yield "Levels, service and profit are expected values for the period in which today's order arrives."
+    if weighs_leftovers(model):
+        yield (
+            "Looking ahead weighs leftovers by how long they will stay. That is an approximation of the best policy "
+            "over many periods; profit is at true costs."
+        )
+
+
+def _own_demand(model: Model) -> Demand:
+    return model.own_demand if isinstance(model, Arrival) else model.demand
 
 
 def chance_of_negative_demand(model: Model, levels: Array) -> Array:
     """P(G y + ε < 0)."""
-    return model.demand.cdf(-times(model.stock_effect, levels) - 1e-9 * (np.abs(model.demand.mean) + 1e-9))
+    demand = _own_demand(model)
+    return demand.cdf(-times(model.stock_effect, levels) - 1e-9 * (np.abs(demand.mean) + 1e-9))

@@ -12,8 +12,11 @@ import numpy as np
 from dcopt.common.display import Block, Result, Table, amount, money
 from dcopt.common.values import Array, read_only
 from dcopt.model import profit
+from dcopt.model.arrival.equivalent import as_given, at_true_costs, is_timed
 from dcopt.model.catalogue import labelled
 from dcopt.model.model import Model
+from dcopt.model.timing import days_in
+from dcopt.plans.cautions import timing_notes
 
 _LONG = 40  # a plan with more rows shows totals by channel too
 
@@ -46,45 +49,67 @@ class GapBound:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Stocking(Result):
-    """Levels for a model. Arrays are (items, channels)."""
+    """Levels for a model. Arrays are (items, channels).
+
+    With a lead time, a level is the expected stock once today's order has arrived, and all figures are of that period.
+    """
 
     model: Model
     levels: Array
     constraints: Mapping[str, ConstraintReport]
     warnings: tuple[str, ...] = ()
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", as_given(self.model))  # a solver knows only the model at arrival
+
+    @cached_property
+    def _arrival(self) -> Model:
+        return at_true_costs(self.model)
+
+    @property
+    def projected(self) -> Array:
+        """The expected stock in place when today's order arrives. With no lead time, that is stock on hand."""
+        return self._arrival.on_hand
+
     @cached_property
     def orders(self) -> Array:
-        """Level less stock on hand. It includes what fills a backlog."""
-        return read_only(self.levels - self.model.on_hand)
+        """Level less projected stock. It includes what fills a backlog."""
+        orders = self.levels - self.projected
+        if self._arrival is not self.model:  # whole units stay whole, though projected stock is not
+            whole = np.round(orders)
+            orders = np.where(
+                np.abs(orders - whole) <= 1e-9 * np.maximum(np.abs(self.levels), 1) * (whole != 0), whole, orders
+            )
+        return read_only(orders)
 
     @cached_property
     def profit(self) -> float:
         """C+, the expected profit per period under the model's own distributions."""
-        return profit.profit(self.model, self.levels)
+        return profit.profit(self._arrival, self.levels)
 
     @property
     def parts(self) -> dict[str, float]:
         """Profit as `revenue` less `purchases`, `holding` and `penalties`."""
-        return profit.parts(self.model, self.levels)
+        return profit.parts(self._arrival, self.levels)
 
     @cached_property
     def service_level(self) -> Array:
         """The chance of no shortage."""
-        return read_only(profit.service_levels(self.model, self.levels))
+        return read_only(profit.service_levels(self._arrival, self.levels))
 
     @cached_property
     def fill_rate(self) -> Array:
         """The share of expected demand met from stock."""
-        return read_only(profit.fill_rates(self.model, self.levels))
+        return read_only(profit.fill_rates(self._arrival, self.levels))
 
     @cached_property
     def expected_demand(self) -> Array:
         """Mean base demand plus the stock effects."""
-        return read_only(profit.expected_demand(self.model, self.levels))
+        return read_only(profit.expected_demand(self._arrival, self.levels))
 
     def _arrays(self) -> dict[str, Array]:
         return {
+            **lead_columns(self),
             "level": self.levels,
             "order": self.orders,
             "service_level": self.service_level,
@@ -134,10 +159,14 @@ class Plan(Stocking):
     objective: float  # the value of what was optimised: the sample average, under "saa"
     gap: float | None  # how far `objective` may be from the optimum, relative to it
     capacity_price: Array  # the worth of one more unit of capacity; NaN where none exists
-    notes: tuple[str, ...] = ()  # why a faster route was not taken
+    notes: tuple[str, ...] = ()  # why a faster route was not taken, and how lead times were taken
     gap_bound: GapBound | None = None
     build_seconds: float = 0.0
     solve_seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "notes", tuple(dict.fromkeys([*self.notes, *timing_notes(self.model)])))
 
     def _arrays(self) -> dict[str, Array]:
         return super()._arrays() | {"capacity_price": self.capacity_price}
@@ -177,6 +206,15 @@ class Plan(Stocking):
 def describe_limit(low: float | None, high: float | None) -> str:
     """A constraint's limits in words, such as "max 6,000"."""
     return ", ".join(f"{side} {amount(limit)}" for side, limit in (("min", low), ("max", high)) if limit is not None)
+
+
+def lead_columns(plan: Stocking) -> dict[str, Array]:
+    """The lead time that was used and the stock expected on arrival, if anything is on its way."""
+    model = plan.model
+    if not is_timed(model):
+        return {}
+    days = {"lead_days": model.delay * (days_in(model.period) or 0)} if model.period else {}
+    return {"lead_time": model.delay, **days, "projected": plan.projected}
 
 
 def totals(plan: Stocking) -> Table:

@@ -12,8 +12,9 @@ from dcopt.analysis.evaluation import effects_gain
 from dcopt.common.display import Table, amount, cells, heading_of, is_text, money, plain
 from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
+from dcopt.model.arrival.equivalent import is_timed, weighs_leftovers
 from dcopt.model.catalogue import labelled
-from dcopt.plans.plan import Plan, Stocking, describe_limit, totals
+from dcopt.plans.plan import Plan, Stocking, describe_limit, lead_columns, totals
 from dcopt.reading.options import PathLike
 from dcopt.report.plots import picture, plot
 from dcopt.solving.horizon.plan import HorizonPlan
@@ -47,6 +48,7 @@ def _content(plan: Plan) -> dict[str, Any]:
         order=plan.orders,
         order_cost=plan.orders * model.cost,
         on_hand=model.on_hand,
+        **lead_columns(plan),
         level=plan.levels,
         service_level=plan.service_level,
         fill_rate=plan.fill_rate,
@@ -67,6 +69,8 @@ def _content(plan: Plan) -> dict[str, Any]:
         "horizon": isinstance(plan, HorizonPlan),
         "gain": None if isinstance(plan, HorizonPlan) else effects_gain(plan),
         "has_effects": bool(model.stock_effect.any()),
+        "timed": is_timed(model),
+        "weighed": weighs_leftovers(model),
         "rows": rows,
         "totals": _grid(totals(plan)) if rows > _FIRST_ROWS else None,
         "first": _grid({name: values[ranked[:_FIRST_ROWS]] for name, values in orders.items()}),

@@ -17,6 +17,7 @@ from dcopt.common.display import amount
 from dcopt.common.values import Array
 from dcopt.fitting.result import Fit
 from dcopt.model import profit
+from dcopt.model.arrival.equivalent import at_arrival, is_timed, weighs_leftovers
 from dcopt.periods.policy import Policy, rule_of, states_of
 from dcopt.periods.simulation import Simulation
 from dcopt.plans.plan import Stocking
@@ -46,12 +47,16 @@ def _marked(figure: Figure, plan: Stocking, marks: Marks) -> None:
         _totals(figure, plan, marks)
 
 
+def _profit_label(plan: Stocking) -> str:
+    return f"expected profit{', looking ahead' if weighs_leftovers(plan.model) else ' per period'} (money)"
+
+
 def _contours(figure: Figure, plan: Stocking, marks: Marks) -> None:
     axes, land = figure.subplots(), landscape(plan, *marks.values())
     grid = land.first, land.second
     steps = MaxNLocator(12).tick_values(np.quantile(land.profit, 0.25), land.profit.max())
     filled = axes.contourf(*grid, land.profit, steps, cmap="Blues", extend="min", alpha=0.75)
-    figure.colorbar(filled, label="expected profit per period (money)", format=lambda value, _: amount(value))
+    figure.colorbar(filled, label=_profit_label(plan), format=lambda value, _: amount(value))
     handles: list[Any] = []
     crossing = {name: room for name, room in land.rooms.items() if room.min() < 0}
     for at, (name, room) in enumerate(crossing.items(), 1):
@@ -75,7 +80,7 @@ def _contours(figure: Figure, plan: Stocking, marks: Marks) -> None:
 
 
 def _curve(figure: Figure, plan: Stocking, marks: Marks) -> None:
-    axes, model = figure.subplots(), plan.model
+    axes, model = figure.subplots(), at_arrival(plan.model)
     levels = np.linspace(0, 1.6 * max(*(each.max() for each in marks.values()), model.demand.mean.max(), 1e-9), 200)
     axes.plot(levels, profit.profits(model, levels[:, None, None]).ravel())
     for name, each in marks.items():
@@ -86,14 +91,15 @@ def _curve(figure: Figure, plan: Stocking, marks: Marks) -> None:
             markersize=9,
             label=f"{name} ({amount(each[0, 0], 4)})",
         )
-    axes.set(xlabel=f"{model.channels[0]} level (units)", ylabel="expected profit per period (money)")
+    axes.set(xlabel=f"{model.channels[0]} level (units)", ylabel=_profit_label(plan))
     axes.legend()
 
 
 def _totals(figure: Figure, plan: Stocking, marks: Marks) -> None:
+    stock = "projected stock" if is_timed(plan.model) else "on hand"
     axes, bars = (
         figure.subplots(),
-        {"on hand": plan.model.lowest, "expected demand": plan.expected_demand} | marks,
+        {stock: np.maximum(plan.projected, 0), "expected demand": plan.expected_demand} | marks,
     )
     places, width = np.arange(len(plan.model.channels)), 0.8 / len(bars)
     for at, (name, values) in enumerate(bars.items()):

@@ -96,7 +96,7 @@ def solve_horizon(model: Model, horizon: float, grid: int | None) -> HorizonPlan
     levels, rough, myopic = first_levels(fine), first_levels(coarse), optimise(pair).levels[0]
     stock_worth = float(np.sum(model.cost * model.on_hand))  # (10): V = V+ + c·x
     value = fine.at(levels) + stock_worth
-    shown = int(min(horizon, _MOST_TARGETS)) if math.isfinite(horizon) else len(model.season)
+    shown = int(min(horizon, _MOST_TARGETS)) if math.isfinite(horizon) else len(pair.season)
     plan = conclude(Problem(model), Solution(levels[None, :width], shortfall=None), Route("recursion"))
     common: dict[str, Any] = {each.name: getattr(plan, each.name) for each in fields(plan)}
     common["warnings"] = tuple(warning for warning in plan.warnings if warning != FIRST_PERIOD_ONLY)

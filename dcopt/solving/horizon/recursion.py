@@ -12,7 +12,8 @@ from dcopt.building.build import assemble
 from dcopt.building.document import to_document
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, NotApplicableError, SolverError
-from dcopt.model.catalogue import cover_matrix
+from dcopt.model.arrival.equivalent import is_timed
+from dcopt.model.catalogue import cover_matrix, joint_season
 from dcopt.model.constraints import Total
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
@@ -29,6 +30,8 @@ _MOST_PERIODS = 20_000
 
 def obstacle(model: Model) -> str | None:
     """What in the model the recursion cannot honour, if anything."""
+    if is_timed(model):
+        return "a lead_time" if model.delay.any() else "stock on_order"
     if len(model.items) > 1:
         return f"a catalogue of {len(model.items):,} items; it takes one item"
     if len(model.channels) > 2:
@@ -55,6 +58,8 @@ def two_channel(model: Model) -> Model:
     check_model(model)
     if reason := obstacle(model):
         raise NotApplicableError(f"planning over several periods cannot honour {reason}. Solve for one period instead.")
+    if model.row_season.size:  # of the one item, so they can be its channels'
+        model = replace(model, season=joint_season(model)[:, 0], row_season=np.empty(0))
     if len(model.channels) == 2:
         return model
     document = to_document(model)
@@ -69,8 +74,8 @@ def reach(model: Model, periods: float) -> Array:
     highest = model.lowest[0]
     seen = set()
     for period in range(1, int(min(periods, len(model.season))) + 1):
-        if (multipliers := tuple(model.season[period - 1])) not in seen:
-            seen.add(multipliers)
+        if (factors := tuple(model.season[period - 1])) not in seen:
+            seen.add(factors)
             current = (
                 model.in_period(period) if period == 1 else replace(model.in_period(period), on_hand=np.zeros((1, 2)))
             )

@@ -1,0 +1,1 @@
+"""Lead times: from a model with orders on their way to one of the same form without."""
