@@ -48,9 +48,8 @@ def is_timed(model: Model) -> bool:
 def at_arrival(model: Model) -> Model:
     """The model that is optimised: this one, unless it has lead times, stock on order, or looks ahead."""
     if "_arrival" not in vars(model):  # kept on the model, which never changes, as a cached property would be
-        vars(model)["_arrival"] = (
-            _equivalent(model) if is_timed(model) or (model.looks_ahead and model.integer) else None
-        )
+        differs = is_timed(model) or (model.looks_ahead and model.integer)
+        vars(model)["_arrival"] = _equivalent(model) if differs else None
     return vars(model)["_arrival"] or model
 
 
