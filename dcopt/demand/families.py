@@ -6,7 +6,7 @@ Parameters are numbers, or arrays with one entry per row of a catalogue. Argumen
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -14,6 +14,8 @@ import numpy as np
 from scipy import special
 
 from dcopt.common.values import Array
+from dcopt.demand import incomplete_gamma
+from dcopt.demand.count_table import FEWEST_ROWS, CountTable
 
 Parameter = Any  # a float or an array of floats
 Fault = tuple[Array, str, str]  # which rows, which parameter, and what it must be
@@ -272,21 +274,49 @@ class Gamma(_Moments):
         return (self.mean / self.sd) ** 2, np.maximum(z, 0.0) * self.mean / self.sd**2
 
     def cdf(self, z: Array) -> Array:
-        return np.asarray(special.gammainc(*self._standard(z)))
+        return np.asarray(1 - incomplete_gamma.tail_and_density(*self._standard(z))[0])
 
     def quantile(self, p: Array) -> Array:
-        return np.asarray(special.gammaincinv((self.mean / self.sd) ** 2, p) * self.sd**2 / self.mean)
+        return np.asarray(incomplete_gamma.inverse((self.mean / self.sd) ** 2, p) * self.sd**2 / self.mean)
 
     def shortage(self, z: Array) -> Array:
         shape, t = self._standard(z)
-        return np.asarray(self.mean * special.gammaincc(shape + 1, t) - z * special.gammaincc(shape, t))
+        tail, density = incomplete_gamma.tail_and_density(shape, t)
+        return np.asarray((self.mean - z) * tail + density * self.mean / shape)
 
 
 class _Counts(Family):
     """A family on 0, 1, 2 and so on."""
 
+    __slots__ = ("_table",)  # a slot, so that `vars` has only the parameters
+    _table: CountTable
+
     mean: Parameter
     discrete = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
+
+    def take(self, rows: Array) -> Self:
+        taken = super().take(rows)
+        if hasattr(self, "_table"):
+            object.__setattr__(taken, "_table", self._table.take(rows))
+        return taken
+
+    def _tabulated(self) -> bool:
+        """Whether there is a table. Many rows get one on first use."""
+        if not hasattr(self, "_table") and np.ndim(self.mean) == 1 and self.mean.size >= FEWEST_ROWS:
+            object.__setattr__(self, "_table", CountTable.of(self.mean, self._variance()))
+        return hasattr(self, "_table")
+
+    def _completed(
+        self, found: Array, missing: Array, formula: Callable[[Self, Array], Array], argument: Array
+    ) -> Array:
+        """What the table found, with the formula's values where the table was too short."""
+        if missing.any():
+            where = np.nonzero(missing)
+            found[where] = formula(super().take(where[-1]), np.broadcast_to(argument, found.shape)[where])
+        return found
 
     @abstractmethod
     def _beyond(self, n: Array, shift: int = 0) -> Array:
@@ -299,13 +329,31 @@ class _Counts(Family):
         return np.where(n < 0, 1.0, self._beyond(np.maximum(n, 0), shift))
 
     def cdf(self, z: Array) -> Array:
-        return 1 - self._tail(np.floor(z))
+        if not self._tabulated():
+            return self._cdf(z)
+        return self._completed(*self._table.cdf(np.floor(z)), type(self)._cdf, z)
 
     def shortage(self, z: Array) -> Array:
+        if not self._tabulated():
+            return self._shortage(z)
+        n = np.floor(z)
+        (upto, missing), (below, _) = self._table.cdf(n), self._table.cdf(n - 1)
+        found = (self.mean - z) * (1 - upto) + (upto - below) * (self.mean + n * (self._variance() / self.mean - 1))
+        return self._completed(found, missing, type(self)._shortage, z)
+
+    def quantile(self, p: Array) -> Array:
+        if not self._tabulated():
+            return self._quantile(p)
+        return self._completed(*self._table.quantile(p), type(self)._quantile, p)
+
+    def _cdf(self, z: Array) -> Array:
+        return 1 - self._tail(np.floor(z))
+
+    def _shortage(self, z: Array) -> Array:
         n = np.floor(z)
         return np.asarray(self.mean * self._tail(n - 1, shift=1) - z * self._tail(n))
 
-    def quantile(self, p: Array) -> Array:
+    def _quantile(self, p: Array) -> Array:
         # SciPy's own inverses are not exact at the steps. So gallop from a normal guess, then bisect.
         p, *parameters = np.broadcast_arrays(p, *vars(self).values())
         each, wanted = type(self)(*(values.ravel() for values in parameters)), p.ravel()
@@ -315,7 +363,7 @@ class _Counts(Family):
         rows, step = np.flatnonzero((wanted > 0) & (wanted < 1)), 1.0
         while rows.size:
             at = probe[rows]
-            enough = each.take(rows).cdf(at) >= wanted[rows]
+            enough = each.take(rows)._cdf(at) >= wanted[rows]
             low = below[rows] = np.where(enough, below[rows], at)
             high = above[rows] = np.where(enough, at, above[rows])
             middle = np.floor((low + high) / 2)

@@ -1,0 +1,54 @@
+"""The distribution functions of many rows of counts, tabulated once: a look-up is far quicker than SciPy."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcopt.common.values import Array
+
+FEWEST_ROWS = 256  # below this, building the table costs more than it saves
+_LONGEST = 511
+
+
+@dataclass(frozen=True, eq=False)
+class CountTable:
+    """F(−1), F(0), F(1) and so on for each row in turn. Every method also says where the table was too short."""
+
+    chances: Array
+    start: Array  # the place of each row's F(−1)
+    length: Array  # how many counts, from 0, each row has
+
+    @classmethod
+    def of(cls, mean: Array, variance: Array) -> CountTable:
+        """By Panjer's recursion, P(n + 1) = P(n) (a n + (1 − a) μ) / (n + 1), in which a = 0 is Poisson."""
+        wanted = np.ceil(mean + 4 * np.sqrt(variance) + 4)
+        length = np.where(wanted <= _LONGEST, wanted, 0).astype(np.intp)
+        start = np.cumsum(length + 1) - length - 1
+        order = np.argsort(-length.astype(np.int16), kind="stable")  # so that the rows still going come first
+        mean, places, ratio = mean[order], start[order], ((variance - mean) / variance)[order]
+        first = (1 - ratio) * mean
+        mass = np.exp(-first * np.divide(-np.log1p(-ratio), ratio, out=np.ones(mean.size), where=ratio > 0))
+        chances, total = np.zeros(int(length.sum()) + length.size), np.zeros(mean.size)
+        for count, going in enumerate((length.size - np.cumsum(np.bincount(length)))[:-1].tolist()):
+            total[:going] += mass[:going]
+            chances[places[:going] + (count + 1)] = total[:going]
+            mass[:going] *= (ratio[:going] * count + first[:going]) / (count + 1)
+        return cls(np.minimum(chances, 1.0, out=chances), start, length)
+
+    def take(self, rows: Array) -> CountTable:
+        return replace(self, start=self.start[rows], length=self.length[rows])
+
+    def cdf(self, counts: Array) -> tuple[Array, Array]:
+        """F at whole numbers."""
+        places = self.start + np.minimum(np.maximum(counts + 1, 0), self.length).astype(np.intp)
+        return self.chances[places], counts >= self.length
+
+    def quantile(self, p: Array) -> tuple[Array, Array]:
+        """The least count with F ≥ p, by a binary search in all rows at once."""
+        below, end = self.start + np.zeros(p.shape, np.intp), self.start + self.length
+        for power in reversed(range(int(self.length.max(initial=0)).bit_length())):
+            probe = np.minimum(below + (1 << power), end)
+            below = np.where(self.chances[probe] < p, probe, below)
+        return (below - self.start).astype(float), (below == end) | (p >= 1)
