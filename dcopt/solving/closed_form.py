@@ -7,6 +7,7 @@ import numpy as np
 from dcopt.common.display import amount
 from dcopt.common.values import Array, determinants, inverses, times
 from dcopt.errors import NotApplicableError
+from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
@@ -32,6 +33,7 @@ def closed_form(model: Model) -> Array:
     array([[592.55, 388.54]])
     """
     check_model(model)
+    model = at_arrival(model)
     if model.integer:
         raise Declined("case packs or minimum orders need an integer program")
     if any(each.needs_scenarios for each in model.constraints.values()):
