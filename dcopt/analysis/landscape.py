@@ -8,7 +8,6 @@ import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.model import profit
-from dcopt.model.constraints import SIGN
 from dcopt.model.problem import Problem
 from dcopt.plans.plan import Stocking
 
@@ -39,10 +38,7 @@ def landscape(plan: Stocking, *others: Array) -> Landscape:
     }
     for name, constraint in model.constraints.items():
         if constraint.needs_scenarios:
-            values = np.array([[constraint.values(problem, point) for point in row] for row in levels])
+            rooms[name] = np.array([[constraint.room(problem, point) for point in row] for row in levels])
         else:
-            values = constraint.values(problem, levels)
-        rooms[name] = np.min(
-            [(SIGN[side] * (values - limit)).min(axis=2) for side, limit in constraint.limits()], axis=0
-        )
+            rooms[name] = constraint.room(problem, levels)
     return Landscape(first, second, profit.profits(model, levels).sum(axis=(2, 3)), rooms)

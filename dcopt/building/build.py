@@ -210,7 +210,12 @@ def _weight_columns(constraints: Mapping[str, Constraint]) -> list[str]:
 
 
 def _named_columns(constraints: Mapping[str, Constraint]) -> list[str]:
-    return _weight_columns(constraints) + [keyword(k) for each in constraints.values() for k in each.where or ()]
+    return _weight_columns(constraints) + label_columns(constraints)
+
+
+def label_columns(constraints: Mapping[str, Constraint]) -> list[str]:
+    """The columns by which constraints choose or group rows."""
+    return [keyword(name) for each in constraints.values() for name in (*(each.where or ()), each.grouped_by) if name]
 
 
 def _column(layout: Layout, name: str, constraints: Mapping[str, Constraint]) -> Column:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.building.build import label_columns
 from dcopt.building.schedule import SCHEDULE_COLUMNS, channel_keys, table_columns
 from dcopt.common.display import plain, table_of
 from dcopt.errors import keyword
@@ -55,7 +56,7 @@ def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, 
         unmet=np.where(model.backorder, "backorder", "lost").astype(object),
         **{f"effect_{keyword(name)}": model.stock_effect[:, :, at] for at, name in enumerate(model.channels)},
     )
-    labels = {keyword(name) for each in model.constraints.values() for name in each.where or ()}
+    labels = label_columns(model.constraints)
     for name, column in model.columns.items():
         if name in SCHEDULE_COLUMNS:
             continue

@@ -13,9 +13,9 @@ from scipy import special
 from dcopt.common.display import Block, Result, Table, money
 from dcopt.common.values import Array, Frozen, chance, count, times
 from dcopt.errors import InputError
-from dcopt.model.catalogue import labelled
+from dcopt.model.catalogue import arrivals, labelled, multipliers
 from dcopt.model.model import Model, check_model
-from dcopt.periods.players import Player, player_for
+from dcopt.periods.players import Player, player_for, position
 
 log = logging.getLogger("dcopt")
 _MOST_CELLS = 50_000_000  # paths × items × channels; about ten such arrays live at once
@@ -130,14 +130,16 @@ def simulate(
 
     A policy is "optimal", "myopic" or "heuristic"; levels to order up to, in any form that `evaluate`
     takes; or a function of stock on hand, shaped (paths, items, channels), and the period, from 1.
+    With lead times, its stock and all levels are inventory positions, which count stock on order.
     """
     check_model(model)
     periods, paths = count("periods", periods, 1, 1e6), count("paths", paths, 2)
     seed, confidence = count("seed", seed, 0), chance("confidence", confidence)
-    if paths * model.present.size > _MOST_CELLS:
+    cells = model.present.size * max(len(arrivals(model)) // 3, 1)  # orders on their way are held too
+    if paths * cells > _MOST_CELLS:
         raise InputError(
-            f"{paths:,} paths of {model.present.size:,} item-channel rows pass the limit of {_MOST_CELLS:,}. "
-            f"Use at most {_MOST_CELLS // model.present.size:,} paths."
+            f"{paths:,} paths of {model.present.size:,} item-channel rows pass the limit of {_MOST_CELLS:,}"
+            f"{', counting orders on their way' * (cells > model.present.size)}. Use at most {_MOST_CELLS // cells:,} paths."
         )
     players = {name: player_for(model, each, periods) for name, each in (against or {}).items()}
     first = player_for(model, policy, periods)
@@ -162,6 +164,8 @@ def simulate(
 def _play(model: Model, player: Player, periods: int, paths: int, seed: int, confidence: float) -> Play:
     rng, shape = np.random.default_rng(seed), (paths, *model.shape)
     stock = np.array(np.broadcast_to(model.on_hand, shape), order="F")  # paths lie side by side, for speed
+    owed, scheduled = np.maximum(-stock, 0), arrivals(model)
+    arriving, due = scheduled[0], np.repeat(scheduled[1:, None], paths, axis=1)  # now, and in 1, 2, ... periods
     books = {key: np.zeros(paths) for key in (*_INCOME, *_OUTLAY)}
     served, wanted, missed, held = np.zeros((4, *model.shape))
     totals, bands = np.empty((periods, len(model.channels))), np.empty((periods, 3, len(model.channels)))
@@ -169,24 +173,30 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
     def book(key: str, period: int, rate: Array, quantity: Array) -> None:
         books[key] += model.discount ** (period - 1) * (quantity.reshape(paths, -1, order="F") @ rate.ravel(order="F"))
 
+    book("backlog_paid", 1, -model.price, owed)  # left to the period that took those orders
     for period in range(1, periods + 1):
         log.info("simulating period %d of %d", period, periods)
-        levels = np.asfortranarray(player.decide(stock, period))
+        levels = _after_ordering(model, player, stock + arriving, due, period)
+        shown, still_owed = np.maximum(levels, 0), np.maximum(-levels, 0)
         chances = np.maximum(rng.random(shape[::-1]).T, 1e-16)
-        base = model.base_demand.quantile(chances) * model.season[(period - 1) % len(model.season)]
-        demand = np.asfortranarray(times(model.stock_effect, levels) + base)
-        sold = np.minimum(levels, demand)
-        left, short = levels - sold, demand - sold
-        waiting = short * model.backorder
+        base = model.base_demand.scaled(multipliers(model, period)).quantile(chances)
+        demand = np.asfortranarray(times(model.stock_effect, shown) + base)
+        sold = np.minimum(shown, demand)
+        left, short = shown - sold, demand - sold
 
         book("orders", period, model.cost, levels - stock)
         book("sales", period, model.price, sold)
         book("holding", period, model.holding, left)
-        book("penalties", period, model.penalty, short)
-        book("backlog_paid", period + 1, model.price, waiting)
-        stock = left - waiting
+        book("penalties", period, model.penalty, short + still_owed)
+        book("backlog_paid", period, model.price, owed - still_owed)
+        owed = still_owed + short * model.backorder
+        stock = left - owed
+        if len(due):
+            arriving, due = due[0], np.concatenate([due[1:], np.zeros_like(due[:1])])
+        else:
+            arriving = np.zeros(model.shape)
 
-        served += np.mean(short <= 1e-7 * np.abs(levels), axis=0)
+        served += np.mean(short + still_owed <= 1e-7 * np.abs(levels), axis=0)
         wanted, missed, held = (
             wanted + demand.mean(axis=0),
             missed + short.mean(axis=0),
@@ -197,6 +207,7 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
             np.quantile(ending[:_BAND_PATHS], [0.1, 0.9], axis=0),
             ending.mean(axis=0),
         )
+    book("backlog_paid", periods + 1, model.price, owed)
     book("terminal_value", periods + 1, model.cost, stock)  # (7): leftovers are sold, and backlogs bought, at cost
 
     profits = np.sum([books[key] for key in _INCOME], axis=0) - np.sum([books[key] for key in _OUTLAY], axis=0)
@@ -212,6 +223,17 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
         levels=totals,
         stock=bands,
     )
+
+
+def _after_ordering(model: Model, player: Player, stock: Array, due: Array, period: int) -> Array:
+    """The levels, once the orders with no lead time have come. The others are entered in `due`."""
+    wanted = player.decide(stock, due, period)
+    if not len(due):
+        return np.asfortranarray(wanted)
+    orders = wanted - position(stock, due)
+    for delay in filter(None, np.unique(model.delay).tolist()):
+        due[delay - 1] += orders * (model.delay == delay)
+    return np.asfortranarray(stock + orders * (model.delay == 0))
 
 
 def _interval(values: Array, confidence: float) -> tuple[float, float]:

@@ -17,7 +17,7 @@ from dcopt.model.catalogue import cover_matrix, joint_season
 from dcopt.model.constraints import Total
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
-from dcopt.solving.horizon.stage import Future, Rule, Stage, order_limits
+from dcopt.solving.horizon.stage import Future, Rule, Stage, order_limits, ungrouped
 from dcopt.solving.route import optimise
 
 log = logging.getLogger("dcopt")
@@ -38,6 +38,7 @@ def obstacle(model: Model) -> str | None:
         return f"{len(model.channels)} channels; it takes one or two"
     if model.integer:
         return "case_pack" if model.case_pack.any() else "min_order"
+    model = ungrouped(model)
     on_orders = order_limits(model)
     for name, each in model.constraints.items():
         if each.needs_scenarios:

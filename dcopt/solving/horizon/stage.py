@@ -7,7 +7,7 @@ is within reach, and else lie on one of the paper's curves z1 and z2, with the o
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -52,6 +52,14 @@ class Rule:
         return np.asarray(np.interp(other, self.grids[1 - channel], self.curves[channel]))
 
 
+def ungrouped(model: Model) -> Model:
+    """The model with one constraint for each group of a constraint that has `by`."""
+    if not any(each.grouped_by for each in model.constraints.values()):
+        return model
+    parts = (each.split(name, model) for name, each in model.constraints.items())
+    return replace(model, constraints={name: each for part in parts for name, each in part.items()})
+
+
 def order_limits(model: Model) -> dict[str, Total]:
     """The constraints on orders, which depend on stock on hand."""
     return {name: each for name, each in model.constraints.items() if isinstance(each, Total) and each.on == "orders"}
@@ -70,7 +78,7 @@ class Stage:
         self._demands = [model.demand.take(np.array([at])) for at in (0, 1)]
         self._tops = np.minimum(model.capacity[0], [grid[-1] for grid in grids])
         on_orders, self._supply = order_limits(model), np.full(2, np.inf)
-        for limit in on_orders.values():  # each is a max on one channel
+        for limit in order_limits(ungrouped(model)).values():  # each is a max on one channel
             weights = limit.row_weights(model)[0]
             self._supply[weights > 0] = min(self._supply[weights > 0].item(), (limit.max or 0) / weights.max())
         problem, self._rows = Problem(model), []
