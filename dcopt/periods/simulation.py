@@ -139,7 +139,8 @@ def simulate(
     if paths * cells > _MOST_CELLS:
         raise InputError(
             f"{paths:,} paths of {model.present.size:,} item-channel rows pass the limit of {_MOST_CELLS:,}"
-            f"{', counting orders on their way' * (cells > model.present.size)}. Use at most {_MOST_CELLS // cells:,} paths."
+            f"{', counting orders on their way' * (cells > model.present.size)}. "
+            f"Use at most {_MOST_CELLS // cells:,} paths."
         )
     players = {name: player_for(model, each, periods) for name, each in (against or {}).items()}
     first = player_for(model, policy, periods)
