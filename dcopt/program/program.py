@@ -68,6 +68,8 @@ class Program:
             for name in ("level", "cover", "shortage")
         ]
         self.variables = {each.name: each for each in (*core, *(v for rows in self.rows for v in rows.variables))}
+        self.real_levels = real_levels
+        self.origin = {name: np.zeros(each.unit.size) for name, each in self.variables.items()}
         self.objective = {"level": profit.linear_term(model).ravel(), "shortage": -model.mismatch.ravel()}
         self.constant = float(profit.constant_term(model, problem.demand).sum())
         self.money = problem.stake / self._size.size / _UNITS_PER_SIZE * np.mean(self._size / problem.size.ravel())

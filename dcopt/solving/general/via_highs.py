@@ -59,8 +59,12 @@ class HighsPart(Formulation):
         upper = bound if rows.equal else np.full(bound.size, np.inf)
         self.highs.addRows(bound.size, bound, upper, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data)
 
+    def values(self, name: str) -> Array:
+        first = sum(list(self._widths.values())[: list(self._widths).index(name)])
+        return np.array(self.highs.getSolution().col_value[first : first + self._widths[name]])
+
     def level_values(self) -> Array:
-        return np.array(self.highs.getSolution().col_value[: self._widths["level"]])
+        return self.values("level")
 
     def set_shortage(self, values: Array) -> None:
         """Nothing reads them here."""
@@ -82,7 +86,7 @@ class HighsSession(Session):
         for option, value in {
             **self.solver.options,
             "mip_rel_gap": 1e-7,
-            "time_limit": seconds or np.inf,
+            "time_limit": highs.getRunTime() + (seconds or np.inf),  # HiGHS's clock adds up over runs
         }.items():
             highs.setOptionValue(option, value)
         highs.run()
