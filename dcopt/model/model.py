@@ -95,6 +95,7 @@ def take_items(model: Model, items: Array, **changes: Any) -> Model:
         "columns": {name: Column(each.text[items], each.numbers[items]) for name, each in model.columns.items()},
         "doubts": {doubt: rows[items] for doubt, rows in model.doubts.items()},
         "constraints": {},
+        "look_ahead": model.looks_ahead or model.look_ahead,  # the default depends on items that may be left out
     }
     for each in fields(model):
         value = getattr(model, each.name)

@@ -104,7 +104,9 @@ class Problem:
 
     def with_only(self, constraints: Mapping[str, Any]) -> Problem:
         """The same problem under other constraints."""
-        return Problem(replace(self.model, constraints=constraints), self.scenarios)
+        other = Problem(replace(self.model, constraints=constraints), self.scenarios)
+        vars(other).update(demand=self.demand, size=self.size)  # so that scenarios are sorted once
+        return other
 
     @cached_property
     def demand(self) -> Demand:

@@ -11,7 +11,7 @@ from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import Arrival, as_given, at_arrival, is_timed, weighs_leftovers
-from dcopt.model.arrival.look_ahead import lot_sizes
+from dcopt.model.arrival.look_ahead import lot_sizes, pays_only_over_life
 from dcopt.model.catalogue import arrivals, cycle, first_row
 from dcopt.model.model import Model
 
@@ -39,11 +39,13 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
             "does not count it. Check on_order against lead_time."
         )
 
-    if not given.looks_ahead and (idle := _never_stocked(model, levels)).any():
-        yield (
-            f"Nothing is ordered for {first_row(model, idle)[1]}, even with an empty shelf, because the smallest order "
-            "does not pay within one period. It may pay over its life: set look_ahead = true to weigh that."
-        )
+    if model.integer and not given.looks_ahead:
+        unordered = (levels <= model.lowest) & (lot_sizes(model) <= model.capacity)
+        if (idle := pays_only_over_life(model, _own_demand(model), unordered)).any():
+            yield (
+                f"This plan never orders for {first_row(model, idle)[1]}, even when it is sold out, because its case "
+                "pack or minimum order does not pay within one period. It does over its life: set look_ahead = true."
+            )
 
     chance = chance_of_negative_demand(model, levels)
     if (negative := chance > _NEGATIVE).any():
@@ -74,16 +76,6 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
 
     if cycle(given) > 1 and not is_timed(given):
         yield FIRST_PERIOD_ONLY
-
-
-def _never_stocked(model: Model, levels: Array) -> Array:
-    """The rows that get no order now, nor would once sold out, though the lot's first unit would pay."""
-    lot = lot_sizes(model)
-    if not (idle := (lot > 0) & (lot <= model.capacity) & ~model.backorder & (levels <= model.lowest)).any():
-        return idle
-    demand, short, over = _own_demand(model), model.underage, model.overage
-    sold = demand.shortage(0.0) - demand.shortage(lot)
-    return np.asarray(idle & (short * sold < over * (lot - sold)) & (short * sold > over * (lot - sold) / 2))
 
 
 def timing_notes(model: Model) -> Iterator[str]:
