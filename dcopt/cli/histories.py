@@ -10,9 +10,37 @@ from dcopt.cli.flags import INTERVALS, SHOWING, flag
 from dcopt.cli.job import Command, Job
 from dcopt.common.display import Result
 from dcopt.files import models
-from dcopt.fitting.fit import fit_read, read_history
+from dcopt.fitting.fit import fit_read
+from dcopt.fitting.histories import read
+from dcopt.fitting.histories.form import Form
+from dcopt.fitting.histories.history import History
+from dcopt.fitting.history import read_history
 
 log = logging.getLogger("dcopt")
+
+HISTORY = {
+    "history": flag(
+        "HISTORY", "sales as .csv, .xlsx or .parquet: order lines, a row per period, or a wide table", Path
+    ),
+    "--model": flag("FILE", "a model that lacks demand; `dcopt example prices` prints one", Path, required=True),
+    "--every": flag("PERIOD", 'sum rows, such as order lines, by day, week, month or "N days"'),
+    "--missing": flag("MEANING", "zero or unknown, for a period with no row (default: as the history shows)"),
+    "--channels": flag("VALUE=CHANNEL,...", "the model's channel for each value, as in pos=store", action="append"),
+    "--stock": flag("FILE", "stock by date, or stock now, if the history does not hold it", Path),
+    "--in-stock": flag("FILE", "true or false by date, if the history does not hold it", Path),
+    "--stock-at": flag("TIME", "start or end: when in the period stock was counted (default: as the history shows)"),
+    "--dates": flag("ORDER", "day-first, month-first or year-first, for dates that leave it open"),
+}
+
+
+def history_of(job: Job) -> History:
+    """The history that the flags of HISTORY name. It checks the outputs too."""
+    log.info("reading %s", job.flags.history)
+    channels = arguments.pairs("--channels", job.flags.channels)
+    form = Form(channels=channels, **job.given("every", "missing", "stock_at", "stock", "in_stock"))
+    history = read.read_history(job.flags.history, job.flags.model, job.reading, form)
+    job.check_targets(history.prices)
+    return history
 
 
 def fit(job: Job) -> Result:

@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
 from datetime import date
-from pathlib import Path
 from typing import Any
 
-from dcopt.building.build import assemble
-from dcopt.common.tables import Frame, Source
+from dcopt.common.tables import Frame
 from dcopt.errors import InputError
-from dcopt.files.models import read_model
-from dcopt.fitting.history import History
+from dcopt.fitting.history import History, read_history
 from dcopt.fitting.result import Fit, fit_history
 from dcopt.model.model import Model
 from dcopt.reading.dates import read_dates
 from dcopt.reading.options import PathLike, Reading
-from dcopt.reading.sheet import Sheet
-
-_REQUIRED = ("date", "channel", "sales")
 
 
 def fit(
@@ -46,21 +39,6 @@ def fit(
     """
     reading = Reading(columns, decimal, dates, encoding, sheet)
     return fit_read(read_history(history, model, reading), reading, controls, period, at or {}, confidence)
-
-
-def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], reading: Reading) -> History:
-    if isinstance(model, Mapping):
-        model = assemble(model, demand_needed=False)
-    elif not isinstance(model, Model):
-        model = read_model(Path(model), reading, demand_needed=False)
-    table: Source
-    if isinstance(history, str | os.PathLike):
-        table = Sheet(Path(history), reading, _REQUIRED)
-    else:
-        table = Frame(history, "the history", reading.rename)
-        table.require(_REQUIRED)
-    reading.check_columns_were_found()
-    return History(table, read_dates(table, "date", reading.dates), model)
 
 
 def fit_read(

@@ -2,18 +2,27 @@
 
 from __future__ import annotations
 
+import os
+from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dcopt.common.tables import Source, codes_in, factorize, repeated
+from dcopt.building.build import assemble
+from dcopt.common.tables import Frame, Source, codes_in, factorize, repeated
 from dcopt.common.values import LARGEST, Array
 from dcopt.errors import InputError
+from dcopt.files.models import read_model
 from dcopt.fitting.calendar import Calendar
 from dcopt.model.catalogue import NUMBER_KEYS
-from dcopt.model.model import Model
+from dcopt.model.model import Model, take_items
+from dcopt.reading.dates import read_dates
+from dcopt.reading.options import PathLike, Reading
+from dcopt.reading.sheet import Sheet
 
+_REQUIRED = ("date", "channel", "sales")
 _YES = ("true", "t", "yes", "y", "1", "1.0", "in stock", "wahr", "vrai", "ja", "oui")
 _NO = ("false", "f", "no", "n", "0", "0.0", "out of stock", "falsch", "faux", "nein", "non")
 
@@ -136,19 +145,24 @@ class History:
 
 def _repeated(model: Model, items: tuple[str, ...], present: Array) -> Model:
     """One item's prices for each of several items."""
-    every = np.tile(np.arange(len(model.channels)), (len(items), 1))
-    columns = {
-        name: replace(column, text=column.text.ravel()[every], numbers=column.numbers.ravel()[every])
-        for name, column in model.columns.items()
-    }
+    limits, model = model.constraints, take_items(model, np.zeros(len(items), int))
+    model = replace(model, items=items)
     numbers: dict[str, Any] = {key: np.where(present, getattr(model, key), 0.0) for key in NUMBER_KEYS}
-    return replace(
-        model,
-        items=items,
-        present=present,
-        backorder=model.backorder & present,
-        stock_effect=model.stock_effect * present[:, :, None] * present[:, None, :],
-        base_demand=model.base_demand.take(every),
-        columns=columns,
-        **numbers,
-    )
+    effects = model.stock_effect * present[:, :, None] * present[:, None, :]
+    backorder = model.backorder & present
+    return replace(model, present=present, backorder=backorder, stock_effect=effects, constraints=limits, **numbers)
+
+
+def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], reading: Reading) -> History:
+    if isinstance(model, Mapping):
+        model = assemble(model, demand_needed=False)
+    elif not isinstance(model, Model):
+        model = read_model(Path(model), reading, demand_needed=False)
+    table: Source
+    if isinstance(history, str | os.PathLike):
+        table = Sheet(Path(history), reading, _REQUIRED)
+    else:
+        table = Frame(history, "the history", reading.rename)
+        table.require(_REQUIRED)
+    reading.check_columns_were_found()
+    return History(table, read_dates(table, "date", reading.dates), model)

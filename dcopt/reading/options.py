@@ -35,6 +35,7 @@ class Reading:
     dates: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    skip_bad_rows: bool = False
     paths: list[Path] = field(default_factory=list)
     headers: set[str] = field(default_factory=set)
 

@@ -1,0 +1,35 @@
+"""The options that say what form a history has."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from dcopt.errors import InputError, choose
+from dcopt.model.timing import as_period
+
+
+@dataclass
+class Form:
+    """None leaves it to the history to show."""
+
+    every: str | None = None
+    missing: str | None = None
+    channels: Mapping[str, str] | None = None  # from a value in the file to the model's channel
+    stock_at: str | None = None
+    stock: Any = None  # a file or table beside the history
+    in_stock: Any = None
+
+    def __post_init__(self) -> None:
+        try:
+            self.every = None if self.every is None else as_period(self.every)
+        except InputError:
+            raise InputError(
+                f'--every must be day, week, month or whole days, such as "10 days", not {self.every!r}.'
+            ) from None
+        for name, options in (("missing", ("zero", "unknown")), ("stock_at", ("start", "end"))):
+            if getattr(self, name) is not None:
+                setattr(self, name, choose(f"--{name.replace('_', '-')}", getattr(self, name), options))
+        if not isinstance(self.channels, Mapping | None):
+            raise InputError(f'channels must be a mapping such as {{"pos": "store"}}, not {self.channels!r}.')
