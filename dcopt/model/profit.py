@@ -80,6 +80,10 @@ def fill_rates(model: Catalogue, levels: Array, demand: Demand | None = None) ->
     """The share of expected demand that stock meets. It is 1 with no demand, and 0 with less than none."""
     demand = demand or model.demand
     short, wanted = demand.shortage(cover(model, levels)), expected_demand(model, levels, demand)
-    return np.asarray(
-        1 - np.divide(short, wanted, out=((short > 1e-9) | (wanted < -1e-6)).astype(float), where=wanted > 1e-9)
-    )
+    return share_met(short, wanted)
+
+
+def share_met(short: Array, wanted: Array) -> Array:
+    """1 − shortage / demand. Returns can take mean demand below the mean shortage, but no less than nothing is met."""
+    unmet = np.divide(short, wanted, out=((short > 1e-9) | (wanted < -1e-6)).astype(float), where=wanted > 1e-9)
+    return np.asarray(np.maximum(1 - unmet, 0))

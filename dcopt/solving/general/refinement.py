@@ -5,8 +5,8 @@ from __future__ import annotations
 import logging
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 from dcopt.common.values import number
@@ -31,6 +31,8 @@ class Effort:
 
     time_limit: float | None = None
     mip_gap: float = 1e-6
+    solver_options: Mapping[str, Any] = field(default_factory=dict)
+    verbose: bool = False
 
     def __post_init__(self) -> None:
         number("mip_gap", self.mip_gap, 0, 1)

@@ -1,0 +1,108 @@
+"""Holds dcopt against the oracle on a range of seeds.
+
+    PYTHONPATH=tests python -m differential.trial 0 3000 --log trial.jsonl
+
+With a log, a run that was stopped goes on where it left off. The exit code is 1 if a plan was wrong in silence,
+or if the default route failed.
+"""
+
+import argparse
+import json
+import sys
+import time
+from collections import Counter, defaultdict
+from pathlib import Path
+
+from differential import oracle
+from differential.draws import draw
+
+import dcopt
+from dcopt.solving.general.solvers import SOLVERS
+
+ROUTES = {
+    "default": {},
+    "native": {"solver": "native"},
+    "ecos": {"solver": "ecos"},
+    "clarabel": {"solver": "clarabel"},
+    "highs": {"solver": "highs", "backend": "cvxpy"},
+    "pyomo": {"solver": "highs", "backend": "pyomo"},
+    "ipopt": {"solver": "ipopt"},
+}
+
+
+def trial(seed, routes=tuple(ROUTES)):
+    """For each route that applies: "right", "unproved" (and it says so), "failed" or "wrong"; why; and CPU seconds."""
+    drawn = draw(seed)
+    model, shop = dcopt.build(**drawn.keys), drawn.shop
+    verdicts, plans, seconds = {}, {}, {}
+    for route in routes:
+        solver, start = SOLVERS.get(ROUTES[route].get("solver")), time.process_time()
+        if solver and not (solver.installed and (solver.integers or not shop.integer)):
+            continue
+        try:
+            plans[route] = dcopt.solve(model, scenarios=drawn.scenarios, **ROUTES[route])
+        except (dcopt.InfeasibleError, dcopt.UnboundedError) as error:
+            right = isinstance(error, dcopt.InfeasibleError) and not drawn.feasible
+            verdicts[route] = ("right", "") if right else ("wrong", repr(error))
+        except Exception as error:
+            if not (route == "native" and isinstance(error, dcopt.NotApplicableError)):
+                verdicts[route] = "failed", repr(error)
+        seconds[route] = round(time.process_time() - start, 3)
+    if drawn.feasible:
+        verdicts |= judge(shop, plans)
+    else:
+        verdicts |= dict.fromkeys(plans, ("wrong", "there is no plan"))
+    return {route: (*verdict, seconds[route]) for route, verdict in verdicts.items()}
+
+
+def judge(shop, plans):
+    """A verdict on each plan, and its reason. Each plan that holds is also a witness against the others."""
+    levels = {route: plan.levels[shop.item, shop.channel] for route, plan in plans.items()}
+    faults = {route: oracle.broken(shop, each) for route, each in levels.items()}
+    profits = {route: shop.profits(each).sum() for route, each in levels.items() if not faults[route]}
+    best = oracle.best_near(shop, levels[max(profits, key=profits.get)]) if profits else None
+    verdicts, by_item = {}, {}
+    for route, plan in plans.items():
+        if not faults[route] and plan.gap is not None:
+            faults[route] += oracle.short_in_total(shop, levels[route], plan.gap, best)
+        if not faults[route] and plan.status == "optimal":
+            if (key := levels[route].tobytes()) not in by_item:
+                prices = {name: each.shadow_price for name, each in plan.constraints.items()}
+                by_item[key] = oracle.short_by_item(shop, levels[route], prices)
+            faults[route] += by_item[key]
+            if plan.gap is None or plan.gap > 1.001e-6:
+                faults[route].append(f"is called optimal with gap {plan.gap}")
+        if plan.status != "optimal" and not plan.warnings:
+            faults[route].append(f"is {plan.status}, with no warning")
+        unproved = ("unproved", f"{plan.status}, gap {plan.gap}") if plan.status != "optimal" else ("right", "")
+        verdicts[route] = ("wrong", "; ".join(faults[route][:3])) if faults[route] else unproved
+    return verdicts
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("first", type=int)
+    parser.add_argument("end", type=int, help="the seed after the last")
+    parser.add_argument("--routes", nargs="+", choices=ROUTES, default=list(ROUTES))
+    parser.add_argument("--log", type=Path)
+    given = parser.parse_args()
+    lines = given.log.read_text().splitlines() if given.log and given.log.exists() else []
+    done, tally, seconds = dict(map(json.loads, lines)), defaultdict(Counter), Counter()
+    for seed in range(given.first, given.end):
+        if seed not in done:
+            done[seed] = trial(seed, given.routes)
+            if given.log:
+                with given.log.open("a") as log:
+                    print(json.dumps([seed, done[seed]]), file=log)
+        for route, (verdict, reason, spent) in done[seed].items():
+            tally[route][verdict] += 1
+            seconds[route] += spent
+            if verdict != "right":
+                print(f"seed {seed}, {route}: {verdict}: {reason[:300]}", flush=True)
+    for route, counts in tally.items():
+        print(f"{route}: {dict(counts)} in {seconds[route]:.0f} s")
+    return any(counts["wrong"] for counts in tally.values()) or tally["default"]["failed"] > 0
+
+
+if __name__ == "__main__":
+    sys.exit(int(main()))
