@@ -53,11 +53,11 @@ def assemble_demand(layout: Layout, read_samples: ReadSamples | None, *, needed:
 
 def _entry(place: str, given: object) -> dict[str, Any]:
     """A channel's `base_demand` as a table with a `distribution`, whichever way it was given."""
-    if isinstance(given, Family):
-        given = {"distribution": given.name, **vars(given)}
-    elif is_scipy(given):
+    if is_scipy(given):
         with located(place):
             given = from_scipy(given)
+    if isinstance(given, Family):
+        given = {"distribution": given.name, **vars(given)}
     if isinstance(given, Continuous):
         return {"distribution": "scipy", "source": given}
     if isinstance(given, Samples):

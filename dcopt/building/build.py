@@ -107,7 +107,7 @@ def assemble(
             constraints=constraints,
             warnings=(*_doubts(layout, further, named), *schedule.warnings),
             period=document.get("period"),
-            look_ahead=document.get("look_ahead"),
+            look_ahead=_switch(document.get("look_ahead")),
             **schedule.fields,
         )
     except CellError as error:
@@ -121,6 +121,11 @@ def _named(key: str, document: Mapping[str, Any]) -> Mapping[str, Any]:
     if key == "channels" and len({keyword(str(name)) for name in tables} - {""}) < len(tables):
         raise InputError(f"channel names must not be empty, and must differ by more than case: {list(tables)}.")
     return tables
+
+
+def _switch(given: Any) -> Any:
+    """The command line gives true and false as text."""
+    return {"true": True, "false": False}.get(given.lower(), given) if isinstance(given, str) else given
 
 
 def _item_table(document: Mapping[str, Any], channels: Mapping[str, Any]) -> Source:

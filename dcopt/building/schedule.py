@@ -90,7 +90,7 @@ def _entries(layout: Layout, key: str, days_are_labels: bool) -> tuple[list[Entr
     if key not in layout.table.names:
         return entries, layout.channel_of, np.zeros(len(layout.table), bool)
     # The table reads single numbers itself, since it knows its decimal mark.
-    listed = [_hashable(cell) for cell in layout.table.cells(key)]
+    listed = [cell if type(cell) in (str, int) else _hashable(cell) for cell in layout.table.cells(key)]
     lists = any(isinstance(cell, tuple) for cell in listed)
     values = np.full(len(listed), np.nan) if lists else layout.table.numbers(key, strict=False)
     cells, codes = factorize(
@@ -109,6 +109,8 @@ def _spaced(cell: object) -> bool:
 
 
 def _hashable(cell: Any) -> Any:
+    if type(cell) is float:
+        return cell if cell == cell else ""
     return tuple(cell) if isinstance(cell, list | np.ndarray) else "" if is_empty(cell) else cell
 
 

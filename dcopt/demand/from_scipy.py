@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from dcopt.common.values import Array
-from dcopt.demand.families import Distribution
+from dcopt.demand.families import Distribution, Family, NegativeBinomial, Poisson
 from dcopt.demand.samples import Samples
 from dcopt.errors import InputError
 
@@ -22,27 +22,47 @@ def is_scipy(candidate: object) -> bool:
     return hasattr(candidate, "cdf") and (hasattr(candidate, "ppf") or hasattr(candidate, "icdf"))
 
 
-def from_scipy(source: Any) -> Samples | Continuous:
-    """A discrete distribution as weighted samples, and a continuous one behind a table of integrals."""
+def from_scipy(source: Any) -> Samples | Family | Continuous:
+    """A discrete distribution as counts or weighted samples, and a continuous one behind a table of integrals."""
     try:
         mean = np.asarray(source.mean(), float)
     except TypeError:
         raise InputError("a SciPy distribution needs its parameters, as in stats.gamma(4, scale=50).") from None
     if mean.shape or not np.isfinite(mean):
         raise InputError(f"a SciPy distribution must have one finite mean, not {mean}.")
-    median = _inverse(source, 0.5)
-    if not (hasattr(source, "pmf") and source.pmf(median) > 0):
+    if not _is_discrete(source):
         return Continuous(source)
-    listed = getattr(source, "dist", source)
-    if hasattr(listed, "xk"):
-        return Samples(listed.xk + (source.support()[0] - listed.xk[0]), listed.pk)
+    family, shift = getattr(source, "dist", source), 0.0
+    if family is not source:  # its mass at 0.1 + 5 is nil once that has been rounded, so shift afterwards
+        shapes, named = source.args[: family.numargs], dict(source.kwds)
+        shift = float(named.pop("loc", sum(source.args[family.numargs :])))
+        source = family(*shapes, **named)
+    if hasattr(family, "xk"):
+        return Samples(family.xk + shift, family.pk)
+    if not shift and type(family).__name__ in ("poisson_gen", "nbinom_gen") and mean > 0:
+        variance = float(source.var())
+        return NegativeBinomial(float(mean), variance**0.5) if variance > mean * (1 + 1e-12) else Poisson(float(mean))
     first = _inverse(source, _TAIL)
     if source.pmf(first + _MOST_POINTS) > 1e-30:  # SciPy's search for a quantile that far out may never end
         raise InputError(
             f"a discrete SciPy distribution may take {_MOST_POINTS:,} values at most. Use a continuous one."
         )
     values = np.arange(float(first), float(_inverse(source, 1 - _TAIL)) + 1)
-    return Samples(values, source.pmf(values))
+    masses = source.pmf(values)
+    if not abs(masses.sum() - 1) <= 1e-6:
+        raise InputError(
+            f"the SciPy distribution's chances at steps of 1 sum to {masses.sum():g}, not 1. "
+            "Give its values and their weights as samples."
+        )
+    return Samples(values + shift, masses)
+
+
+def _is_discrete(source: Any) -> bool:
+    """By class where SciPy has one, since asking a transformed random variable for `pmf` never returns."""
+    classes = {each.__name__ for each in type(getattr(source, "dist", source)).__mro__}
+    if classes & {"rv_continuous", "ContinuousDistribution", "Mixture"}:
+        return False
+    return "rv_discrete" in classes or (hasattr(source, "pmf") and bool(source.pmf(_inverse(source, 0.5)) > 0))
 
 
 def _inverse(source: Any, p: Array | float) -> Array:

@@ -12,7 +12,6 @@ from dcopt.common.values import Array
 from dcopt.demand.demand import Demand
 from dcopt.demand.families import NegativeBinomial, Poisson
 
-TAIL = 1e-9  # the chance that is cut off at each end
 _MOST_COUNTS = 4096  # a wider range of counts is not listed one by one
 
 
@@ -54,14 +53,16 @@ class Lattice:
         mean = self.masses @ at
         return self.origin + self.step * mean, self.step**2 * np.maximum(self.masses @ at**2 - mean**2, 0)
 
-    def plus(self, other: Lattice) -> Lattice:
-        """The sum of two independent quantities with the same steps."""
+    def plus(self, other: Lattice, tail: Array) -> Lattice:
+        """The sum of two independent quantities with the same steps, with the chance `tail` cut off at each end."""
         from scipy import fft
 
+        if not self.masses[:, 1:].any():  # a certain quantity only moves the other
+            return replace(other, origin=self.origin + other.origin)
         width = self.masses.shape[1] + other.masses.shape[1] - 1
         size = fft.next_fast_len(width, real=True)
         masses = fft.irfft(fft.rfft(self.masses, size) * fft.rfft(other.masses, size), size)[:, :width]
-        return Lattice(self.origin + other.origin, self.step, _trimmed(masses), self.blur + other.blur)
+        return Lattice(self.origin + other.origin, self.step, _trimmed(masses, tail), self.blur + other.blur)
 
     def sharpened(self, change: Array) -> Lattice:
         """Stretched about its mean, so that its variance loses the blur and gains `change`."""
@@ -72,16 +73,17 @@ class Lattice:
         return replace(self, origin=origin, step=self.step * stretch, blur=np.zeros_like(mean))
 
 
-def _trimmed(masses: Array) -> Array:
+def _trimmed(masses: Array, tail: Array) -> Array:
     """Masses that sum to 1, without their tails or the noise of rounding."""
     masses = np.maximum(masses, 0)
     running = np.cumsum(masses, axis=1)
     total = running[:, -1:]
-    kept = running > TAIL * total
-    kept[:, 1:] &= running[:, :-1] < (1 - TAIL) * total
+    kept = running > tail[:, None] * total
+    kept[:, 1:] &= running[:, :-1] < (1 - tail[:, None]) * total
     width = int(np.flatnonzero(kept.any(axis=0))[-1]) + 1
     masses = masses[:, :width] * kept[:, :width]
-    return np.asarray(masses / masses.sum(axis=1, keepdims=True))
+    masses *= 1 / masses.sum(axis=1, keepdims=True)
+    return masses
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +91,7 @@ class Outline:
     """What it takes to choose a lattice for some rows of demand, and to lay them on it."""
 
     demand: Demand
+    tail: Array  # the chance that is cut off at each end
     low: Array
     high: Array
     spread: Array  # about one standard deviation, however heavy the tails
@@ -96,21 +99,21 @@ class Outline:
     variance: Array  # of Poisson and negative binomial demand, and NaN for any other
 
     @classmethod
-    def of(cls, demand: Demand) -> Self:
+    def of(cls, demand: Demand, tail: Array) -> Self:
         variance, mean = demand.variance_as(Poisson, NegativeBinomial), demand.mean
         # Bernstein's inequality bounds the tails of counts far more quickly than a search for their quantiles.
-        spread, reach = np.sqrt(variance), -np.log(TAIL)
+        spread, reach = np.sqrt(variance), -np.log(tail)
         low = np.floor(np.maximum(mean - np.sqrt(2 * reach) * spread, 0))
         high = np.ceil(mean + np.sqrt(2 * reach) * spread + reach * (variance / np.maximum(mean, 1e-300) - 0.5))
         whole = np.ones(mean.shape, bool)
         if (others := np.flatnonzero(np.isnan(variance))).size:
             rest = demand.take(others)
-            ends = rest.quantile(np.array([TAIL, 0.1, 0.5, 0.9, 1 - TAIL])[:, None])
+            ends = rest.quantile(np.clip([[0], [0.1], [0.5], [0.9], [1]], tail[others], 1 - tail[others]))
             low[others], high[others] = ends[0], ends[-1]
             width = ends[-1] - ends[0]
             spread[others] = np.maximum((ends[3] - ends[1]) / 2.56, np.where(rest.discrete, width / 20, 0))
             whole[others] = (width == 0) | rest.discrete & np.all(ends == np.round(ends), axis=0)
-        return cls(demand, low, high, spread, whole, variance)
+        return cls(demand, tail, low, high, spread, whole, variance)
 
     def on(self, rows: Array, step: Array) -> Lattice:
         """These rows on lattices with these steps."""
@@ -133,7 +136,7 @@ class Outline:
         share, counts = mean / self.variance[rows, None], self.low[rows, None] + at
         masses = np.ones(counts.shape)
         np.cumprod((mean * share + counts[:, :-1] * (1 - share)) / counts[:, 1:], axis=1, out=masses[:, 1:])
-        kept = _trimmed(masses * (at <= reach[:, None]))
+        kept = _trimmed(masses * (at <= reach[:, None]), self.tail[rows])
         return Lattice.of_points(counts[:, : kept.shape[1]], kept, step)
 
     def _any(self, rows: Array, reach: Array, step: Array) -> Lattice:
@@ -145,4 +148,4 @@ class Outline:
         above = np.clip(-np.diff(shortage) / step[:, None], 0, 1) * (np.arange(cells.max()) < cells[:, None])
         masses = -np.diff(np.minimum.accumulate(above, axis=1), prepend=1, append=0)
         exact = self.whole[rows] & ((step <= 1) | (reach == 0))
-        return Lattice(low, step, masses, np.where(exact, 0, step**2 / 6))
+        return Lattice(low, step, _trimmed(masses, self.tail[rows] / 2), np.where(exact, 0, step**2 / 6))

@@ -25,9 +25,10 @@ from dcopt.model.arrival.paths import PATHS, demand_in, even_paths
 from dcopt.model.catalogue import arrivals, cover_matrix, multipliers
 from dcopt.model.model import Model, take_items
 
-_CELLS = 200_000  # of the rows that are worked on together, so that they stay in the processor's cache
+_CELLS = 50_000  # of the rows that are worked on together, so that they stay in the processor's cache
 _MOST_STEPS = 2048  # across the range of demand over the lead time
-_STEPS_PER_SD = 7
+_STEPS_PER_SD = 6
+_TAIL, _TAIL_WITH_EFFECTS = 1e-10, 1e-6  # the chance that is cut off; effects make the rest less exact anyway
 _STRONG = 0.25  # the spread that other channels add over the lead time, as a share of a channel's own
 
 
@@ -76,11 +77,12 @@ class _Lead:
         self._own = self._effects[np.arange(positions.size), self._channel]
         self._effects[np.arange(positions.size), self._channel] = 0  # leaving those of other channels
         self._plain = ~np.ravel(model.stock_effect.any(axis=1) | model.stock_effect.any(axis=2))[positions]
+        self._tail = np.where(self._plain, _TAIL, _TAIL_WITH_EFFECTS)
         known: dict[bytes, Outline] = {}
         self._periods = []  # up to and including that of the arrival
         for period in range(1, delay + 2):
             if (key := multipliers(model, period).tobytes()) not in known:
-                known[key] = Outline.of(demand_in(model, period).take(positions))
+                known[key] = Outline.of(demand_in(model, period).take(positions), self._tail)
             self._periods.append(known[key])
 
     def solved(self) -> Iterator[Solved]:
@@ -178,7 +180,7 @@ class _Lead:
                 covariance = slopes @ covariance @ slopes.swapaxes(1, 2)
                 others = covariance[item, home[1], home[1]] - slopes[item, home[1], home[1]] ** 2 * variance
             needed = Lattice.of_points(-cover, masses, step)
-            short = needed.plus(demand)
+            short = needed.plus(demand, self._tail[rows])
             if arriving:
                 break
             short = short.sharpened(others)
@@ -198,7 +200,7 @@ class _Lead:
         reach = np.ptp(cover, axis=1)
         step = np.maximum(step, reach / _MOST_STEPS)
         needed = Lattice.of_points(-cover, np.full(cover.shape, 1 / PATHS), step)
-        short = needed.plus(self._periods[-1].on(rows, step))
+        short = needed.plus(self._periods[-1].on(rows, step), self._tail[rows])
         return paths[home].mean(axis=0), _centred(short, needed, np.zeros(rows.size), discrete), reach == 0
 
     def _table(self, rows: Array, lattice: Lattice, at: Array, discrete: bool) -> Tabulated:
