@@ -93,7 +93,8 @@ class Continuous(Distribution):
         return np.asarray(self._mean)
 
     def cdf(self, z: Array) -> Array:
-        return np.asarray(self._source.cdf(z))
+        with np.errstate(invalid="ignore"):  # SciPy's folded variables compute outside their support, then mend it
+            return np.asarray(self._source.cdf(z))
 
     def quantile(self, p: Array) -> Array:
         return _inverse(self._source, p)

@@ -213,7 +213,8 @@ def lead_columns(plan: Stocking) -> dict[str, Array]:
     model = plan.model
     if not is_timed(model):
         return {}
-    days = {"lead_days": model.delay * (days_in(model.period) or 0)} if model.period else {}
+    length = days_in(model.period or "")
+    days = {"lead_days": np.round(model.delay * length).astype(int)} if length else {}
     return {"lead_time": model.delay, **days, "projected": plan.projected}
 
 

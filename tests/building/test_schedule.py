@@ -1,10 +1,12 @@
 """Lead times, stock on order, a row's own season and a fit's doubts, from keys and cells to a model and back."""
 
+import json
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from scipy import stats
+from support import ROOT
 
 import dcopt
 from dcopt.building.build import assemble
@@ -129,3 +131,9 @@ def test_a_fits_doubts_reach_the_plan_once():
         "For item 'i0' in channel 'shop' (and 1 more), it is new.",
         "For item 'i0' in channel 'shop', it sold out.",
     )
+
+
+def test_stored_files_with_these_columns_still_open():
+    folder = ROOT / "tests" / "stored" / "timing"  # labels.toml is from before the columns had a meaning
+    for name, profit in json.loads((folder / "profits.json").read_text()).items():
+        assert dcopt.solve(dcopt.load(folder / name)).profit == pytest.approx(profit, rel=1e-6)

@@ -130,13 +130,13 @@ class _Lead:
         strong = (across * np.sqrt(self._delay) > _STRONG * spread) | unstable
         strong = np.isin(self._item, self._item[strong]) & ~self._plain
 
-        # The textbook rule applies to plain backorders, so they get more points, to match it to more digits.
-        fineness = _STEPS_PER_SD * np.where(self._plain & self._backorder, 4, 1)
+        # More points where nothing else limits accuracy: to match the textbook rule, or to place a few odd values.
+        fineness = _STEPS_PER_SD * np.where(self._plain & (self._backorder | periods[-1].demand.discrete), 4, 1)
         step = np.maximum(np.hypot(spread, across) * count**0.25 / fineness, reach / _MOST_STEPS)
         discrete = whole & ~strong & np.where(self._plain, reach <= _MOST_STEPS, step <= 1)
         # Counts need no finer step than 1, unless effects or parts of a unit move the stock off whole numbers.
         on_whole = self._plain & np.all(np.abs(self._due - np.round(self._due)) < 1e-9, axis=0)
-        parts = np.where(on_whole | (spread >= 2), 1, np.where(spread >= 1, 2, 4))
+        parts = np.select([on_whole, self._plain | (spread < 1), spread < 2], [1, 4, 2], 1)
         step = np.where(discrete, 1 / np.where(parts * reach <= _MOST_STEPS, parts, 1), np.where(step > 0, step, 1))
         return step, discrete, reach / step + 2, strong
 
