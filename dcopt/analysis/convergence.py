@@ -11,8 +11,10 @@ import numpy as np
 
 from dcopt.common.display import Result, Table, table_of
 from dcopt.common.values import count
+from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.model import Model
 from dcopt.model.problem import MOST_SAMPLED_VALUES, SAMPLINGS
+from dcopt.model.profit import profit
 from dcopt.solving.confidence import other_seeds
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
@@ -51,7 +53,7 @@ def convergence(model: Model, *, sizes: Sequence[int] | None = None, repeats: in
             log.info("%s sampling, %d samples", sampling, size)
             plans = [optimise(model, Options(samples=size, seed=each, sampling=sampling)) for each in seeds]
             distance = np.mean([np.abs(plan.levels - exact.levels).max() for plan in plans])
-            lost = np.mean([exact.profit - plan.profit for plan in plans])
+            lost = np.mean([exact.objective - profit(at_arrival(model), plan.levels) for plan in plans])
             rows.append(
                 {
                     "sampling": sampling,

@@ -5,6 +5,7 @@ Item tables had columns of these names before they meant anything, so other text
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from numbers import Real
@@ -24,7 +25,7 @@ _BETWEEN_DOUBTS = " | "
 _EXPECTED = {
     "lead_time": 'a number of periods nor, in a model with a period, a length such as "10 days"',
     "on_order": "a number nor numbers with spaces between them",
-    "season": "empty nor two or more numbers with spaces between them",
+    "season": "empty nor a list of multipliers with spaces between them",
 }
 
 # What a cell or a key says: a number, a length of time in words, a list, or nothing that is understood.
@@ -51,7 +52,7 @@ def read_schedule(layout: Layout, labels: Collection[str], *, has_period: bool, 
         found[key] = entries, codes
         if other.any():
             row = int(np.argmax(other))
-            more = f", like {other.sum() - 1:,} more in that column" if other.sum() > 1 else ""
+            more = f", and {other.sum() - 1:,} more in that column too" if other.sum() > 1 else ""
             schedule.warnings.append(
                 f"{layout.table.place(row, key)}: {layout.table.text(key)[row]!r} is neither {_EXPECTED[key]}. "
                 f"The plan takes the cell as empty{more}."
@@ -104,8 +105,8 @@ def _entries(layout: Layout, key: str, days_are_labels: bool) -> tuple[list[Entr
 
 
 def _spaced(cell: object) -> bool:
-    """Whether a cell is a list such as "5 100", which a table may take for 5,100."""
-    return isinstance(cell, str) and " " in cell.strip()
+    """Whether a cell is a list such as "5 100", which a table may take for 5,100. "5 000" is no list."""
+    return isinstance(cell, str) and " " in cell.strip() and not re.search(r" 0\d\d", cell)
 
 
 def _hashable(cell: Any) -> Any:

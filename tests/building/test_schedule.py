@@ -137,3 +137,14 @@ def test_stored_files_with_these_columns_still_open():
     folder = ROOT / "tests" / "stored" / "timing"  # labels.toml is from before the columns had a meaning
     for name, profit in json.loads((folder / "profits.json").read_text()).items():
         assert dcopt.solve(dcopt.load(folder / name)).profit == pytest.approx(profit, rel=1e-6)
+
+
+def test_cells_are_read_with_the_files_own_marks(tmp_path):
+    cells = ["1,5;2,5", "10 days;5 100", "1;1 000", ";"]
+    rows = [f"i{at};shop;{each}" for at, each in enumerate(cells)]
+    (tmp_path / "items.csv").write_text("\n".join(["Item;Channel;Lead time;On order", *rows]))
+    dcopt.save(one("week"), path := tmp_path / "model.toml")
+    path.write_text('items = "items.csv"\n' + path.read_text())
+    model = dcopt.load(path)
+    assert model.delay.ravel().tolist() == [2, 2, 1, 0]
+    assert arrivals(model)[1:, :, 0].T.tolist() == [[2.5, 0], [5, 100], [1000, 0], [0, 0]]

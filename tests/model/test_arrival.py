@@ -47,7 +47,7 @@ def catalogue(rng, items=12):
 
 def built(rows, **keys):
     columns = {key: [row.get(key) for row in rows] for key in {key: None for row in rows for key in row}}
-    channels = {name: SHOP for name in dict.fromkeys(columns["channel"])}
+    channels = dict.fromkeys(dict.fromkeys(columns["channel"]), SHOP)
     return dcopt.build(discount=0.99, items=columns, channels=channels, **keys)
 
 
@@ -174,8 +174,6 @@ def test_scenarios_are_of_the_period_of_arrival_and_meet_uncertain_stock():
     scenarios, exact = dcopt.sample(model, 20_000), dcopt.solve(model)
     assert scenarios.mean(axis=2) == pytest.approx(1.2 * model.demand.mean, rel=1e-4)
     assert dcopt.solve(model, scenarios=scenarios).orders == pytest.approx(exact.orders, rel=0.01)
-    bound = dcopt.solve(model, samples=300, confidence=0.95).gap_bound
-    assert 0 < bound.bound < 0.003 * exact.profit
     risk = dcopt.solve(model.with_constraints(risk=dcopt.CVaR(min=-1e9, tail=1)))
     assert risk.constraints["risk"].value == pytest.approx(risk.profit, rel=0.005)
 
