@@ -10,12 +10,15 @@ from dcopt.cli.job import SAMPLING_OPTIONS, SOLVING_OPTIONS, Command, Job
 from dcopt.common.display import Result
 from dcopt.files import models, programs
 from dcopt.files.models import EXAMPLES
+from dcopt.plans.plan import Plan
 from dcopt.report import page
 from dcopt.solving.solve import solve as solve_model
 
 
 def solve(job: Job) -> Result:
-    plan = solve_model(job.model(), **job.given(*SOLVING_OPTIONS, "confidence", "replications", "horizon", "grid"))
+    plan: Plan = solve_model(
+        job.model(), **job.given(*SOLVING_OPTIONS, "confidence", "replications", "horizon", "grid")
+    )
     if job.flags.report:
         page.write_report(plan, job.flags.report)
         job.wrote(job.flags.report)

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-import pyomo.environ as pyo
 from numpy.typing import ArrayLike
-from pyomo.core.base.block import ScalarBlock
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.core.base.block import Block, ScalarBlock
 
-from dcopt.common.values import Array
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
-from dcopt.model.rows import Matrix, Rows
 from dcopt.plans.plan import Plan
-from dcopt.program.formulation import Formulation
 from dcopt.program.program import Program
+from dcopt.pyomo.formulation import PyomoFormulation
+from dcopt.pyomo.selection import Selection, Selector
 
 
 def formulate(
@@ -33,7 +30,7 @@ def formulate(
 
     `cuts` is the number of tangents per item and channel.
 
-    >>> import dcopt
+    >>> import dcopt, pyomo.environ as pyo
     >>> m = pyo.ConcreteModel()
     >>> m.stock = formulate(dcopt.paper_model())
     >>> m.shelf = pyo.Constraint(expr=m.stock.level["item", "store"] <= 500)
@@ -47,13 +44,21 @@ def formulate(
 
 
 class StockBlock(ScalarBlock):  # type: ignore[misc]
-    """`level`, `order`, `expected_demand` and `expected_shortage` by [item, channel], and `profit`.
+    """`level`, `order`, `expected_demand` and `expected_shortage` by [item, channel]; `profit`, and `item_profit`.
 
-    All are in real units. `item_names` and `channel_names` are the index sets. `expected_shortage`
-    is only held from below, so limit it from above or put a cost on it.
+    With scenarios, numbered in `scenarios`, there is `scenario_profit` by [scenario], and `scenario_demand`,
+    `scenario_shortage` and `scenario_leftover` by [item, channel, scenario]. These are built on first use.
+
+    All are in real units. `item_names` and `channel_names` are the index sets. Shortages and leftovers
+    are only held from below, so limit them from above or put a cost on them.
     """
 
     _formulation: PyomoFormulation
+    item_profit: Mapping[str, Any]
+    scenario_profit: Mapping[int, Any]
+    scenario_demand: Mapping[tuple[str, str, int], Any]
+    scenario_shortage: Mapping[tuple[str, str, int], Any]
+    scenario_leftover: Mapping[tuple[str, str, int], Any]
 
     @property
     def error_bound(self) -> float:
@@ -64,94 +69,24 @@ class StockBlock(ScalarBlock):  # type: ignore[misc]
         """The full plan at the values that your solver left. Prices need a `dual` suffix on your model."""
         return self._formulation.plan()
 
+    def at(self, item: Any = None, channel: Any = None, **columns: Any) -> Selection:
+        """The expressions for some rows: by a name, a list of names, or any column of the item table."""
+        return Selector(self._formulation)(item, channel, **columns)
+
 
 def block_of(program: Program) -> StockBlock:
     """A new block that holds a program."""
     block = StockBlock(concrete=True)
-    block._formulation = PyomoFormulation(block, program)
+    formulation = PyomoFormulation(block, program)
+    selector = Selector(formulation)
+    # Pyomo moves a block that a rule returns into one of its own class, and keeps only the attributes.
+    block.__dict__.update(selector.views(), _formulation=formulation, plan=formulation.plan, at=selector)
+    if program.real_levels:
+        block.__dict__["error_bound"] = block.error_bound
     return block
 
 
-def formulation_of(block: StockBlock) -> PyomoFormulation:
-    """What stands behind a block, for the solvers."""
-    return block._formulation
-
-
-class PyomoFormulation(Formulation):
-    """Fills a block from a program, and reads the solution back."""
-
-    backend = "pyomo"
-
-    def __init__(self, block: StockBlock, program: Program) -> None:
-        model = program.problem.model
-        self._block, self._constraints = block, dict[str, Any]()
-        block.item_names = pyo.Set(initialize=model.items)
-        block.channel_names = pyo.Set(initialize=model.channels)
-        block.inner = pyo.Block()
-        pairs = [(item, channel) for item in model.items for channel in model.channels]
-        index = (block.item_names, block.channel_names)
-
-        self._vectors: dict[str, list[Any]] = {}
-        real_levels = bool(np.all(program.variables["level"].unit == 1))
-        for name, each in program.variables.items():
-            if name == "level" and real_levels:
-                block.level = variable = pyo.Var(*index)
-            else:
-                bounds = [bound if np.isfinite(bound) else None for bound in (each.lower, each.upper)]
-                domain = pyo.Integers if each.integer else pyo.Reals
-                variable = pyo.Var(range(each.unit.size), domain=domain, bounds=tuple(bounds))
-                block.inner.add_component(name, variable)
-            self._vectors[name] = list(variable.values())
-
-        def real(name: str) -> list[Any]:
-            return [u * x for u, x in zip(program.variables[name].unit.tolist(), self._vectors[name], strict=True)]
-
-        def indexed(values: list[Any]) -> Any:
-            return pyo.Expression(*index, initialize=dict(zip(pairs, values, strict=True)))
-
-        level, means = real("level"), program.problem.demand.mean.ravel().tolist()
-        if not real_levels:
-            block.level = indexed(level)
-        block.order = indexed([y - x for y, x in zip(level, model.on_hand.ravel().tolist(), strict=True)])
-        block.expected_demand = indexed([y - z + mean for y, z, mean in zip(level, real("cover"), means, strict=True)])
-        block.expected_shortage = indexed(real("shortage"))
-        gains = [
-            MonomialTermExpression(term)
-            for name, gain in program.objective.items()
-            for term in zip((gain * program.variables[name].unit).tolist(), self._vectors[name], strict=True)
-        ]
-        block.profit = pyo.Expression(expr=LinearExpression([program.constant, *gains]))
-        super().__init__(program)
-
-    def add_rows(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
-        sums: list[list[Any]] = [[] for _ in bound]
-        for name, matrix in terms.items():
-            entries, vector = matrix.tocoo(), self._vectors[name]
-            for row, column, weight in zip(
-                entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True
-            ):
-                sums[row].append(MonomialTermExpression((weight, vector[column])))
-        nothing = [MonomialTermExpression((0.0, self._vectors["level"][0]))]  # Pyomo refuses a row with no variable
-        limits = bound.tolist()
-
-        def rule(_: Any, row: int) -> Any:
-            left = LinearExpression(sums[row] or nothing)
-            return left == limits[row] if rows.equal else left >= limits[row]
-
-        self._constraints[rows.name] = pyo.Constraint(range(bound.size), rule=rule)
-        self._block.inner.add_component(rows.name, self._constraints[rows.name])
-
-    def level_values(self) -> Array | None:
-        values = [each.value for each in self._vectors["level"]]
-        return None if None in values else np.array(values, float)
-
-    def set_shortage(self, values: Array) -> None:
-        for variable, value in zip(self._vectors["shortage"], values.tolist(), strict=True):
-            variable.set_value(value)
-
-    def dual_values(self, name: str) -> Array | None:
-        suffix = self._block.model().component("dual")
-        if not isinstance(suffix, pyo.Suffix):
-            return None
-        values = [suffix.get(each) for each in self._constraints[name].values()]
-        return None if None in values else np.array(values, float)
+def formulations_in(block: Any) -> list[PyomoFormulation]:
+    """What stands behind a block from `formulate`, or each of an indexed one. Empty for anything else."""
+    members = block.values() if getattr(block, "ctype", None) is Block and block.is_indexed() else [block]
+    return [each._formulation for each in members if isinstance(getattr(each, "_formulation", None), PyomoFormulation)]

@@ -21,6 +21,7 @@ from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
 from dcopt.errors import InputError, SolverError
+from dcopt.pyomo.surroundings import Surroundings
 
 MISSING = "Ipopt is not installed. Run `pip install casadi`, which carries it, or put an `ipopt` program on PATH."
 OPTIONS = {
@@ -36,6 +37,7 @@ _ENDINGS = {
     "Infeasible_Problem_Detected": TerminationCondition.infeasible,
     "Diverging_Iterates": TerminationCondition.unbounded,
     "Maximum_Iterations_Exceeded": TerminationCondition.maxIterations,
+    "Maximum_CpuTime_Exceeded": TerminationCondition.maxTimeLimit,
     "Maximum_WallTime_Exceeded": TerminationCondition.maxTimeLimit,
 }
 
@@ -51,6 +53,8 @@ def ipopt() -> Any:
 
 class CasadiIpopt:
     """Solves any smooth, continuous Pyomo model, and fills its `dual` suffix if it has one."""
+
+    name = "ipopt"
 
     def __init__(self) -> None:
         # An empty file name keeps a stray ipopt.opt in the working folder from changing the result.
@@ -73,6 +77,9 @@ class CasadiIpopt:
         objectives = list(model.component_data_objects(pyo.Objective, active=True))
         if len(objectives) != 1:
             raise InputError(f"Ipopt needs one active objective, and the model has {len(objectives)}.")
+        surroundings = Surroundings(model)
+        surroundings.refuse_untransformed()
+        surroundings.refuse_sos("Ipopt")
         constraints = list(model.component_data_objects(pyo.Constraint, active=True))
         variables, x, values, linear = _translate([objectives[0].expr, *(each.body for each in constraints)])
         if whole := [each.name for each in variables if not each.is_continuous()]:

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import special
 
 from dcopt.common.values import chance, count
-from dcopt.demand.demand import Demand
 from dcopt.errors import InputError
 from dcopt.model import profit
 from dcopt.model.model import Model, check_model
@@ -49,9 +48,10 @@ def solve_with_bound(model: Model, options: Options, confidence: float, replicat
     for at, seed in enumerate(other_seeds(options.seed, replications), 1):
         log.info("replication %d of %d", at, replications)
         scenarios = sample(model, plan.samples, seed=seed, sampling=options.sampling)
-        best = optimise(model, replace(options, samples=None, scenarios=scenarios))
+        again = replace(options, samples=None, scenarios=scenarios, seed=seed)
+        problem, best = again.problem(model), optimise(model, again)
         ceiling = best.objective + abs(best.objective) * (best.gap or 0)
-        gaps.append(max(ceiling - profit.profit(model, plan.levels, Demand.from_scenarios(scenarios)), 0))
+        gaps.append(max(ceiling - profit.profit(problem.model, plan.levels, problem.demand), 0))
     margin = special.stdtrit(replications - 1, confidence) * np.std(gaps, ddof=1) / np.sqrt(replications)
     estimate = float(np.mean(gaps))
     bound = GapBound(

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import logging
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -15,6 +19,30 @@ from dcopt.solving.general.refinement import Effort, Function, named
 from dcopt.solving.general.solvers import BACKENDS
 
 METHODS = ("auto", "closed-form", "exact", "saa")
+
+
+def effort_of(time_limit: float | None, mip_gap: float, options: Mapping[str, Any] | None, verbose: bool) -> Effort:
+    """The arguments that concern a general solver's runs, checked."""
+    if options is not None and not (isinstance(options, Mapping) and all(isinstance(key, str) for key in options)):
+        raise InputError(f"solver_options must map names to values, as in {{'max_iter': 500}}, not {options!r}.")
+    return Effort(time_limit, mip_gap, dict(options or {}), bool(verbose))
+
+
+@contextmanager
+def narrated(verbose: bool) -> Iterator[None]:
+    """Print dcopt's own steps, as a general solver prints its log."""
+    log, handler = logging.getLogger("dcopt"), logging.StreamHandler(sys.stdout)
+    level = log.level
+    if verbose:
+        handler.addFilter(lambda record: record.levelno < logging.WARNING)  # warnings have their own way out
+        log.addHandler(handler)
+        log.setLevel(min(logging.INFO, log.getEffectiveLevel()))
+    try:
+        yield
+    finally:
+        if verbose:
+            log.removeHandler(handler)
+            log.setLevel(level)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -32,6 +60,8 @@ class Options:
     constraints: Function | Sequence[Function] = ()
     time_limit: float | None = None
     mip_gap: float = 1e-6
+    solver_options: Mapping[str, Any] | None = None
+    verbose: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method", choose("method", self.method, METHODS))
@@ -40,7 +70,7 @@ class Options:
             object.__setattr__(self, "backend", choose("backend", self.backend, BACKENDS))
         if self.solver is not None and not isinstance(self.solver, str):
             raise InputError(f"solver must be a name such as 'highs', not {self.solver!r}.")
-        Effort(self.time_limit, self.mip_gap)
+        effort_of(self.time_limit, self.mip_gap, self.solver_options, self.verbose)
         if self.method in ("closed-form", "exact") and self.sampled:
             raise InputError(
                 f"method {self.method!r} uses no samples or scenarios. Leave them out, or use method 'saa'."
@@ -51,6 +81,10 @@ class Options:
             )
         if self.native and self.needs_general:
             raise InputError(f"the solver native cannot take {self.needs_general}. Use the solver highs or clarabel.")
+
+    @property
+    def effort(self) -> Effort:
+        return effort_of(self.time_limit, self.mip_gap, self.solver_options, self.verbose)
 
     @property
     def sampled(self) -> bool:
@@ -74,6 +108,7 @@ class Options:
         wishes = {
             "constraint functions": self.functions,
             "a backend": self.backend,
+            "solver_options": self.solver_options,
             "formulation 'scenarios'": self.formulation == "scenarios",
         }
         return next((wish for wish, given in wishes.items() if given), None)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import logging
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict, Unpack, overload
 
 from numpy.typing import ArrayLike
 
@@ -11,11 +13,38 @@ from dcopt.model.model import Model
 from dcopt.plans.plan import Plan
 from dcopt.solving.confidence import solve_with_bound
 from dcopt.solving.general.refinement import Function
-from dcopt.solving.horizon.plan import solve_horizon
-from dcopt.solving.options import Options
+from dcopt.solving.horizon.plan import HorizonPlan, solve_horizon
+from dcopt.solving.options import Options, narrated
 from dcopt.solving.route import optimise
 
+log = logging.getLogger("dcopt")
 
+
+class _Keywords(TypedDict, total=False):
+    """The arguments of `solve` that do not decide what it returns."""
+
+    method: str
+    solver: str | None
+    backend: str | None
+    formulation: str
+    samples: int | None
+    scenarios: ArrayLike | None
+    seed: int
+    sampling: str
+    constraints: Function | Sequence[Function]
+    time_limit: float | None
+    mip_gap: float
+    confidence: float | None
+    replications: int
+    grid: int | None
+    solver_options: Mapping[str, Any] | None
+    verbose: bool
+
+
+@overload
+def solve(model: Model, *, horizon: float, **keywords: Unpack[_Keywords]) -> HorizonPlan: ...
+@overload
+def solve(model: Model, *, horizon: float | None = None, **keywords: Unpack[_Keywords]) -> Plan: ...
 def solve(
     model: Model,
     *,
@@ -34,6 +63,8 @@ def solve(
     replications: int = 30,
     horizon: float | None = None,
     grid: int | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    verbose: bool = False,
 ) -> Plan:
     """The levels that maximise expected profit per period: the paper's problem (15).
 
@@ -44,6 +75,8 @@ def solve(
     time_limit, mip_gap: when a general solver stops. Integer programs get 60 seconds by default.
     confidence, replications: bound what a sampled plan loses, in `plan.gap_bound`.
     horizon, grid: solve the recursion over this many periods, or `math.inf`, and return a HorizonPlan.
+    solver_options: a general solver's own options, by its own names. With them, a general solver runs.
+    verbose: print each step, and a general solver's own log.
 
     >>> import dcopt
     >>> round(solve(dcopt.paper_model()).profit, 2)
@@ -61,14 +94,25 @@ def solve(
         constraints=constraints,
         time_limit=time_limit,
         mip_gap=mip_gap,
+        solver_options=solver_options,
+        verbose=verbose,
     )
+    with narrated(verbose):
+        plan = _solve(model, options, confidence, replications, horizon, grid)
+        log.info("%s by method %s, solver %s", plan.status, plan.method, plan.solver or "none")
+    return plan
+
+
+def _solve(
+    model: Model, options: Options, confidence: float | None, replications: int, horizon: float | None, grid: int | None
+) -> Plan:
     if horizon is not None:
         wishes = {
             "samples or scenarios": options.sampled,
-            "a solver": solver,
+            "a solver": options.solver,
             "the closed form": options.method == "closed-form",
             "a confidence": confidence is not None,
-            "a time limit": time_limit,
+            "a time limit": options.time_limit,
         }
         if wish := options.needs_general or next((wish for wish, given in wishes.items() if given), None):
             raise InputError(f"a horizon is solved by its own recursion, which cannot take {wish}.")

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import importlib.util
-import logging
 import shutil
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from dcopt.errors import InputError, SolverError, choose, hint
@@ -24,7 +23,7 @@ class Solver:
     program: str | None = None  # a program on PATH that serves as well
     integers: bool = True
     options: Mapping[str, Any] = field(default_factory=dict)
-    time_option: str | None = None
+    engine: Any = None  # a user's own Pyomo solver object
 
     @property
     def installed(self) -> bool:
@@ -52,20 +51,12 @@ SOLVERS = {
     solver.name: solver
     for solver in (
         Solver("ecos", ("cvxpy",), "ecos", integers=False, options=_ECOS),
-        Solver(
-            "clarabel",
-            ("cvxpy",),
-            "clarabel",
-            integers=False,
-            options=_CLARABEL,
-            time_option="time_limit",
-        ),
+        Solver("clarabel", ("cvxpy",), "clarabel", integers=False, options=_CLARABEL),
         Solver(
             "highs",
             ("cvxpy", "pyomo"),
             "highspy",
             options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
-            time_option="time_limit",
         ),
         Solver("ipopt", ("pyomo",), "casadi", program="ipopt", integers=False),
     )
@@ -87,6 +78,14 @@ def find(name: str, backend: str | None) -> tuple[Solver, str]:
     return solver, backend or solver.backends[0]
 
 
+def wrap(engine: Any) -> Solver:
+    """A user's own Pyomo solver object."""
+    if not (hasattr(engine, "solve") and hasattr(engine, "options")):
+        raise InputError(f"solver must be a name, or what pyo.SolverFactory returns, not {engine!r}.")
+    name = str(getattr(engine, "name", type(engine).__name__)).lower()
+    return replace(SOLVERS.get(name, Solver(name, ("pyomo",))), engine=engine)
+
+
 def _other(name: str, backend: str | None) -> Solver:
     if backend != "pyomo":
         import cvxpy
@@ -95,13 +94,12 @@ def _other(name: str, backend: str | None) -> Solver:
             return Solver(name.lower(), ("cvxpy",))
     if backend != "cvxpy":
         import pyomo.environ as pyo
+        from pyomo.common.log import LoggingIntercept
 
-        logging.disable(logging.WARNING)  # Pyomo prints a traceback for each solver that it cannot find
-        try:
-            if (name in pyo.SolverFactory or shutil.which(name)) and pyo.SolverFactory(name).available(False):
-                return Solver(name, ("pyomo",))
-        finally:
-            logging.disable(logging.NOTSET)
+        with LoggingIntercept(module="pyomo"):  # it logs a traceback for each solver that it cannot find
+            for spelt in (name.lower(), name):
+                if (spelt in pyo.SolverFactory or shutil.which(spelt)) and pyo.SolverFactory(spelt).available(False):
+                    return Solver(spelt, ("pyomo",))
     raise InputError(
         f"no solver {name!r} is installed for {backend or 'cvxpy or Pyomo'}. {hint(name, ['native', *SOLVERS])}"
     )

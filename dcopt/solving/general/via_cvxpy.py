@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,31 +10,35 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.reductions.solution import Solution
 
 from dcopt.cvxpy import CvxpyFormulation, Part, formulation_of
-from dcopt.errors import InfeasibleError, InputError, SolverError
+from dcopt.errors import DcoptError, InfeasibleError, InputError, SolverError
 from dcopt.plans.plan import ConstraintReport
 from dcopt.program.program import Program
+from dcopt.program.pull import Standing
+from dcopt.solving.general.dialects import refusal
+from dcopt.solving.general.modelled import ModelledSession
 from dcopt.solving.general.refinement import (
     Effort,
     Function,
     OutOfTime,
     Run,
-    Session,
     function_report,
     returned_by,
     unbounded,
 )
 from dcopt.solving.general.solvers import SOLVERS, Solver
 
-_ECOS_INTERRUPTED = -4  # ECOS catches Ctrl-C itself, and cvxpy would report that as a failure
+_STATUSES = {"optimal": cp.OPTIMAL, "feasible": cp.OPTIMAL_INACCURATE, "time_limit": cp.USER_LIMIT}
+_NO_BOUND = 1e19  # solvers write 1e20 and up for infinity
 _SQUARES = (
     "The usual cause is a square of large numbers in your own terms: write sum_squares(x / r) <= 1 or "
     "norm(x) <= r in place of sum_squares(x) <= r**2."
 )
 
 
-class CvxpySession(Session):
+class CvxpySession(ModelledSession):
     """A cvxpy problem that holds one or more parts."""
 
     parts: Sequence[CvxpyFormulation]
@@ -42,12 +47,15 @@ class CvxpySession(Session):
         if not problem.is_dcp():
             culprit = next(each for each in (problem.objective, *problem.constraints) if not each.is_dcp())
             raise InputError(f"the problem is not convex by cvxpy's rules (DCP), because of {str(culprit)[:200]}.")
-        self.parts, self._objective = [formulation_of(part) for part in parts], problem.objective
+        self.parts, self._problem = [formulation_of(part) for part in parts], problem
         own = {id(constraint) for part in parts for constraint in part.constraints}
         self._others = [constraint for constraint in problem.constraints if id(constraint) not in own]
         self._named: Mapping[str, Any] = {}
         self.integer = problem.is_mixed_integer() or any(part.model.integer for part in parts)
         super().__init__(solver or SOLVERS["highs" if self.integer else "clarabel"], effort)
+        used = {variable.id for each in (problem.objective, *self._others) for variable in each.variables()}
+        for part in self.parts:
+            part.shortage_matters = part.vectors["shortage"].id in used
 
     @classmethod
     def of(
@@ -69,43 +77,113 @@ class CvxpySession(Session):
         session.money, session._named, session.enlarged = program.money, extra, bool(extra)
         return session
 
-    def run(self, seconds: float | None) -> Run:
-        name, options = self.solver.name, self.options()
-        if seconds is not None and self.solver.time_option:
-            options[self.solver.time_option] = seconds
-        problem = cp.Problem(self._objective, [*(c for part in self.parts for c in part.constraints), *self._others])
-        try:
-            with warnings.catch_warnings():
-                # The status is read below, and the plan is checked by plain evaluation.
-                warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is either infeasible")
-                data, chain, inverse = problem.get_problem_data(name.upper(), solver_opts=options)
-                built = time.perf_counter()
-                raw = chain.solve_via_data(problem, data, solver_opts=options)
-                if name == "ecos" and raw["info"]["exitFlag"] == _ECOS_INTERRUPTED:
-                    raise KeyboardInterrupt
-                problem.unpack_results(raw, chain, inverse)
-        except (cp.SolverError, ValueError) as error:
-            if "verbose=True" not in str(error):
-                raise SolverError(f"{name} failed: {str(error).strip()}") from error
-            raise SolverError(
-                f"{name} met numerical trouble. {_SQUARES if self.enlarged else 'Try another solver.'}"
-            ) from error
-        inside = time.perf_counter() - built
+    def _constraints(self) -> list[cp.Constraint]:
+        return [*(each for part in self.parts for each in part.needed_constraints()), *self._others]
 
+    def run(self, seconds: float | None) -> Run:
+        name, problem = self.solver.name, cp.Problem(self._problem.objective, self._constraints())
+        inside = self._solve(problem, seconds)
+        if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED and self.enlarged:
+            problem = cp.Problem(cp.Minimize(0), problem.constraints)
+            self._solve(problem, seconds)
+            if problem.status in cp.settings.SOLUTION_PRESENT:
+                raise unbounded(name)
         if problem.status.startswith("infeasible"):
-            raise InfeasibleError(f"{name} reports that the problem is {problem.status.replace('_', ' ')}.")
+            raise InfeasibleError(f"{name} reports that the problem is infeasible.")
         if problem.status.startswith("unbounded"):
             raise unbounded(name)
-        info, finished, shortfall = problem.solver_stats.extra_stats, problem.status != cp.USER_LIMIT, 0.0
-        if self.integer and name == "highs":
-            if not np.isfinite(info.objective_function_value):
-                raise OutOfTime(name)
-            shortfall = abs(info.objective_function_value - info.mip_dual_bound)
-        elif not finished:
-            raise (OutOfTime(name) if seconds else SolverError(f"{name} ran out of iterations. Try another solver."))
+        if not self.dialect.duals:
+            for constraint in problem.constraints:
+                for dual in constraint.dual_variables:
+                    dual.value = None
+            if not self.integer:
+                self.note(f"There are no prices, because the duals of {name} are not reliable.")
+
+        late = problem.status != cp.OPTIMAL and self.timed_out(seconds, inside)
+        stopped = OutOfTime(name) if late else SolverError(f"{name} ran out of iterations. Try another solver.")
+        if self.integer:
+            stats = problem.solver_stats.extra_stats
+            if name == "highs" and not np.isfinite(stats.objective_function_value):
+                raise stopped
+            shortfall = math.inf if stats is None else self.dialect.shortfall(stats)
+            if not shortfall < _NO_BOUND:
+                self.note(f"{name} gives no bound on the optimum, so the gap is not known.")
+            return Run(not late, shortfall if shortfall < _NO_BOUND else math.inf, inside)
+        if late or problem.status == cp.USER_LIMIT:
+            raise stopped
         if problem.status == cp.OPTIMAL_INACCURATE and not self.solver.options:
-            self.notes = (f"{name} calls its solution inaccurate, so the gap may be larger than stated.",)
-        return Run(finished, shortfall, inside)
+            self.note(f"{name} calls its solution inaccurate, so the gap is not known.")
+            return Run(True, math.inf, inside)
+        return Run(True, 0.0, inside)
+
+    def _solve(self, problem: cp.Problem, seconds: float | None) -> float:
+        """Leave a status in the problem, and return the time inside the solver."""
+        name, options = self.solver.name, self.settings(seconds) | self.given
+        options = {self.dialect.nest: options} if self.dialect.nest else options
+        raw, built = None, time.perf_counter()
+        try:
+            with warnings.catch_warnings():
+                # The status is read afterwards, and the plan is checked by plain evaluation.
+                warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is either infeasible")
+                warnings.filterwarnings("error", "Unrecognized options")  # SciPy would go on without them
+                data, chain, inverse = problem.get_problem_data(name.upper(), solver_opts=options)
+                built = time.perf_counter()
+                raw = chain.solve_via_data(problem, data, verbose=self.effort.verbose, solver_opts=options)
+                if _interrupted(name, raw):
+                    raise KeyboardInterrupt
+                problem.unpack_results(raw, chain, inverse)
+        except MemoryError:
+            raise
+        except Exception as error:  # solvers share no error class
+            if raw is not None and self.timed_out(seconds, time.perf_counter() - built):
+                raise OutOfTime(name) from error
+            raise self._failure(error, raw) from error
+        return time.perf_counter() - built
+
+    def _failure(self, error: Exception, raw: Any) -> DcoptError:
+        name, said = self.solver.name, str(error).strip()
+        if "verbose=True" not in said:
+            if refused := refusal(name, self.given, said):
+                return refused
+            if self.given and raw is None and isinstance(error, TypeError | KeyError | ValueError):
+                return InputError(f"{name} does not take the solver_options {self.given}: {said}")
+            return SolverError(f"{name} failed: {said}")
+        if name == "cplex" and (cause := _why_cplex_failed(raw["model"])):
+            return SolverError(f"cplex failed: {cause}")
+        return SolverError(f"{name} met numerical trouble. {_SQUARES if self.enlarged else 'Try another solver.'}")
+
+    def standing(self) -> Standing:
+        objective, violations, sizes = self._problem.objective, [np.empty(0)], [np.empty(0)]
+        for constraint in self._others:
+            violations.append(np.ravel(constraint.violation()))
+            sides = [np.abs(side.value) for side in constraint.args]
+            if isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality):
+                sizes.append(np.ravel(np.maximum(*sides)))
+            else:
+                sizes.append(np.full(violations[-1].size, max(map(np.max, sides))))
+        gain = float(objective.value) * (1 if isinstance(objective, cp.Maximize) else -1)
+        return Standing(gain, np.concatenate(violations), np.maximum(np.concatenate(sizes), 1e-3))
+
+    def run_held(self) -> None:
+        held = [each for part in self.parts for each in part.held()]
+        duals = {dual: dual.value for each in self._others for dual in each.dual_variables}
+        problem = cp.Problem(self._problem.objective, [*held, *self._others])
+        self._solve(problem, self.effort.time_limit)
+        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise InfeasibleError("no solution has these levels and shortages.")
+        for dual, value in duals.items():
+            dual.save_value(value)
+
+    def close(self, status: str | None) -> None:
+        problem = self._problem
+        if status in _STATUSES:
+            problem.unpack(Solution(_STATUSES[status], None, {v.id: v.value for v in problem.variables()}, {}, {}))
+        else:
+            gain = {cp.INFEASIBLE: -math.inf, cp.UNBOUNDED: math.inf}.get(status)
+            value = gain and (gain if isinstance(problem.objective, cp.Maximize) else -gain)
+            problem.unpack(Solution(status or cp.settings.INFEASIBLE_OR_UNBOUNDED, value, {}, {}, {}))
+            if status is None:  # cvxpy has no public way to store this one
+                vars(problem)["_status"] = cp.SOLVER_ERROR
 
     def reports(self) -> dict[str, ConstraintReport]:
         return {name: self._report(constraint) for name, constraint in self._named.items()}
@@ -126,3 +204,23 @@ class CvxpySession(Session):
             return function_report(float(right[at]), limit, limit if equal else None, size, dual and -dual)
         value, limit = (left[at], right[at]) if constraint.args[1].is_constant() else (left[at] - right[at], 0.0)
         return function_report(float(value), float(limit) if equal else None, float(limit), size, dual)
+
+
+def _interrupted(name: str, raw: Any) -> bool:
+    """These solvers catch Ctrl-C themselves, and cvxpy would report that as a failure."""
+    if name in ("ecos", "ecos_bb"):
+        return bool(raw["info"]["exitFlag"] == -4)
+    if name == "scs":
+        return bool(raw["info"]["status_val"] == -5)
+    if name == "osqp":
+        return bool(raw.info.status == "interrupted")
+    return name == "scip" and raw.get("scip_status") == "userinterrupt"
+
+
+def _why_cplex_failed(model: Any) -> str | None:
+    """cvxpy swallows what CPLEX raises, such as the size limit of its free edition."""
+    try:
+        model.solve()
+    except Exception as error:
+        return str(error)
+    return None

@@ -2,59 +2,115 @@
 
 from __future__ import annotations
 
+import math
+import re
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.log import LoggingIntercept
 from pyomo.core.expr.relational_expr import RelationalExpression
-from pyomo.core.expr.visitor import identify_variables
 from pyomo.opt import TerminationCondition as Ending
+from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from dcopt.errors import DcoptError, InfeasibleError, InputError, SolverError
 from dcopt.plans.plan import ConstraintReport
 from dcopt.program.program import Program
-from dcopt.pyomo.block import StockBlock, block_of, formulation_of
+from dcopt.program.pull import Standing
+from dcopt.pyomo.block import block_of, formulations_in
 from dcopt.pyomo.casadi_ipopt import ipopt
-from dcopt.solving.general.refinement import (
-    Effort,
-    Function,
-    OutOfTime,
-    Run,
-    Session,
-    function_report,
-    returned_by,
-    unbounded,
-)
+from dcopt.pyomo.convexity import bends_wrongly, is_linear
+from dcopt.pyomo.formulation import PyomoFormulation
+from dcopt.pyomo.surroundings import Surroundings
+from dcopt.solving.general.dialects import family, refusal
+from dcopt.solving.general.modelled import ModelledSession
+from dcopt.solving.general.refinement import Effort, Function, OutOfTime, Run, function_report, returned_by, unbounded
 from dcopt.solving.general.solvers import SOLVERS, Solver, find
 
 _SOLVED = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
+_STOPPED = (Ending.maxTimeLimit, Ending.maxIterations, Ending.maxEvaluations, Ending.feasible)
+_LINEAR_ONLY, _NO_SOS = ("highs", "glpk", "cbc"), ("highs", "glpk", "ipopt")
 
 
-class PyomoSession(Session):
+class PyomoSession(ModelledSession):
     """A Pyomo model that holds one or more stock blocks."""
 
-    def __init__(self, model: Any, blocks: Sequence[StockBlock], solver: Solver | None, effort: Effort) -> None:
-        objectives = list(model.component_data_objects(pyo.Objective, active=True))
-        if len(objectives) != 1:
-            raise InputError(f"the Pyomo model needs one active objective, and it has {len(objectives)}.")
-        if any(block.model() is not model.model() for block in blocks):
-            raise InputError("a stock block is not part of this Pyomo model. Attach it first: m.stock = block.")
-        self._model, self.parts = model, [formulation_of(block) for block in blocks]
-        self._named: Mapping[str, Any] = {}
-        self.integer = any(not (v.is_continuous() or v.fixed) for v in model.component_data_objects(pyo.Var))
-        if solver is None:
-            bodies = [
-                objectives[0].expr,
-                *(c.body for c in model.component_data_objects(pyo.Constraint, active=True)),
-            ]
-            linear = all(body.polynomial_degree() in (0, 1) for body in bodies)
-            solver = SOLVERS["highs"] if linear else find("ipopt", "pyomo")[0]
+    parts: Sequence[PyomoFormulation]
+
+    def __init__(
+        self,
+        model: Any,
+        parts: Sequence[PyomoFormulation],
+        solver: Solver | None,
+        effort: Effort,
+        named: Mapping[str, Any] | None = None,
+    ) -> None:
+        """`named` has the constraints from a user's functions, which must be convex."""
+        self._model, self.parts, self._named = model, parts, named or {}
+        self._around = around = Surroundings(model)
+        if len(around.objectives) != 1:
+            raise InputError(f"the Pyomo model needs one active objective, and it has {len(around.objectives)}.")
+        if not {id(part.block) for part in parts} <= set(map(id, around.blocks)):
+            raise InputError("a stock block is no active part of this Pyomo model. Attach it first: m.stock = block.")
+        around.refuse_untransformed()
+        whole = any(not variable.is_continuous() for variable in around.variables)
+        self.integer = whole or bool(around.sos) or around.whole_orders
+        labels = {id(each): repr(name) for name, each in self._named.items()}
+        curved = {
+            f"the {each.ctype.__name__.lower()} {labels.get(id(each), repr(each.name))}": each
+            for each in (*around.objectives, *around.constraints)
+            if not is_linear(each.expr if each.ctype is pyo.Objective else each.body)
+        }
+        self._not_convex = next((label for label, each in curved.items() if self._bends_wrongly(each)), None)
+        if self._not_convex and self._named:
+            raise InputError(
+                f"{self._not_convex} is not convex, so no solver could prove a plan optimal. Write it as "
+                "convex <= concave, or as an equality of linear terms."
+            )
+        solver = solver or (find("ipopt", "pyomo")[0] if curved else SOLVERS["highs"])
+        if family(solver.name) in _NO_SOS:
+            around.refuse_sos(solver.name)
+        if family(solver.name) in _LINEAR_ONLY and curved:
+            raise InputError(f"{next(iter(curved))} is not linear, which {solver.name} needs. Use the solver ipopt.")
         super().__init__(solver, effort)
-        if not self.integer and model.component("dual") is None:
-            model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
-        self._engine = ipopt() if solver.name == "ipopt" else pyo.SolverFactory(solver.name)
+        self._engine = solver.engine or (ipopt() if solver.name == "ipopt" else pyo.SolverFactory(solver.name))
+        self._note_convexity(curved)
+        self._dual_direction = self._ask_for_duals()
+        used = set(map(id, around.variables))
+        for part in parts:
+            part.shortage_matters = not used.isdisjoint(map(id, part.vectors["shortage"]))
+
+    def _bends_wrongly(self, component: Any) -> bool:
+        if component.ctype is pyo.Objective:
+            return bends_wrongly(self._around.gain, capped=False, floored=True)
+        return bends_wrongly(component.body, capped=component.has_ub(), floored=component.has_lb())
+
+    def _note_convexity(self, curved: Mapping[str, Any]) -> None:
+        if self.dialect.spatial:
+            return
+        if self._not_convex:
+            self.note(f"The optimum is only local, and a better plan may exist: {self._not_convex} is not convex.")
+        elif curved:
+            others = f" (with {len(curved) - 1:,} more)" if len(curved) > 1 else ""
+            self.note(f"T{next(iter(curved))[1:]}{others} is taken to be convex: it passed a numerical test.")
+
+    def _ask_for_duals(self) -> Any:
+        """Import duals just where there are some, and return the direction that the model's suffix should keep."""
+        if self._model.component("dual") is None:
+            self._model.dual = pyo.Suffix(direction=pyo.Suffix.LOCAL)
+        if not isinstance(suffix := self._model.dual, pyo.Suffix):
+            return None
+        direction, wanted = suffix.direction, self.dialect.duals and not self.integer
+        suffix.clear()
+        suffix.direction = pyo.Suffix.IMPORT if wanted else pyo.Suffix.LOCAL
+        return direction
+
+    def close(self, status: str | None) -> None:
+        # A suffix that still imports would break the next solve once the model has integers. Its values stay.
+        if self._dual_direction is not None:
+            self._model.dual.direction = self._dual_direction
 
     @classmethod
     def of(
@@ -70,40 +126,97 @@ class PyomoSession(Session):
                 name, function, model.stock, "Pyomo", lambda each: isinstance(each, RelationalExpression)
             )
             extra |= {label: model.extra.add(relation) for label, relation in relations.items()}
-        curved = [name for name, constraint in extra.items() if constraint.body.polynomial_degree() not in (0, 1)]
-        for name in curved:
-            _refuse_non_convex(name, extra[name])
-            if solver is not None and solver.name == "highs":
-                raise InputError(f"the constraint {name!r} is not linear, which highs needs. Use the solver ipopt.")
-        session = cls(model, [model.stock], solver, effort)
-        session.money, session._named, session.enlarged = program.money, extra, bool(extra)
-        session.notes = tuple(f"{name} is taken to be convex: it passed a test at random points." for name in curved)
+        session = cls(model, formulations_in(model.stock), solver, effort, extra)
+        session.money, session.enlarged = program.money, bool(extra)
         return session
 
     def run(self, seconds: float | None) -> Run:
         name, start = self.solver.name, time.perf_counter()
-        limit = {} if seconds is None else {"timelimit": seconds}
-        try:
-            # Loading comes later, because HiGHS raises when there is no solution to load.
-            results = self._engine.solve(self._model, load_solutions=False, options=self.options(), **limit)
-        except DcoptError:
-            raise
-        except Exception as error:  # Pyomo's solver interfaces share no error class
-            raise SolverError(f"{name} failed: {error}") from error
+        results = self._solve(seconds)
         ending, inside = results.solver.termination_condition, time.perf_counter() - start
+        late = ending not in _SOLVED and (ending == Ending.maxTimeLimit or self.timed_out(seconds, inside))
+        if ending == Ending.userInterrupt:
+            raise KeyboardInterrupt
+        if ending in (Ending.infeasibleOrUnbounded, Ending.other) and self.enlarged and not late:
+            ending = self._unbounded_or_not(seconds)
         if ending in (Ending.infeasible, Ending.infeasibleOrUnbounded):
-            raise InfeasibleError(f"{name} reports that the problem is {ending}.")
+            if self._not_convex and not self.dialect.spatial:
+                raise SolverError(
+                    f"{name} found no feasible point, but one may exist: {self._not_convex} is not convex."
+                )
+            # CBC calls a program infeasible when time runs out in its preprocessing.
+            raise OutOfTime(name) if late else InfeasibleError(f"{name} reports that the problem is infeasible.")
         if ending == Ending.unbounded:
             raise unbounded(name)
-        if ending == Ending.maxTimeLimit and not (self.integer and len(results.solution)):
-            raise OutOfTime(name)
-        if ending not in (*_SOLVED, Ending.maxTimeLimit):
-            raise SolverError(f"{name} failed: {results.solver.message or ending}. Try another solver.")
+        if ending not in _SOLVED and not (self.integer and ending in _STOPPED and _has_values(results)):
+            if late:
+                raise OutOfTime(name)
+            message = results.solver.message if isinstance(results.solver.message, str) else ""
+            raise SolverError(f"{name} failed: {message or ending}. Try another solver.")
         results.solver.status = pyo.SolverStatus.ok  # or Pyomo warns again about the time limit
         self._model.solutions.load_from(results)
+        self._around.check_sos(name)
+        return Run(not late, self._shortfall(results), inside)
+
+    def _shortfall(self, results: Any) -> float:
+        if self._not_convex and not self.dialect.spatial:
+            return math.inf
+        if not (self.integer or self._not_convex):
+            return 0.0
         bounds = results.problem.lower_bound, results.problem.upper_bound
-        shortfall = abs(bounds[1] - bounds[0]) if self.integer and None not in bounds else 0.0
-        return Run(ending in _SOLVED, shortfall, inside)
+        if all(isinstance(each, int | float) and abs(each) < 1e19 for each in bounds):
+            return float(abs(bounds[1] - bounds[0]))
+        self.note(f"{self.solver.name} gives no bound on the optimum, so the gap is not known.")
+        return math.inf
+
+    def _unbounded_or_not(self, seconds: float | None) -> Any:
+        """A program that is infeasible or unbounded is unbounded if it has any solution."""
+        [objective] = self._around.objectives
+        goal, objective.expr = objective.expr, 0 * self.parts[0].vectors["level"][0]
+        try:
+            ending = self._solve(seconds).solver.termination_condition
+        finally:
+            objective.expr = goal
+        return Ending.unbounded if ending in _SOLVED else Ending.infeasible
+
+    def _solve(self, seconds: float | None) -> Any:
+        name, engine = self.solver.name, self._engine
+        theirs = dict(engine.options.items()) if self.solver.engine else {}
+        options = self.settings(seconds) | theirs | self.given
+        try:
+            with _options_kept(engine), LoggingIntercept(module="pyomo.opt"):
+                if isinstance(engine, PersistentSolver):  # it would not see the new cuts
+                    engine.set_instance(self._model)
+                # Loading comes later, because HiGHS raises when there is no solution to load.
+                results = engine.solve(self._model, load_solutions=False, options=options, tee=self.effort.verbose)
+        except (DcoptError, MemoryError):
+            raise
+        except Exception as error:  # Pyomo's solver interfaces share no error class
+            said = f"{error}\n{_complaints(engine)}".strip()
+            raise refusal(name, self.given, said) or SolverError(f"{name} failed: {said}") from error
+        if refused := refusal(name, self.given, _complaints(engine)):
+            raise refused
+        return results
+
+    def standing(self) -> Standing:
+        return self._around.standing()
+
+    def run_held(self) -> None:
+        held = [v for part in self.parts for v in part.variables() if not v.fixed]
+        duals = list(self._model.dual.items()) if self._dual_direction is not None else []
+        try:
+            for part in self.parts:
+                part.inner.deactivate()
+            for variable in held:
+                variable.fix()
+            self.run(self.effort.time_limit)
+        finally:
+            for variable in held:
+                variable.unfix()
+            for part in self.parts:
+                part.inner.activate()
+            for constraint, dual in duals:
+                self._model.dual[constraint] = dual
 
     def reports(self) -> dict[str, ConstraintReport]:
         return {name: self._report(constraint) for name, constraint in self._named.items()}
@@ -118,29 +231,23 @@ class PyomoSession(Session):
         )
 
 
-def _refuse_non_convex(name: str, constraint: Any) -> None:
-    """Pyomo has no rules for convexity, so look for a chord on the wrong side of the function."""
-    variables, rng = list(identify_variables(constraint.body, include_fixed=False)), np.random.default_rng(0)
-    before = [variable.value for variable in variables]
+def _has_values(results: Any) -> bool:
+    return bool(len(results.solution) and results.solution(0).variable)
 
-    def at(point: Any) -> float:
-        for variable, value in zip(variables, point.tolist(), strict=True):
-            variable.set_value(value, skip_validation=True)
-        result = pyo.value(constraint.body, exception=False)
-        return float(result) if isinstance(result, int | float) else np.nan
 
-    for _ in range(200):
-        one, other = rng.uniform(0, 32, (2, len(variables)))  # up to twice a typical quantity, in solver units
-        try:
-            ends = at(one), at(other)
-            sag = sum(ends) / 2 - at((one + other) / 2)  # above 0 for a convex function
-        except (ArithmeticError, ValueError):
-            continue
-        noise = 1e-9 * max(map(abs, ends))
-        if (constraint.ub is not None and sag < -noise) or (constraint.lb is not None and sag > noise):
-            raise InputError(
-                f"the constraint {name!r} is not convex, so no solver could prove a plan optimal. Write it as "
-                "convex <= concave, or as an equality of linear terms."
-            )
-    for variable, value in zip(variables, before, strict=True):
-        variable.set_value(value)
+def _complaints(engine: Any) -> str:
+    """What a solver's program said of its options. CBC goes on without one that it does not know."""
+    lines = str(vars(engine).get("_log") or "").splitlines()
+    return "\n".join(line for line in lines if re.search(r"(?i)no match|invalid|unknown|not a valid|illegal", line))
+
+
+@contextmanager
+def _options_kept(engine: Any) -> Iterator[None]:
+    """Newer interfaces keep the options of one call for all later ones, and the solver object may be a user's."""
+    before = dict(engine.options.items())
+    try:
+        yield
+    finally:
+        for key in set(engine.options.keys()) - set(before):
+            del engine.options[key]
+        engine.options.update(before)

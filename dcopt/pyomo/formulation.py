@@ -1,0 +1,232 @@
+"""A program as Pyomo components, and the solution read back."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
+from pyomo.core.expr.calculus.derivatives import differentiate
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+
+from dcopt.common.values import Array
+from dcopt.errors import InputError
+from dcopt.model import profit
+from dcopt.model.catalogue import cover_matrix
+from dcopt.model.rows import MOST_HINGES, Matrix, Rows
+from dcopt.plans.limits import TOLERANCE
+from dcopt.plans.review import Solution
+from dcopt.program.choice import labels_at
+from dcopt.program.formulation import ROUGH, Formulation, Shortages
+from dcopt.program.program import Program
+from dcopt.program.pull import NOT_VALID, pulled
+from dcopt.pyomo.surroundings import Surroundings
+
+
+class PyomoFormulation(Formulation):
+    """Fills a block from a program, and reads the solution back."""
+
+    backend = "pyomo"
+
+    def __init__(self, block: Any, program: Program) -> None:
+        self.program, self.model = program, program.problem.model
+        self._constraints: dict[str, Any] = {}
+        self.vectors: dict[str, list[Any]] = {}
+        self._hinged: dict[int, list[Any]] = {}  # by position, a shortage variable for each scenario
+        self._sums: dict[bytes, Any] = {}
+        index = pyo.Set(initialize=self.model.items), pyo.Set(initialize=self.model.channels)
+        block.item_names, block.channel_names = index
+        block.inner = self.inner = pyo.Block(concrete=True)
+        self.inner.dcopt_model = self.model  # which marks these rows as none of the user's
+
+        ranges = self._ranges if program.real_levels else {}
+        for name, each in program.variables.items():
+            if name == "level" and program.real_levels:
+                block.level = variable = pyo.Var(*index)
+            else:
+                variable = pyo.Var(range(each.unit.size), domain=pyo.Integers if each.integer else pyo.Reals)
+                self.inner.add_component(name, variable)
+            self.vectors[name] = list(variable.values())
+            ends = ranges.get(name, (each.lower, each.upper))
+            _bound(self.vectors[name], *((end - program.origin[name]) / each.unit for end in ends))
+
+        pairs = labels_at(self.model, np.arange(self.model.present.size))
+
+        def indexed(values: list[Any]) -> Any:
+            return pyo.Expression(*index, initialize=dict(zip(pairs, values, strict=True)))
+
+        self.level, self.cover, self.shortage = map(self._real, ("level", "cover", "shortage"))
+        means, on_hand = program.problem.demand.mean.ravel().tolist(), self.model.on_hand.ravel().tolist()
+        if not program.real_levels:
+            block.level = indexed(self.level)
+        block.order = indexed([y - x for y, x in zip(self.level, on_hand, strict=True)])
+        block.expected_demand = indexed([y - z + m for y, z, m in zip(self.level, self.cover, means, strict=True)])
+        block.expected_shortage = indexed(self.shortage)
+        gains = [
+            MonomialTermExpression(term)
+            for name, gain in program.objective.items()
+            for term in zip((gain * program.variables[name].unit).tolist(), self.vectors[name], strict=True)
+        ]
+        block.profit = pyo.Expression(expr=LinearExpression([program.constant, *gains]))
+        super().__init__(program)
+
+    @property
+    def block(self) -> Any:
+        """The block that now holds the components, which is another one once a rule has returned them."""
+        return self.inner.parent_block()
+
+    def _real(self, name: str) -> list[Any]:
+        origin, unit = self.program.origin[name].tolist(), self.program.variables[name].unit.tolist()
+        return [o + u * x for o, u, x in zip(origin, unit, self.vectors[name], strict=True)]
+
+    @cached_property
+    def _ranges(self) -> dict[str, tuple[Array, Array]]:
+        """Bounds that the rows imply, for big-M and hull transformations. Only those of the levels can be reached."""
+        model, problem, matrix = self.model, self.program.problem, cover_matrix(self.model)
+        with np.errstate(invalid="ignore"):
+            ends = np.where(matrix == 0, 0, [matrix * end[:, None, :] for end in (model.lowest, model.highest)])
+        low, high = ends.min(axis=0).sum(axis=2) - problem.size, ends.max(axis=0).sum(axis=2) + problem.size
+        most = problem.demand.shortage(np.zeros(model.shape)) + np.maximum(-low, 0) + problem.size
+        ranges = {"level": (model.lowest, model.highest), "cover": (low, high), "shortage": (0 * problem.size, most)}
+        return {name: (low.ravel(), high.ravel()) for name, (low, high) in ranges.items()}
+
+    def add_rows(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
+        sums: list[list[Any]] = [[] for _ in bound]
+        for name, matrix in terms.items():
+            entries, vector = matrix.tocoo(), self.vectors[name]
+            for row, column, weight in zip(
+                entries.row.tolist(), entries.col.tolist(), entries.data.tolist(), strict=True
+            ):
+                sums[row].append(MonomialTermExpression((weight, vector[column])))
+        nothing = [MonomialTermExpression((0.0, self.vectors["level"][0]))]  # Pyomo refuses a row with no variable
+        constraint = self._constraints[rows.name] = pyo.Constraint(range(bound.size))
+        self.inner.add_component(rows.name, constraint)
+        for row, limit in enumerate(bound.tolist()):
+            left = LinearExpression(sums[row] or nothing)
+            constraint[row] = left == limit if rows.equal else left >= limit
+
+    def hinges(self, position: int) -> list[Any]:
+        """One row's shortage in each scenario, in the units of its cover. They are added on first use."""
+        if position not in self._hinged:
+            base, unit = self.scenarios()[position], self.program.variables["cover"].unit[position]
+            if (len(self._hinged) + 1) * base.size > MOST_HINGES:
+                raise InputError(f"a block takes {MOST_HINGES:,} scenario shortages at most. Use fewer scenarios.")
+            floors = (base - self.program.origin["cover"][position]) / unit
+            cover, holder = self.vectors["cover"][position], pyo.Block(concrete=True)
+            self.inner.add_component(f"scenarios_{position}", holder)
+            holder.shortage, holder.floor = pyo.Var(range(base.size)), pyo.Constraint(range(base.size))
+            variables = self._hinged[position] = list(holder.shortage.values())
+            _bound(variables, 0 * floors, np.maximum(floors - (-np.inf if cover.lb is None else cover.lb), 0) + 1)
+            for at, (variable, floor) in enumerate(zip(variables, floors.tolist(), strict=True)):
+                holder.floor[at] = LinearExpression([variable, cover]) >= floor
+                if cover.value is not None:
+                    variable.set_value(max(floor - cover.value, 0.0), skip_validation=True)
+        return self._hinged[position]
+
+    def sure(self, positions: Array) -> Any:
+        """The profit of some rows with no base demand."""
+        margins, overages = (each.ravel()[positions].tolist() for each in (self.model.margin, self.model.overage))
+        terms = zip(positions.tolist(), margins, overages, strict=True)
+        return pyo.quicksum(m * self.level[at] - (m + o) * self.cover[at] for at, m, o in terms)
+
+    def sure_variable(self, positions: Array) -> Any:
+        """`sure` as one variable, so that its terms are not copied into each scenario."""
+        if (key := positions.tobytes()) not in self._sums:
+            money, holder = (
+                float(self.program.problem.stakes.ravel()[positions].mean()) or 1.0,
+                pyo.Block(concrete=True),
+            )
+            self.inner.add_component(f"sum_{len(self._sums)}", holder)
+            total = self.sure(positions) / money
+            low, high = compute_bounds_on_expr(total)
+            holder.total = pyo.Var(bounds=(None if low is None else low - 1, None if high is None else high + 1))
+            holder.total.set_value(pyo.value(total, exception=False), skip_validation=True)
+            holder.summed = pyo.Constraint(expr=holder.total == total)
+            self._sums[key] = money * holder.total
+        return self._sums[key]
+
+    def values(self, name: str) -> Array | None:
+        values = np.array([each.value for each in self.vectors[name]], float)
+        return None if name == "level" and np.isnan(values).any() else np.nan_to_num(values)
+
+    def set_shortage(self, values: Array) -> None:
+        _put(self.vectors["shortage"], values)
+
+    def shortages(self) -> Shortages:
+        expected = super().shortages()
+        if not self._hinged:
+            return expected
+        rows, covers = np.array(list(self._hinged)), profit.cover(self.model, self.levels()).ravel()
+        true = np.maximum(self.scenarios()[rows] - covers[rows, None], 0)
+        found = np.array([[each.value for each in row] for row in self._hinged.values()], float)
+        found = np.where(np.isnan(found), true, found * self.program.variables["cover"].unit[rows, None])
+        positions = np.append(expected.positions, np.repeat(rows, true.shape[1]))
+        return Shortages(np.append(expected.found, found), np.append(expected.true, true), positions)
+
+    def put_shortages(self, values: Array) -> None:
+        width = self.model.present.size
+        super().put_shortages(values[:width])
+        if self._hinged:
+            units = self.program.variables["cover"].unit[list(self._hinged), None]
+            _put(self._shortage_variables()[width:], np.ravel(values[width:].reshape(len(units), -1) / units))
+
+    def _shortage_variables(self) -> list[Any]:
+        """The variables of `shortages`."""
+        return [*self.vectors["shortage"], *(each for row in self._hinged.values() for each in row)]
+
+    def variables(self) -> list[Any]:
+        """All variables of the block."""
+        levels = self.vectors["level"] if self.program.real_levels else []
+        return [*levels, *self.inner.component_data_objects(pyo.Var)]
+
+    def doubt(self) -> str | None:
+        shortages = self.shortages()
+        if not (raised := self.raised(shortages, ROUGH)).any():
+            return None
+        if pulled({self: shortages}, Surroundings(self.block.model()).standing, ROUGH):
+            self.put_shortages(shortages.found)
+            return f"The solution is {NOT_VALID.format(self.describe_raised(shortages))}"
+        self.put_shortages(np.where(raised, shortages.true, shortages.found))
+        return None
+
+    def dual_values(self, name: str) -> Array | None:
+        suffix = self.block.model().component("dual")
+        if not (isinstance(suffix, pyo.Suffix) and suffix.import_enabled()):
+            return None
+        values = [suffix.get(each) for each in self._constraints[name].values()]
+        return None if None in values else np.array(values, float)
+
+    def solution(self, money: float = 1.0) -> Solution:
+        solution = super().solution(money)
+        if self.program.real_levels and solution.capacity_price is not None:
+            room = np.abs(solution.levels - self.model.capacity)
+            if (full := np.flatnonzero(room <= TOLERANCE * self.program.problem.size)).size:
+                solution.capacity_price.flat[full] = money * self._worth_of_room(full)
+        return solution
+
+    def _worth_of_room(self, full: Array) -> Array:
+        """What more of these levels would add. A solver may put that on a variable's bound and not on its row."""
+        model, levels = self.block.model(), [self.vectors["level"][at] for at in full]
+        surroundings, duals = Surroundings(model), model.dual
+        rows = [(name, each) for name, rows in self._constraints.items() for each in rows.values()]
+        # Solvers differ in the sign of a dual, which our own floors show: raising one cannot help.
+        sign = -np.sign(sum(duals.get(each, 0.0) for _, each in rows if not each.equality)) or surroundings.sign
+        uses_levels = {each.name for each in self.program.rows if "level" in each.terms} - {"capacity", "on_hand"}
+        others = [each for name, each in rows if name in uses_levels]
+        others += [self.inner.component(f"sum_{at}").summed for at in range(len(self._sums))]
+        weighted = [(-sign * duals.get(each, 0.0), each.body) for each in (*others, *surroundings.constraints)]
+        lagrangian = surroundings.gain + pyo.quicksum(weight * body for weight, body in weighted if weight)
+        return np.array(differentiate(lagrangian, wrt_list=levels), float)
+
+
+def _bound(variables: list[Any], lower: Array, upper: Array) -> None:
+    if np.isfinite(lower).any() or np.isfinite(upper).any():
+        for variable, low, high in zip(variables, lower.tolist(), upper.tolist(), strict=True):
+            variable.bounds = (low if low > -np.inf else None, high if high < np.inf else None)
+
+
+def _put(variables: list[Any], values: Array) -> None:
+    for variable, value in zip(variables, values.tolist(), strict=True):
+        variable.set_value(value, skip_validation=True)
