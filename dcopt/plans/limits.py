@@ -57,8 +57,10 @@ def _shadow_prices(
 ) -> Array:
     """The change in profit per unit rise of each group's limit; NaN where there is none."""
     prices, places = np.zeros(len(groups)), {label: at for at, label in enumerate(groups.labels or ())}
-    for rows in problem.rows:
-        if rows.limit is None or rows.limit[0] != name:
+    if constraint.needs_scenarios and f"{name}_min" not in duals:  # it was left out, and so has no price
+        return prices
+    for rows in constraint.rows(name, problem):
+        if rows.limit is None:
             continue
         dual, slope = duals[rows.name], constraint.bound_slope(problem, levels, rows)
         if rows.positions is None:

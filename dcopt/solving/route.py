@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcopt.errors import NotApplicableError
+from dcopt.errors import NotApplicableError, UnboundedError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
 from dcopt.plans.plan import Plan
@@ -16,6 +16,7 @@ from dcopt.solving.ceilings import refuse_free_stock, under_ceilings
 from dcopt.solving.closed_form import Declined, closed_form
 from dcopt.solving.diagnosis import explained
 from dcopt.solving.general.optimum import by_general
+from dcopt.solving.general.refinement import Effort
 from dcopt.solving.general.solvers import find
 from dcopt.solving.native import solver as native
 from dcopt.solving.options import Options
@@ -42,8 +43,9 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
     if not model.constraints and not options.functions:
         refuse_free_stock(problem)
     if general is None and not options.needs_general:
-        if (obstacle := native.obstacle(problem)) is None:
-            return _by_native(problem, route)
+        if (plan := _by_native(problem, route, options)) is not None:
+            return plan
+        obstacle = native.obstacle(problem)
         if options.native:
             raise NotApplicableError(f"the solver native does not apply, because {obstacle}. Use the solver highs.")
         route = replace(route, notes=(*route.notes, f"The native solver does not apply, because {obstacle}."))
@@ -58,8 +60,26 @@ def _by_closed_form(problem: Problem) -> Plan:
     return conclude(problem, solution, Route("closed-form"))
 
 
-def _by_native(problem: Problem, route: Route) -> Plan:
-    def optimum() -> Solution:
-        return under_ceilings(problem, lambda ceiling, _: native.solve_native(problem, ceiling))
+def _by_native(problem: Problem, route: Route, options: Options) -> Plan | None:
+    """The native solver's plan, if it has one. It leaves out limits on scenarios, which serves if they then hold."""
+    constraints, effort = problem.model.constraints, Effort(options.time_limit, options.mip_gap)
+    risks = [each for each in constraints.values() if each.needs_scenarios]
+    rest = (
+        problem.with_only({name: each for name, each in constraints.items() if each not in risks}) if risks else problem
+    )
+    _ = rest.rows  # a promise that cannot hold on any stock says so here
+    if native.obstacle(rest):
+        return None
 
-    return conclude(problem, explained(problem, optimum), replace(route, solver="native"))
+    def optimum() -> Solution:
+        return under_ceilings(rest, lambda ceiling, _: native.solve_native(rest, ceiling, effort))
+
+    try:
+        solution = explained(rest, optimum, options.time_limit)
+    except UnboundedError:
+        if risks:
+            return None
+        raise
+    if any(each.room(problem, solution.levels) < 0 for each in risks):
+        return None
+    return conclude(problem, solution, replace(route, solver="native"))

@@ -24,8 +24,6 @@ FIRST, SECOND = NAMES[:2]
     ],
 )
 def test_by_is_one_constraint_for_each_value(kind, keys, column, route):
-    if route["solver"] == "native":
-        route = {}
     values = {"supplier": NAMES, "channel": SHOP.channels, "item": SHOP.items}[column]
     apart = {f"it[{value}]": kind(**keys | {"where": keys.get("where", {}) | {column: value}}) for value in values}
     expected = dcopt.solve(SHOP.with_constraints(**apart), solver="highs")
@@ -48,7 +46,7 @@ def test_a_table_limits_only_the_values_that_it_lists():
     assert limits == {f"cash[{FIRST}]": (None, 2000), f"cash[{SECOND}]": (9000, None)}
 
 
-@pytest.mark.parametrize("route", EVERY[1:])
+@pytest.mark.parametrize("route", EVERY)
 def test_an_aggregate_fill_rate_is_demand_met_over_demand(route):
     low, plan, high = (
         dcopt.solve(SHOP.with_constraints(fill=dcopt.FillRate(min=0.998 + step, aggregate=True)), **route)

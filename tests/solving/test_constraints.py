@@ -25,8 +25,6 @@ LIMITS = [
 @pytest.mark.parametrize("route", EVERY)
 @pytest.mark.parametrize(("constraint", "side"), LIMITS)
 def test_shadow_prices_are_finite_differences(constraint, side, route):
-    if route["solver"] == "native" and constraint.kind == "fill_rate":
-        route = {}
     model, limit = dcopt.paper_model(x1=100, x2=-40), getattr(constraint, side)
     step = 1e-5 if 0 < limit < 1 else 1
     low, plan, high = (
@@ -121,9 +119,7 @@ def test_case_packs_and_minimum_orders_match_enumeration(seed, route):
     assert plan.constraints["cash"].shadow_price is None
 
 
-@pytest.mark.parametrize(
-    "solver", ["native", "clarabel", *(pytest.param(s, marks=needs(s)) for s in ("ecos", "ipopt"))]
-)
+@pytest.mark.parametrize("solver", ["clarabel", *(pytest.param(s, marks=needs(s)) for s in ("ecos", "ipopt"))])
 def test_a_solver_that_cannot_do_integers_says_so(solver):
     with pytest.raises(dcopt.InputError, match="cannot solve integer programs"):
         dcopt.solve(dcopt.paper_model().with_values({"store.case_pack": 12}), solver=solver)

@@ -1,150 +1,135 @@
-"""The dual prices of shared limits, by cutting planes in a trust region (the boxstep method).
+"""The dual prices of the shared limits, by Dantzig-Wolfe decomposition.
 
-At prices λ ≥ 0 the items' best response has a profit f and a slack s in each limit, and f + λ·s
-bounds the optimum from above. Responses are also tangents of that convex bound. A small linear
-program finds the lowest point of the tangents within a trust region around the best prices so far. Its duals
-mix the responses into a plan, which is feasible once the region no longer binds, and which by concavity
-earns at least the mixed profit. That settles ties and flat pieces, and proves the gap.
+Items under the same limits, and of like size, form a cell. Each trial of prices gives every cell one more response,
+and a master program mixes these and names the next prices. The search ends when no cell can do better at the prices
+than its mix, judged on its own stake.
 """
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError
-from dcopt.solving.general.via_highs import Status, quiet_highs
-
-# From prices to profit and slacks, scaled so that a typical profit, price and slack are each about 1.
-Respond = Callable[[Array], tuple[float, Array]]
+from dcopt.solving.native.market import EXCESS, Market, Outcome, Settlement
+from dcopt.solving.native.master import Master
+from dcopt.solving.native.one_price import ABSURD_PRICE, settle_one
 
 log = logging.getLogger("dcopt")
-_GAP, _FEASIBLE = 1e-10, 1e-10
-_PATIENCE = 20  # rounds spent on a smaller gap than _GAP
-_NOISE = 1e-14
-_ABSURD_PRICE = 1e9
+_FEW_ITEMS = 100  # each of which can be a cell of its own
+_MOST_TRIALS = 1000
+_MOST_LEVELS, _MOST_TERMS = 10_000_000, 10_000  # remembered, beyond the few responses that every cell needs
 
 
-@dataclass(frozen=True)
-class Settlement:
-    """The optimal prices, and the responses to mix: the prices of each and its share."""
-
-    prices: Array
-    bound: float
-    mixed: Array
-    shares: Array
-
-
-def settle(respond: Respond, coverage: Array) -> Settlement:
-    """Minimise the bound over the prices. `coverage` is the share of the problem that each limit covers."""
-    limits, master = coverage.size, _CuttingPlanes(respond, coverage.size)
-    # A limit on a few items of many must hold, and be priced, to its own scale, as far as rounding allows.
-    excess = np.minimum(_FEASIBLE, 100 * _FEASIBLE * coverage)
-    wanted_gap = float(np.clip(10 * _GAP * coverage.min(), 1e-14, _GAP))
-    if np.all(master.slacks[0] >= -excess):
-        return Settlement(master.centre, master.bound, master.prices, np.ones(1))
-    radius, patience = 0.25, _PATIENCE
-    for _ in range(300 + 100 * limits):
-        # The bound's curvature in a price grows with its limit's coverage, so small limits get wider radii.
-        radii = np.clip(radius / np.sqrt(coverage / coverage.max()), radius, max(radius, 0.25))
-        step, shares = master.lowest(radii) if limits > 1 else master.lowest_of_one(radii)
-        used = shares > 0
-        gap = (master.bound - shares @ master.profits) / max(1, abs(master.bound))
-        feasible = bool(np.all(shares @ master.slacks >= -excess))
-        log.info("pricing %d limits, trial %d%s", limits, len(shares), f": gap {gap:.1e}" if feasible else "")
-        patience -= bool(feasible and gap <= _GAP)
-        if feasible and (gap <= wanted_gap or not patience):
-            return Settlement(master.centre, master.bound, master.prices[used], shares[used])
-        if master.centre.max() > _ABSURD_PRICE:
-            raise InfeasibleError("no price makes the items meet the shared limits.")
-        start, blend = master.centre, shares @ master.prices
-        promised = master.bound - np.max(master.profits + master.slacks @ (start + step))
-        improved = master.attempt(np.maximum(start + step, 0))
-        if feasible:  # where responses are smooth, the prices mixed in the same shares are a secant step
-            master.attempt(blend)
-        if np.any(np.abs(step) >= 0.999 * radii):
-            radius *= 2 if improved or promised < _NOISE else 0.9  # rounding can hide the gain in a tiny radius
-        elif moved := np.abs((master.centre - start) / radii).max():
-            radius *= float(np.clip(4 * moved, 1 / 8, 1))
-    raise SolverError("native did not settle the prices of the shared limits. Use the solver highs or clarabel.")
+def settle(market: Market, tolerance: float = 1e-10) -> Settlement:
+    """The optimum if whole lots could be mixed, to within `tolerance` of each stake."""
+    start, prices = market.unpriced(), np.zeros(market.bound.size)
+    if not (broken := np.flatnonzero(market.broken(start))).size:
+        return Settlement(prices, start, float(start.profit.sum()), start.levels)
+    if prices.size == 1:
+        return settle_one(market, start, tolerance)
+    # Often the price of one limit is enough for all.
+    first = broken[[np.argmin(market.slack(start)[broken])]]
+    alone = market.under(first)
+    found = settle_one(
+        alone, replace(start, terms=(start.terms * (market.limit == first)).sum(axis=0)[None]), tolerance
+    )
+    prices[first], mixed = found.prices, market.outcome(found.levels)
+    if market.broken(mixed).any():
+        return _settle_many(market, [start, mixed], prices, tolerance)
+    return replace(found, prices=prices, response=market.outcome(found.response.levels))
 
 
-class _CuttingPlanes:
-    """The responses so far, and the linear program over them."""
+class _Responses:
+    """The responses that each cell remembers. When its places are full, a repeated or little used one makes way."""
 
-    def __init__(self, respond: Respond, limits: int) -> None:
-        self._respond = respond
-        self.centre, self.bound = np.zeros(limits), np.inf
-        self.prices, self.slacks, self.profits = np.empty((0, limits)), np.empty((0, limits)), np.empty(0)
-        self.attempt(self.centre)
+    def __init__(self, market: Market) -> None:
+        self.cell, slots = _cells(market), len(market.limit)
+        stakes = np.bincount(self.cell, market.stakes)
+        limit = np.empty((slots, stakes.size), np.intp)
+        limit[:, self.cell] = market.limit
+        weight = np.append(market.coverage, 1.0)
+        np.minimum.at(weight, limit, np.broadcast_to(stakes, limit.shape))
+        self.master = Master(limit, stakes, market.bound, market.coverage, weight[:-1])
+        spare = min(_MOST_LEVELS // market.items.low.size, _MOST_TERMS // limit.size)
+        places, self._count = 2 * slots + int(np.clip(spare, 8, 40)), 0
+        self._repeated = np.zeros((places, stakes.size), bool)
+        self._profits, self._terms = np.empty((places, stakes.size)), np.empty((slots, places, stakes.size))
+        self._levels = np.empty((places, *market.items.low.shape))
 
-    @cached_property
-    def _highs(self) -> Any:
-        return quiet_highs(presolve="off", small_matrix_value=1e-12)
+    @property
+    def known(self) -> tuple[Array, Array]:
+        return self._profits[: self._count], self._terms[:, : self._count]
 
-    def attempt(self, prices: Array) -> bool:
-        """Record the response to these prices, and say whether they are the best so far."""
-        profit, slack = self._respond(prices)
-        self.prices, self.slacks = np.vstack([self.prices, prices]), np.vstack([self.slacks, slack])
-        self.profits = np.append(self.profits, profit)
-        if improved := bool(profit + prices @ slack < self.bound):
-            self.centre, self.bound = prices, float(profit + prices @ slack)
-        return improved
-
-    def lowest_of_one(self, radius: Array) -> tuple[Array, Array]:
-        """As `lowest`, for one limit: the nearest tangents on the two sides meet there, so no program is needed."""
-        prices, slacks, shares = self.prices[:, 0], self.slacks[:, 0], np.zeros(len(self.profits))
-        left, right = np.argmax(np.where(slacks < 0, prices, -np.inf)), np.argmin(np.where(slacks < 0, np.inf, prices))
-        if slacks[right] < 0:
-            shares[left] = 1
-            return prices[left] + radius - self.centre, shares
-        span = slacks[right] - slacks[left]
-        shares[left], shares[right] = slacks[right] / span, -slacks[left] / span
-        meet = np.clip((self.profits[left] - self.profits[right]) / span, *sorted(prices[[left, right]]))
-        return meet - self.centre, shares
-
-    def lowest(self, radius: Array) -> tuple[Array, Array]:
-        """The step from the centre to the lowest point of the tangents, and each response's share."""
-        # Measured from the centre and in radii, the program stays well scaled however close the search gets.
-        depth, slopes = self.bound - self.profits - self.slacks @ self.centre, self.slacks * radius
-        variation = np.abs(slopes).sum(axis=1)
-        active = np.flatnonzero(depth - variation <= np.min(depth + variation))
-        scale = max(np.median(variation[active]), _FEASIBLE * radius.min())
-        count, limits = active.size, self.centre.size
-        matrix = np.hstack([-slopes[active] / scale, np.ones((count, 1))])
-        highs = self._highs
-        highs.clearModel()
-        highs.addVars(
-            limits + 1,
-            np.append(np.maximum(-self.centre / radius, -1), -np.inf),
-            np.append(np.ones(limits), np.inf),
+    def by_cell(self, outcome: Outcome) -> tuple[Array, Array]:
+        sums = (
+            np.array([np.bincount(self.cell, each) for each in (outcome.profit, *outcome.terms)]) / self.master.stakes
         )
-        highs.changeColCost(limits, 1.0)
-        starts, columns = np.arange(count) * (limits + 1), np.tile(np.arange(limits + 1), count)
-        highs.addRows(
-            count,
-            -depth[active] / scale,
-            np.full(count, np.inf),
-            matrix.size,
-            starts,
-            columns,
-            matrix.ravel(),
-        )
-        for tolerance in (1e-10, 1e-7):  # what comes out is checked, so a looser tolerance only costs trials
-            highs.setOptionValue("primal_feasibility_tolerance", tolerance)
-            highs.setOptionValue("dual_feasibility_tolerance", tolerance)
-            highs.run()
-            if highs.getModelStatus() == Status.kOptimal:
-                break
-            highs.clearSolver()
+        return sums[0], sums[1:]
+
+    def add(self, levels: Array, profit: Array, terms: Array, shares: Array | None = None) -> None:
+        """Remember a response. `shares` are those of the latest mix."""
+        every, (profits, known) = np.arange(profit.size), self.known
+        same = (np.abs(profits - profit) < 1e-14) & np.all(np.abs(known - terms[:, None]) < 1e-14, axis=0)
+        self._repeated[: self._count] |= same
+        if shares is not None and self._count == len(self._profits):
+            place = np.argmin(np.where(self._repeated, -1, shares), axis=0)
         else:
-            raise SolverError("native failed in its search for prices. Use the solver highs or clarabel.")
-        solution, shares = highs.getSolution(), np.zeros(len(depth))
-        shares[active] = np.maximum(solution.row_dual, 0)
-        return radius * np.array(solution.col_value[:limits]), shares / shares.sum()
+            place, self._count = np.full(profit.size, self._count), self._count + 1
+        self._repeated[place, every] = False
+        self._profits[place, every], self._terms[:, place, every] = profit, terms
+        self._levels[place[self.cell], np.arange(self.cell.size)] = levels
+
+    def mixed(self, shares: Array) -> Array:
+        """Counted from the main response, so that a level on which all agree is kept to the last digit."""
+        main = self._levels[np.argmax(shares, axis=0)[self.cell], np.arange(self.cell.size)]
+        return np.asarray(
+            main + sum(each[self.cell, None] * (self._levels[at] - main) for at, each in enumerate(shares))
+        )
+
+
+def _cells(market: Market) -> Array:
+    count = market.stakes.size
+    if count <= _FEW_ITEMS:
+        return np.arange(count)
+    cell = (np.log10(market.stakes.max() / market.stakes) // 2).astype(np.intp)
+    for limit in market.limit:
+        cell = np.unique(cell * (market.bound.size + 1) + limit, return_inverse=True)[1]
+    return np.asarray(cell)
+
+
+def _settle_many(market: Market, first: list[Outcome], prices: Array, tolerance: float) -> Settlement:
+    responses = _Responses(market)
+    for outcome in first:
+        responses.add(outcome.levels, *responses.by_cell(outcome))
+    master, highest, gap = responses.master, np.maximum(4 * prices, 0.25), 0.01
+    for trial in range(_MOST_TRIALS):
+        profits, terms = responses.known
+        margin = np.minimum(gap, highest / 10)
+        barrier = max(gap / 30, tolerance / 10) / len(profits)
+        prices, shares, lacking = master.centre(
+            profits, terms, np.clip(prices, margin, highest - margin), highest, gap, barrier
+        )
+        outcome = market.respond(prices)
+        profit, new_terms = responses.by_cell(outcome)
+        best, worth = master.worth(profit, new_terms[:, None], prices)[0], master.worth(profits, terms, prices)
+        slack = master.totals(terms, shares) - market.bound
+        rounding = 1e-13 * (np.abs(profit) + np.abs(best - profit))
+        idle = prices * np.maximum(slack - 1e-12 * market.coverage, 0) / master.weight
+        gap = float(max(np.max(best - np.sum(shares * worth, axis=0) - rounding), idle.max(), tolerance / 10))
+        log.info("pricing %d limits, trial %d: gap %.1e", prices.size, trial + 1, gap)
+        broken = slack < -EXCESS * market.coverage
+        if gap <= tolerance and not broken.any():
+            bound = float(best @ master.stakes - prices @ market.bound)
+            # An interior point leaves a trace of a price on every limit.
+            prices = np.where(slack > np.maximum(prices, 1e-9) * market.coverage, 0.0, prices)
+            return Settlement(prices, outcome, bound, responses.mixed(shares))
+        cramped = broken & (lacking * highest > 3 * barrier * len(profits) * market.coverage)
+        highest = np.where(cramped | (broken & (gap <= tolerance)), highest * np.clip(highest, 4, 1000), highest)
+        if highest.max() > ABSURD_PRICE:
+            raise InfeasibleError("no price makes the items meet the shared limits.")
+        responses.add(outcome.levels, profit, new_terms, shares)
+    raise SolverError("native did not settle the prices of the shared limits. Use the solver highs or clarabel.")

@@ -4,42 +4,35 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
-from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
 
-from dcopt.common.values import Array, determinants, times
+from dcopt.common.values import Array, times
 from dcopt.model import profit
-from dcopt.model.catalogue import cover_matrix
 from dcopt.model.problem import Problem
-from dcopt.model.rows import Rows
 from dcopt.plans.review import Solution
 from dcopt.program.program import working_ceiling
-from dcopt.solving.native.items import Items
+from dcopt.solving.general.refinement import Effort
+from dcopt.solving.native.items import Gains, Items
+from dcopt.solving.native.market import Market
 from dcopt.solving.native.prices import settle
+from dcopt.solving.native.response import best_fractions, best_levels
+from dcopt.solving.native.setup import is_coupled, is_shared, market_of, on_lots, promise_kind
+from dcopt.solving.native.whole.patience import Patience
 
-MOST_SHARED = 60
-_REMEMBERED = 20_000_000  # levels kept from earlier prices; the others are computed again when needed
-_NUDGE = 1e-6  # of a typical quantity, for the prices of one item's bounds
+_MOST_WHOLE_CHANNELS = 10  # an item's branching doubles with each
+_NUDGE = 1e-6  # of a typical quantity, for the prices of one item's own limits
 
 
 def obstacle(problem: Problem) -> str | None:
     """Why the native solver cannot take this problem, if it cannot."""
-    model, matrix = problem.model, cover_matrix(problem.model)
-    if len(model.channels) > 2:
-        return "it takes one or two channels"
-    if model.integer:
-        return "it cannot solve integer programs, which case packs and minimum orders need"
+    model = problem.model
     for name, constraint in model.constraints.items():
-        if constraint.needs_scenarios or not all(
-            _shared(r) or _promise(r) for r in problem.rows if r.limit and r.limit[0] == name
-        ):
-            return f"it cannot take {name}, a {constraint.kind} constraint"
-    if sum(map(_shared, problem.rows)) > MOST_SHARED:
-        return f"it takes {MOST_SHARED} shared limits at most"
-    if min(matrix[:, 0, 0].min(), matrix[:, -1, -1].min(), np.abs(determinants(matrix)).min()) < 1e-4:
-        return "it needs own-channel effects below 1, and I - G must not be singular"
+        if constraint.needs_scenarios:
+            return f"it cannot take {name}, a {constraint.kind} constraint that binds"
+    many = len(model.channels) > _MOST_WHOLE_CHANNELS and is_coupled(model)
+    if many and np.count_nonzero(model.case_pack + model.min_order, axis=1).max() > _MOST_WHOLE_CHANNELS:
+        return f"it takes whole orders in at most {_MOST_WHOLE_CHANNELS} channels that move each other's demand"
     return None
 
 
@@ -48,117 +41,95 @@ def separable(problem: Problem) -> bool:
     return obstacle(problem) is None and not problem.rows
 
 
-def _shared(rows: Rows) -> bool:
-    return set(rows.terms) == {"level"} and rows.bound.size == 1
-
-
-def _promise(rows: Rows) -> bool:
-    """Whether each row bounds one cover."""
-    return set(rows.terms) == {"cover"} and rows.positions is not None
-
-
-def cover_box(problem: Problem) -> tuple[Array, Array]:
-    """The lowest and highest covers that the service levels allow."""
-    box = np.full((2, problem.size.size), -np.inf)  # the upper end is negated, as it is in the rows
-    for rows in filter(_promise, problem.rows):
-        end = box[int(rows.terms["cover"].data[0] < 0)]
-        end[rows.positions] = np.maximum(end[rows.positions], rows.bound)
-    return box[0].reshape(problem.model.shape), -box[1].reshape(problem.model.shape)
-
-
-def items_of(problem: Problem, ceiling: Array) -> Items:
-    """The problem without its shared limits."""
-    model = problem.model
-    return Items(
-        problem.demand,
-        cover_matrix(model),
-        model.mismatch,
-        problem.size,
-        model.lowest,
-        ceiling,
-        *cover_box(problem),
-    )
-
-
-def solve_native(problem: Problem, ceiling: Array) -> Solution:
+def solve_native(problem: Problem, ceiling: Array, effort: Effort) -> Solution:
     """The optimum with levels up to `ceiling`."""
-    start, model = time.perf_counter(), problem.model
-    items, linear = items_of(problem, ceiling), profit.linear_term(model)
-    shared = list(filter(_shared, problem.rows))
-    if shared:
-        levels, prices, linear, shortfall = _price(problem, items, linear, shared)
+    start, shape = time.perf_counter(), problem.model.shape
+    market, unit = market_of(problem, ceiling)
+    status = "optimal"
+    if market.items.lots is None:
+        settled = settle(market)
+        levels, prices = settled.levels, settled.prices
+        shortfall = settled.bound - market.outcome(levels).profit.sum() if prices.any() else 0.0
     else:
-        levels, prices, shortfall = items.best(linear), np.empty(0), 0.0
-    duals = {rows.name: prices[at : at + 1] for at, rows in enumerate(shared)}
+        from dcopt.solving.native.whole.search import whole_plan
 
-    step = _NUDGE * problem.size
-    full = np.flatnonzero(model.present & (np.abs(levels - model.capacity) <= step))
-    capacity_price = np.zeros(model.shape)
-    capacity_price.ravel()[full] = _worth(items, linear, "high", full)
-    if promises := list(filter(_promise, problem.rows)):
-        cover = times(items.matrix, levels).ravel()
-        unpriced = {"cover_low": items.cover_low.ravel().copy(), "cover_high": -items.cover_high.ravel()}
-        for rows in promises:
-            assert rows.positions is not None
-            sign, at = rows.terms["cover"].data[0], rows.positions
-            end = "cover_low" if sign > 0 else "cover_high"
-            tight = (rows.bound == unpriced[end][at]) & (sign * cover[at] <= rows.bound + step.ravel()[at])
-            duals[rows.name] = np.zeros(at.size)
-            duals[rows.name][tight] = _worth(items, linear, end, at[tight])
-            unpriced[end][at[tight]] = np.nan  # two equal promises share one price
-    return Solution(levels, "optimal", shortfall, duals, capacity_price, solve_seconds=time.perf_counter() - start)
+        constant = float(profit.constant_term(problem.model, problem.demand).sum())
+        patience = Patience(effort, lambda value: problem.gap(constant + value + 1, constant + value))
+        levels, prices, shortfall = whole_plan(market, patience)
+        status = patience.status(shortfall, float(market.outcome(levels).profit.sum()))
 
-
-def _price(problem: Problem, items: Items, linear: Array, shared: list[Rows]) -> tuple[Array, Array, Array, float]:
-    """The levels, the price of each limit, the linear term at those prices, and the proven shortfall."""
-    matrices = [rows.terms["level"] for rows in shared]
-    matrix = sparse.vstack(matrices, format="csr") if len(shared) > 1 else matrices[0]
-    transposed, bound, shape = matrix.T, np.concatenate([rows.bound for rows in shared]), linear.shape
-    # In these units, a price of 1 moves a typical critical ratio by about 1.
-    size, stakes = problem.size.ravel(), problem.stakes.ravel()
-    covered = np.array([stakes[each.indices].sum() or problem.stake for each in matrices])
-    unit = covered / [np.abs(each.data) @ size[each.indices] or 1.0 for each in matrices]
-
-    def priced(prices: Array) -> Array:
-        return np.asarray(linear + (transposed @ (prices * unit)).reshape(shape))
-
-    @lru_cache(max(2, _REMEMBERED // linear.size))
-    def levels_at(prices: bytes) -> Array:
-        return items.best(priced(np.frombuffer(prices)))
-
-    def respond(prices: Array) -> tuple[float, Array]:
-        levels = levels_at(prices.tobytes())
-        return items.value(levels, linear).sum() / problem.stake, (
-            matrix @ levels.ravel() - bound
-        ) * unit / problem.stake
-
-    found = settle(respond, covered / problem.stake)
-    levels = np.zeros(shape)
-    for prices, share in zip(found.mixed, found.shares, strict=True):
-        levels += share * levels_at(prices.tobytes())
-    shortfall = max(found.bound * problem.stake - float(items.value(levels, linear).sum()), 0.0)
-    return levels, found.prices * unit, priced(found.prices), shortfall
-
-
-def _worth(items: Items, linear: Array, bound: str, positions: Array) -> Array:
-    """The gain per unit by which one bound is relaxed, for each position in turn, at fixed shared prices.
-
-    A one-sided difference needs no density, so it is right at the steps of discrete demand too.
-    """
-    if not positions.size:
-        return np.zeros(0)
-    item, channel = np.divmod(positions, linear.shape[1])
-    tight, loose, nudge = items.take(item), items.take(item), _NUDGE * items.size[item, channel]
-    getattr(loose, bound)[np.arange(item.size), channel] += -nudge if bound == "cover_low" else nudge
-    values = [each.value(each.best(linear[item]), linear[item]).sum(axis=1) for each in (loose, tight)]
-    return np.asarray(np.maximum(values[0] - values[1], 0) / nudge)
+    shared = list(filter(is_shared, problem.rows))
+    parts = np.split(prices * unit, np.cumsum([rows.bound.size for rows in shared]))
+    duals = {rows.name: part for rows, part in zip(shared, parts, strict=False)}
+    own, capacity_price = _own_prices(problem, market, prices, levels)
+    solution = Solution(levels.reshape(shape), status, max(float(shortfall), 0.0), duals | own, capacity_price)
+    solution.solve_seconds = time.perf_counter() - start
+    return solution
 
 
 def best_from(problem: Problem, on_hand: Array) -> Array:
     """Each item's best levels from stock shaped (paths, items, channels), for a problem that is `separable`."""
     model, low = problem.model, np.maximum(on_hand, 0)
-    item = np.tile(np.arange(len(model.items)), len(on_hand))
-    items = items_of(problem, np.maximum(working_ceiling(problem), low.max(axis=0))).take(item)
-    low = low.reshape(items.low.shape)
-    high = np.maximum(np.minimum(items.high, model.capacity[item]), low)
-    return replace(items, low=low, high=high).best(profit.linear_term(model)[item]).reshape(on_hand.shape)
+    reach = working_ceiling(problem) + np.maximum(low.max(axis=0), -on_hand.min(axis=0))
+    market, _ = market_of(problem, np.maximum(np.minimum(reach, model.highest), model.lowest))
+    every = np.tile(np.arange(market.stakes.size), len(on_hand))
+    items = market.items.take(every)
+    low, capacity = low.reshape(items.low.shape), np.minimum(reach, model.capacity).reshape(-1, items.low.shape[1])
+    if items.lots is not None:
+        items = replace(items, lots=replace(items.lots, on_hand=on_hand.reshape(low.shape)))
+    items = on_lots(items.within(low, np.maximum(capacity[every], low)))
+    return best_levels(items, market.gains.take(every)).reshape(on_hand.shape)
+
+
+def _own_prices(
+    problem: Problem, market: Market, prices: Array, levels: Array
+) -> tuple[dict[str, Array], Array | None]:
+    """The duals of the promises and of the capacities, with the shared limits paid for.
+
+    In whole lots a small change is worth nothing, so a promise gets the price that it has in fractions.
+    """
+    model, items, duals = problem.model, market.items, dict[str, Array]()
+    promises = [rows for rows in problem.rows if not is_shared(rows)]
+    full = np.flatnonzero(
+        model.present & (np.abs(levels.reshape(model.shape) - model.capacity) <= _NUDGE * problem.size)
+    )
+    capacity_price = None if model.integer else np.zeros(model.shape)
+    if not promises and (capacity_price is None or not full.size):
+        return duals, capacity_price
+    gains = market.priced(prices)
+    if capacity_price is None:
+        levels = best_fractions(items, gains)
+    else:
+        capacity_price.ravel()[full] = _worth(items, gains, None, full)
+    cover, near = times(items.matrix, levels), _NUDGE * items.size.ravel()
+    unpriced = np.ones((3, levels.size), bool)
+    for rows in promises:
+        at, kind = rows.positions, promise_kind(rows)
+        assert at is not None
+        values = {"level": levels, "cover": cover, "shortage": items.shortage(levels) if kind == 2 else cover}
+        room = sum(matrix @ values[name].ravel() for name, matrix in rows.terms.items()) - rows.bound
+        tight = (room <= near[at]) & unpriced[kind, at]
+        duals[rows.name] = np.zeros(at.size)
+        duals[rows.name][tight] = _worth(items, gains, kind, at[tight])
+        unpriced[kind, at[tight]] = False  # two equal promises share one price
+    return duals, capacity_price
+
+
+def _worth(items: Items, gains: Gains, promise: int | None, positions: Array) -> Array:
+    """The gain per unit by which a promise of this kind, or else the capacity, is relaxed, for each position in turn.
+
+    A one-sided difference needs no density, so it is right at the steps of discrete demand too.
+    """
+    if not positions.size:
+        return np.zeros(0)
+    item, channel = np.divmod(positions, items.low.shape[1])
+    tight, loose, gains = items.take(item), items.take(item), gains.take(item)
+    nudge, where = _NUDGE * items.size[item, channel], (np.arange(item.size), channel)
+    if promise is None:
+        loose.high[where] += nudge
+    elif promise == 2 and loose.fills is not None:
+        loose.fills.allowance[where] += nudge
+    elif loose.covers is not None:
+        (loose.covers.high if promise else loose.covers.low)[where] += nudge if promise else -nudge
+    values = [gains.value(levels := best_fractions(each, gains), each.shortage(levels)) for each in (loose, tight)]
+    return np.asarray(np.maximum(values[0] - values[1], 0) / nudge)

@@ -1,0 +1,105 @@
+"""The master program of the price search: mix each cell's responses so as to keep the limits and earn most.
+
+A primal-dual interior-point method solves it, and only roughly while responses are few, which keeps the prices from
+jumping about (Gondzio's primal-dual column generation). Each cell's barrier is weighted by its stake, so that screws
+are solved as accurately as laptops.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from dcopt.common.values import Array
+
+_MOST_STEPS, _MOST_DENSE = 60, 120
+
+
+@dataclass(frozen=True, eq=False)
+class Master:
+    """What the cells and limits are. Responses come as `profits` (responses, cells) and `terms` (slots, the same)."""
+
+    limit: Array  # (slots, cells): the number of the limit, or one past the last
+    stakes: Array  # (cells,); profits and terms are shares of it
+    bound: Array  # (limits,)
+    coverage: Array
+    weight: Array  # (limits,): the stake of the smallest cell that each covers
+
+    def worth(self, profits: Array, terms: Array, prices: Array) -> Array:
+        """Each response's profit, with its terms paid for."""
+        return np.asarray(profits + np.einsum("sc,skc->kc", np.append(prices, 0)[self.limit], terms))
+
+    def totals(self, terms: Array, shares: Array) -> Array:
+        """Each limit's sum over the mixed responses."""
+        mixed = np.einsum("skc,kc->sc", terms, shares) * self.stakes
+        return np.bincount(self.limit.ravel(), mixed.ravel(), self.bound.size + 1)[:-1]
+
+    def centre(
+        self, profits: Array, terms: Array, prices: Array, highest: Array, start: float, barrier: float
+    ) -> tuple[Array, Array, Array]:
+        """The prices up to `highest`, the shares, and what the mix lacks of each limit, at this barrier.
+
+        The search sets out from the given prices, at the barrier `start`.
+        """
+        worth = self.worth(profits, terms, prices)
+        losses = worth.max(axis=0) - worth + start
+        shares = 1 / losses
+        shares /= shares.sum(axis=0)
+        # Row 0 belongs to the prices' lower bound, whose multiplier is a surplus, and row 1 to the upper, a deficit.
+        rooms, signs = np.stack([prices, highest - prices]), np.array([[1.0], [-1.0]])
+        slack = self.totals(terms, shares) - self.bound
+        multipliers = np.maximum(start * self.weight / rooms, np.minimum(signs * slack, start * self.coverage / rooms))
+        for _ in range(_MOST_STEPS):
+            residual = self.totals(terms, shares) - self.bound - multipliers[0] + multipliers[1]
+            present = max(np.mean(shares * losses), np.mean(multipliers * rooms / self.weight))
+            if present < 2 * barrier and np.all(np.abs(residual) <= max(barrier, 1e-13) * self.coverage):
+                break
+            target = max(barrier, present / 10)
+            stiffness, wanted = shares / losses, target / losses - shares
+            total = stiffness.sum(axis=0)
+            centred = terms - (np.einsum("skc,kc->sc", terms, stiffness) / total)[:, None, :]
+            hoped, firmness = target * self.weight / rooms - multipliers, multipliers / rooms
+            step = self._solve(
+                centred, stiffness, firmness.sum(axis=0), hoped[0] - hoped[1] - residual - self.totals(centred, wanted)
+            )
+            loss_step = self.worth(wanted.sum(axis=0) / total, centred, -step)
+            share_step, multiplier_step = wanted - stiffness * loss_step, hoped - firmness * signs * step
+            primal = _length((shares, share_step), (multipliers, multiplier_step))
+            dual = _length((losses, loss_step), (rooms, signs * step))
+            shares, multipliers = shares + primal * share_step, multipliers + primal * multiplier_step
+            losses, rooms = losses + dual * loss_step, rooms + dual * signs * step
+            shares /= shares.sum(axis=0)
+        return rooms[0], shares, multipliers[1]
+
+    def _solve(self, centred: Array, stiffness: Array, diagonal: Array, right: Array) -> Array:
+        """Newton's equations for the prices. A cell ties together only the limits that cover it."""
+        count, weighted = self.bound.size, centred * (stiffness * self.stakes)
+        if len(centred) > 4:
+            blocks = (weighted.transpose(2, 0, 1) @ centred.transpose(2, 1, 0)).transpose(1, 2, 0)
+        else:
+            blocks = np.einsum("skc,tkc->stc", weighted, centred)
+        row, column = (each.ravel() for each in np.broadcast_arrays(self.limit[:, None], self.limit))
+        data = blocks.ravel()
+        diagonal = diagonal + 1e-13 * (own := np.bincount(row, data * (row == column), count + 1)[:-1])
+        scale = np.append(1 / np.sqrt(own + diagonal), 0)
+        data, diagonal = data * scale[row] * scale[column], diagonal * scale[:-1] ** 2
+        if count <= _MOST_DENSE:
+            matrix = np.bincount(row * (count + 1) + column, data, (count + 1) ** 2).reshape(count + 1, -1)[:-1, :-1]
+            return np.asarray(scale[:-1] * np.linalg.solve(matrix + np.diag(diagonal), scale[:-1] * right))
+        from scipy.sparse.linalg import splu
+
+        # With the widest limits last, elimination fills in little.
+        place = np.empty(count + 1, np.intp)
+        place[np.argsort(np.bincount(row, minlength=count + 1), kind="stable")] = np.arange(count + 1)
+        entries = np.concatenate([data, diagonal, [1]]), (np.append(place[row], place), np.append(place[column], place))
+        sides = np.empty(count + 1)
+        sides[place] = scale * np.append(right, 0)
+        factors = splu(sparse.csc_array(entries), permc_spec="NATURAL", diag_pivot_thresh=0)
+        return np.asarray((scale * factors.solve(sides)[place])[:-1])
+
+
+def _length(*moves: tuple[Array, Array]) -> float:
+    """The longest step, up to 1, that keeps all these values well above zero."""
+    return 1 / max(1.0, *(-float(np.min(step / values)) / 0.99 for values, step in moves))

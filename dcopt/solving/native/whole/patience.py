@@ -1,0 +1,53 @@
+"""When the search for a whole plan stops."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable
+
+from dcopt.solving.general.refinement import INTEGER_SECONDS, Effort
+
+# With no time limit given, the search also stops when the gap has not halved for so many seconds.
+_STALLED, _STALLED_WHEN_CLOSE, _CLOSE = 10.0, 2.0, 1e-4
+
+
+class Patience:
+    """The gap that is good enough, and the time that is left. `share` gives what one unit of money is of a profit."""
+
+    def __init__(self, effort: Effort, share: Callable[[float], float]) -> None:
+        self.gap, self._share, self._given = effort.mip_gap, share, effort.time_limit is not None
+        self._since, self._record = time.monotonic(), float("inf")
+        self._deadline = self._since + (effort.time_limit or INTEGER_SECONDS)
+
+    def enough(self, profit: float) -> float:
+        """The shortfall, in money, at which a plan with this profit counts as optimal."""
+        return self.gap / self._share(profit)
+
+    def enough_for(self, stake: float) -> float:
+        """The same for a part of the plan, on its own scale. Profit is as a rule well above a tenth of the stake."""
+        return self.gap * stake / 10
+
+    def note(self, shortfall: float, profit: float, *, busy: bool = False) -> None:
+        """Record the whole plan's progress. Work on blocks is `busy`: it gains, but shows only at the end."""
+        gap = shortfall * self._share(profit)
+        if gap < self._record / 2 or (busy and gap > _CLOSE):
+            self._since, self._record = time.monotonic(), min(gap, self._record)
+
+    def seconds(self) -> float:
+        """How long the next step may take. Zero or less means stop."""
+        end = self._deadline
+        if self._record < float("inf") and not (self._given and self._record > self.gap):
+            end = min(end, self._since + (_STALLED_WHEN_CLOSE if self._record <= _CLOSE else _STALLED))
+        return end - time.monotonic()
+
+    def portion(self, share: float) -> Patience:
+        """The same, with this share of the time that is left."""
+        part = copy.copy(self)
+        part._deadline = time.monotonic() + share * (self._deadline - time.monotonic())
+        return part
+
+    def status(self, shortfall: float, profit: float) -> str:
+        if shortfall <= self.enough(profit):
+            return "optimal"
+        return "time_limit" if time.monotonic() >= self._deadline else "feasible"
