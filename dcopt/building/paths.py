@@ -68,7 +68,8 @@ def with_values(model: Model, values: Mapping[str, Any]) -> Model:
             value = -number(path, value)
         with located(f"cannot set {path}"):
             _set(model, document, _steps(model, path), value)
-    return replace(assemble(document), warnings=model.warnings)
+    priced_only = np.isnan(model.lead_time).any()  # a price list, whose lead times wait for a fit's period
+    return replace(assemble(document, demand_needed=not priced_only), warnings=model.warnings)
 
 
 def _steps(model: Model, path: str) -> list[str]:

@@ -83,7 +83,7 @@ def _trimmed(masses: Array, tail: Array) -> Array:
     width = int(np.flatnonzero(kept.any(axis=0))[-1]) + 1
     masses = masses[:, :width] * kept[:, :width]
     masses *= 1 / masses.sum(axis=1, keepdims=True)
-    return masses
+    return np.asarray(masses)
 
 
 @dataclass(frozen=True, eq=False)

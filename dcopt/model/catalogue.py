@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, SupportsInt
+from typing import Any, Self, SupportsInt
 
 import numpy as np
 
@@ -165,7 +165,12 @@ class Catalogue(Tabular):
     @property
     def looks_ahead(self) -> bool:
         """Whether leftovers are weighed by how long they will stay."""
-        return bool(self.delay.any()) if self.look_ahead is None else self.look_ahead
+        return bool(self.lead_time.any()) if self.look_ahead is None else self.look_ahead
+
+    @property
+    def at_true_costs(self) -> Self:
+        """This model, unless it is one that the solvers see with the weight of looking ahead on its leftovers."""
+        return self
 
     @cached_property
     def margin(self) -> Array:

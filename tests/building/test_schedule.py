@@ -75,6 +75,7 @@ def test_bad_timing_is_named(make, message):
 
 def test_a_price_list_may_leave_its_period_to_the_fit():
     prices = assemble({"discount": 1, "channels": {"shop": SHOP | {"lead_time": "10 days"}}}, demand_needed=False)
+    prices = prices.with_values({"discount": 0.9})
     assert [replace(prices, period=period).delay.item() for period in ("day", "week")] == [10, 2]
 
 

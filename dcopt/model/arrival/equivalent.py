@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -36,6 +36,10 @@ class Arrival(Model):
         return read_only(self.holding + (1 - self.discount) * self.cost + self.extra_overage)
 
     @cached_property
+    def at_true_costs(self) -> Self:
+        return replace(self, extra_overage=np.zeros(self.shape), constraints={}) if self.extra_overage.any() else self
+
+    @cached_property
     def lowest(self) -> Array:
         return read_only(np.maximum(self.on_hand, self.floor))
 
@@ -55,10 +59,7 @@ def at_arrival(model: Model) -> Model:
 
 def at_true_costs(model: Model) -> Model:
     """The model at arrival, without the weight that looking ahead puts on leftovers."""
-    arrival = at_arrival(model)
-    if isinstance(arrival, Arrival) and weighs_leftovers(arrival):
-        return replace(arrival, extra_overage=np.zeros(model.shape), constraints={})
-    return arrival
+    return at_arrival(model).at_true_costs
 
 
 def weighs_leftovers(model: Model) -> bool:
