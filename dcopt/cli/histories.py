@@ -14,7 +14,6 @@ from dcopt.fitting.fit import fit_read
 from dcopt.fitting.histories import read
 from dcopt.fitting.histories.form import Form
 from dcopt.fitting.histories.history import History
-from dcopt.fitting.history import read_history
 
 log = logging.getLogger("dcopt")
 
@@ -31,6 +30,9 @@ HISTORY = {
     "--stock-at": flag("TIME", "start or end: when in the period stock was counted (default: as the history shows)"),
     "--dates": flag("ORDER", "day-first, month-first or year-first, for dates that leave it open"),
 }
+CONTROLS = {
+    "--controls": flag("NAME,...", "weekday, month, quarter, trend, columns, or none (default weekday on daily data)")
+}
 
 
 def history_of(job: Job) -> History:
@@ -43,17 +45,14 @@ def history_of(job: Job) -> History:
     return history
 
 
+def controls_of(job: Job) -> list[str] | None:
+    given = job.flags.controls
+    return None if given is None else [name for name in given.split(",") if name.strip().lower() not in ("", "none")]
+
+
 def fit(job: Job) -> Result:
-    flags = job.flags
-    log.info("reading %s", flags.history)
-    history = read_history(flags.history, flags.model, job.reading)
-    job.check_targets(history.model)
-    controls = (
-        None
-        if flags.controls is None
-        else [name for name in flags.controls.split(",") if name.strip().lower() not in ("", "none")]
-    )
-    result = fit_read(history, job.reading, controls, flags.period, arguments.pairs("--at", flags.at), flags.confidence)
+    flags, at = job.flags, arguments.pairs("--at", job.flags.at)
+    result = fit_read(history_of(job), job.reading, controls_of(job), flags.period, at, flags.confidence)
     if flags.model_output:
         models.save(result.model, flags.model_output)
         job.wrote(flags.model_output)
@@ -64,17 +63,11 @@ COMMANDS = {
     "fit": Command(
         fit,
         "estimate demand and stock effects from a sales history",
-        {
-            "history": flag("HISTORY", "a .csv or .xlsx file with date, channel, sales, and stock if known", Path),
-            "--model": flag(
-                "FILE", "a model that lacks demand; `dcopt example prices` prints one", Path, required=True
-            ),
-            "--controls": flag(
-                "NAME,...", "weekday, month, quarter, trend, columns, or none (default weekday on daily data)"
-            ),
+        HISTORY
+        | CONTROLS
+        | {
             "--period": flag("DATE", "the period to plan for (default: the one after the history)"),
             "--at": flag("NAME=VALUE,...", "the values of control columns in that period", action="append"),
-            "--dates": flag("ORDER", "day-first, month-first or year-first, for dates that leave it open"),
         }
         | INTERVALS,
         SHOWING | {"--output": flag("FILE", "write the fitted model as .toml", Path, dest="model_output")},

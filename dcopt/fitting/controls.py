@@ -1,4 +1,4 @@
-"""What the planner knew: calendar terms and columns of the history, measured from the period to plan for."""
+"""What the planner knew: calendar terms and columns of the history, in the past and in the periods to plan for."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.tables import Source, factorize
 from dcopt.common.values import Array
 from dcopt.errors import InputError, hint, keyword
-from dcopt.fitting.calendar import weekday
+from dcopt.fitting.histories.calendar import weekday
+from dcopt.fitting.histories.history import History
 
 CALENDAR: dict[str, Callable[[Array], Array]] = {
     "weekday": weekday,
@@ -24,30 +24,25 @@ _MOST_LEVELS = 60
 
 @dataclass(frozen=True)
 class _Term:
-    values: Array  # for every row of the history: numbers, or the codes of categories
+    past: Array  # (series, periods): numbers, or the codes of categories; NaN where there is no row
+    ahead: Array
     categorical: bool
-    planned: float | None  # its value in the period to plan for, if one is known for all series
 
 
 class Controls:
-    """The chosen controls over a whole history."""
+    """The chosen controls over a whole history, and in the `periods` ahead, which are given by their numbers.
+
+    A column's value far outside its history is refused, or if not `strict`, taken as unknown.
+    """
 
     def __init__(
-        self,
-        history: Source,
-        days: Array,
-        past: Array,
-        names: Sequence[str],
-        period: np.datetime64,
-        at: Mapping[str, Any],
+        self, history: History, names: Sequence[str] | None, periods: Array, at: Mapping[str, Any], *, strict: bool
     ) -> None:
-        self.names = list(dict.fromkeys(keyword(name) for name in names))
-        self.averaged: set[str] = set()  # controls with no value for the period, in some series
-        given = {keyword(name): value for name, value in at.items()}
-        allowed = [
-            *CALENDAR,
-            *(name for name in history.names if name not in ("date", "item", "channel", "sales", "stock", "in_stock")),
-        ]
+        if names is None:
+            names = ["weekday"] if history.period == "day" and len(history) > 1 else []
+        self.names = list(dict.fromkeys(map(keyword, names.split(",") if isinstance(names, str) else names)))
+        self.averaged: set[str] = set()  # controls with no value for some period ahead, in some series
+        given, allowed = {keyword(name): value for name, value in at.items()}, [*CALENDAR, *history.controls]
         for name in self.names:
             if name not in allowed:
                 raise InputError(
@@ -56,70 +51,76 @@ class Controls:
         for name in given:
             if name not in self.names or name in CALENDAR:
                 raise InputError(f"--at sets {name!r}, which is not a column among the controls. Add it to --controls.")
+        self._periods = len(history), periods.size
         self._terms = {
-            name: _calendar(name, days, period) if name in CALENDAR else _column(history, name, past, given.get(name))
+            name: _calendar(history, name, periods)
+            if name in CALENDAR
+            else _column(history, name, periods, given.get(name), strict)
             for name in self.names
         }
 
-    def design(self, rows: Array, planned_row: int | None) -> Array:
-        """The regressors of one series, which are all zero in the period to plan for."""
-        columns = []
+    @property
+    def plain(self) -> bool:
+        """Whether the forecast allows for all of them by itself."""
+        return set(self.names) <= {"weekday"}
+
+    def design(self, series: int, kept: Array, needed: Array) -> Array:
+        """One series' regressors in the `kept` periods, and then in those ahead, of which some are `needed`."""
+        columns, seen = [], int(kept.sum())
         for name, term in self._terms.items():
-            values, planned = term.values[rows], term.planned
-            if planned is None and planned_row is not None and not np.isnan(term.values[planned_row]):
-                planned = term.values[planned_row]
-            if planned is None or (term.categorical and planned not in values):
+            values = np.append(term.past[series, kept], term.ahead[series])
+            levels = np.unique(values[:seen][~np.isnan(values[:seen])])
+            known = np.isin(values, levels) if term.categorical else ~np.isnan(values)
+            if not known[seen:][needed].all():
                 self.averaged.add(name)
-                planned = None
-            if term.categorical:
-                for level in np.unique(values)[1:]:
-                    columns.append(
-                        (values == level) - (np.mean(values == level) if planned is None else float(planned == level))
-                    )
-            else:
-                columns.append(values - (values.mean() if planned is None else planned))
-        return np.array(columns).reshape(len(columns), rows.size).T
+            for column in [values == level for level in levels[1:]] if term.categorical else [values][: levels.size]:
+                columns.append(np.where(known, column, np.mean(column[:seen], where=known[:seen])))
+        return np.array(columns).reshape(len(columns), seen + self._periods[1]).T
 
 
-def _calendar(name: str, days: Array, period: np.datetime64) -> _Term:
-    values, planned = CALENDAR[name](days), float(CALENDAR[name](np.array([period]))[0])
-    return _Term(values, name != "trend", planned)
-
-
-def _column(history: Source, name: str, past: Array, given: Any) -> _Term:
-    text = history.text(name)
-    empty = np.array([not cell for cell in text])
-    if (empty & past).any():
-        raise InputError(
-            f"{history.place(int(np.argmax(empty & past)), name)}: the cell is empty. "
-            "A control needs a value in every period."
-        )
-    labels, codes = factorize(cell.casefold() for cell in text)
-    # A column of mostly numbers is numeric, and then a word in it is a mistake, not a category.
-    if np.mean(np.isfinite(history.numbers(name, strict=False))[past]) > 0.5 or (
-        any(c.isdigit() for c in text[0]) and len(labels) > _MOST_LEVELS
-    ):
-        values = history.numbers(name)
-        try:
-            planned = None if given is None else float(given)
-        except (TypeError, ValueError):
-            planned = np.nan
-        if np.isinf(values).any() or (planned is not None and not np.isfinite(planned)):
-            raise InputError(f"the control {name!r} needs finite numbers, in {history.title} and in --at.")
-        low, high = values[past].min(), values[past].max()
-        ahead = np.append(values[~past], np.nan if planned is None else planned)
-        if (far := np.abs(ahead - (low + high) / 2) > 2 * (high - low)).any():
-            raise InputError(
-                f"{name} = {ahead[far][0]:g} in the period to plan for is far outside the history's {low:g} to "
-                f"{high:g}, so nothing is known of demand there."
-            )
-        return _Term(values, False, planned)
-    if len(labels) > _MOST_LEVELS:
-        raise InputError(f"the control {name!r} has {len(labels):,} different words, and the limit is {_MOST_LEVELS}.")
-    if given is not None and str(given).strip().casefold() not in labels:
-        raise InputError(f"--at: the history never has {name} = {given!r}. {hint(given, labels)}")
-    return _Term(
-        np.where(empty, np.nan, codes),
-        True,
-        None if given is None else labels.index(str(given).strip().casefold()),
+def _calendar(history: History, name: str, periods: Array) -> _Term:
+    past, ahead = (
+        np.broadcast_to(CALENDAR[name](days).astype(float), (history.positions.size, days.size))
+        for days in (history.dates, history.calendar.dates(periods))
     )
+    return _Term(past, ahead, name != "trend")
+
+
+def _column(history: History, name: str, periods: Array, given: Any, strict: bool) -> _Term:
+    values, labels = history.controls[name]()
+    past, listed = values[:, : len(history)], (periods >= 0) & (periods < values.shape[1])
+    ahead = np.where(listed, values[:, periods * listed], np.nan)
+    if given is not None:
+        ahead[:, 0] = np.nan
+        ahead[np.isnan(ahead)] = _number(name, given) if labels is None else _code(name, given, labels)
+    if labels is not None:
+        if len(labels) > _MOST_LEVELS:
+            raise InputError(
+                f"the control {name!r} has {len(labels):,} different words, and the limit is {_MOST_LEVELS}."
+            )
+        return _Term(past, ahead, True)
+    if np.isinf(values).any():
+        raise InputError(f"the control {name!r} needs finite numbers in {history.title}.")
+    low, high = np.fmin.reduce(past, axis=None), np.fmax.reduce(past, axis=None)
+    if (far := np.abs(ahead - (low + high) / 2) > 2 * (high - low)).any() and strict:
+        raise InputError(
+            f"{name} = {ahead[far][0]:g} in the period to plan for is far outside the history's {low:g} to "
+            f"{high:g}, so nothing is known of demand there."
+        )
+    return _Term(past, np.where(far, np.nan, ahead), False)
+
+
+def _number(name: str, given: Any) -> float:
+    try:
+        value = float(given)
+    except (TypeError, ValueError):
+        value = np.nan
+    if not np.isfinite(value):
+        raise InputError(f"--at: the control {name!r} needs finite numbers, not {given!r}.")
+    return value
+
+
+def _code(name: str, given: Any, labels: tuple[str, ...]) -> int:
+    if (word := str(given).strip().casefold()) not in labels:
+        raise InputError(f"--at: the history never has {name} = {given!r}. {hint(given, labels)}")
+    return labels.index(word)

@@ -8,7 +8,9 @@ from typing import Any
 
 from dcopt.common.tables import Frame
 from dcopt.errors import InputError
-from dcopt.fitting.history import History, read_history
+from dcopt.fitting.histories.form import Form
+from dcopt.fitting.histories.history import History
+from dcopt.fitting.histories.read import read_history
 from dcopt.fitting.result import Fit, fit_history
 from dcopt.model.model import Model
 from dcopt.reading.dates import read_dates
@@ -28,17 +30,30 @@ def fit(
     dates: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    every: str | None = None,
+    missing: str | None = None,
+    channels: Mapping[str, str] | None = None,
+    stock: Any = None,
+    in_stock: Any = None,
+    stock_at: str | None = None,
+    skip_bad_rows: bool = False,
 ) -> Fit:
-    """Estimate base demand and stock effects from a history, by censored maximum likelihood.
+    """Estimate demand as it is now, and stock effects, from a history. A sell-out counts as demand of at least that.
 
-    history: a CSV or xlsx file, or a DataFrame.
+    history: a CSV, xlsx or parquet file, or a DataFrame.
     model: a price list, as a file, as the keys of one, or as a model whose demand is to be replaced.
     controls: "weekday", "month", "quarter", "trend" or columns. Daily data get "weekday" by default.
-    period, at: the date to plan for, by default the next, and the values of control columns on it.
+    period, at: the date to plan for, by default the next, and the values of control columns from then on.
+    every: "day", "week", "month" or "N days", to sum rows such as order lines into periods.
+    missing: "zero" or "unknown", for a period with no row.
+    channels: the model's channel for each value in the history.
+    stock, in_stock: further files or tables, if the history does not hold these.
+    stock_at: "start" or "end", for when in a period stock was counted.
     dates: "day-first", "month-first" or "year-first". The other options are those of `load`.
     """
-    reading = Reading(columns, decimal, dates, encoding, sheet)
-    return fit_read(read_history(history, model, reading), reading, controls, period, at or {}, confidence)
+    reading = Reading(columns, decimal, dates, encoding, sheet, skip_bad_rows)
+    past = read_history(history, model, reading, Form(every, missing, channels, stock_at, stock, in_stock))
+    return fit_read(past, reading, controls, period, at or {}, confidence)
 
 
 def fit_read(
@@ -57,4 +72,4 @@ def fit_read(
             raise InputError(
                 f"period must be a date that reads in one way only, such as 2025-04-30, not {period!r}."
             ) from None
-    return fit_history(history, controls.split(",") if isinstance(controls, str) else controls, day, at, confidence)
+    return fit_history(history, controls, day, at, confidence)

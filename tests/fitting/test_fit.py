@@ -35,9 +35,9 @@ def test_the_normal_fit_is_the_tobit_maximum():
         return -np.where(series.sold_out, demand.logsf(sales), demand.logpdf(sales)).sum()
 
     mean, effect, sd = optimize.minimize(loss, [90, 0.2, 15], method="Nelder-Mead", options={"xatol": 1e-6}).x
-    fitted = Regression(series, np.zeros((600, 0)), {0: stock}).fit([0], Normal(series))
+    fitted = Regression(series, np.zeros((601, 0)), {0: stock}).fit([0], Normal(series))
     assert fitted.effects[0][0] == pytest.approx(effect, abs=0.002)
-    assert (fitted.base_demand["mean"], fitted.base_demand["sd"]) == pytest.approx((mean, sd), rel=0.003)
+    assert (fitted.demands[0]["mean"], fitted.demands[0]["sd"]) == pytest.approx((mean, sd), rel=0.003)
     assert np.polyfit(stock, sales, 1)[0] > 0.4  # least squares is fooled
 
 

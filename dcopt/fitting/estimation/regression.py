@@ -24,17 +24,17 @@ class Fitted:
 
     shape: Shape
     effects: dict[int, tuple[float, float]]
-    base_demand: dict[str, Any]
+    demands: list[dict[str, Any]]  # the `base_demand` of each period ahead
 
 
 class Regression:
-    """`controls` are zero in the period to plan for. `stocks` are by channel."""
+    """`controls` have a row for each period of the series, and then for each one ahead. `stocks` are by channel."""
 
     def __init__(self, series: Series, controls: Array, stocks: Mapping[int, Array]) -> None:
         self._series, self._stocks, self._one = series, stocks, np.ones((series.sales.size, 1))
-        # Fit around the mean of the controls, where estimates are best determined; predict at their zero.
-        self._planned = np.append(1.0, -controls.mean(axis=0))
-        self._located = np.hstack([self._one, controls - controls.mean(axis=0)])
+        # Fit around the mean of the controls, where estimates are best determined.
+        centred = np.column_stack([np.ones(len(controls)), controls - controls[: series.sales.size].mean(axis=0)])
+        self._located, self._ahead = np.split(centred, [series.sales.size])
 
     def fit(self, active: list[int], shape: Shape | None = None) -> Fitted:
         """With the effects of the `active` channels: in this shape, or else the best by Akaike's criterion."""
@@ -62,7 +62,9 @@ class Regression:
             effects[at] = float(found.estimates[place] * scale), float(errors[place] * scale)
         designs = self._designs(shape, active)
         parts = np.split(found.estimates, np.cumsum([design.shape[1] for design in designs])[:-1])
-        indices = [self._planned @ p if d is self._located else p.sum() for d, p in zip(designs, parts, strict=True)]
-        drawn = sum(effect * self._stocks[at].mean() for at, (effect, _) in effects.items())
-        entry = shape.entry(np.array([indices[0], 0.0, *indices[2:]]), drawn)  # with stock at its mean
-        return Fitted(shape, effects, {k: float(f"{v:.8g}") if isinstance(v, float) else v for k, v in entry.items()})
+        drawn, demands = sum(effect * self._stocks[at].mean() for at, (effect, _) in effects.items()), []
+        for row in self._ahead:
+            indices = [row @ p if d is self._located else p.sum() for d, p in zip(designs, parts, strict=True)]
+            entry = shape.entry(np.array([indices[0], 0.0, *indices[2:]]), drawn)  # with stock at its mean
+            demands.append({k: float(f"{v:.8g}") if isinstance(v, float) else v for k, v in entry.items()})
+        return Fitted(shape, effects, demands)

@@ -10,7 +10,8 @@ import numpy as np
 from scipy import special
 
 from dcopt.common.values import Array
-from dcopt.fitting.estimation.series import INTERMITTENT, Series
+from dcopt.fitting.estimation.series import Series
+from dcopt.fitting.forecasting.sales import INTERMITTENT
 
 Spread = Literal["constant", "tied", "free"]  # tied follows the location, and free follows each control
 
@@ -42,7 +43,7 @@ class Shape(ABC):
         """The `base_demand` of one period, in which stock effects account for `drawn` of demand."""
 
     def _samples(self, values: Array, weights: Array, drawn: float) -> dict[str, Any]:
-        values = np.maximum(values, 0) if self.series.never_negative else values
+        values = np.maximum(values, 0)
         step, digits = self.series.step, 4 - int(np.floor(np.log10(self.series.spread)))
         values, where = np.unique(
             np.round((np.round(values / step) * step if step else values) - drawn, digits), return_inverse=True
@@ -87,7 +88,7 @@ class Normal(_Transformed):
             self.series.centre + self.series.spread * indices[0],
             self.series.spread * float(self._scale(indices)),
         )
-        if self.series.never_negative and mean < 3.1 * sd:  # too much of it would lie below zero
+        if mean < 3.1 * sd:  # too much of it would lie below zero
             return self._samples(mean + sd * special.ndtri(_ATOMS), np.ones(_ATOMS.size), drawn)
         return {"distribution": "normal", "mean": mean - drawn, "sd": sd}
 
@@ -195,8 +196,7 @@ class NegativeBinomial(Poisson):
 
 def shapes_for(series: Series, *, effects: bool, controls: int) -> Iterator[Shape]:
     """The shapes to try on a series with this many controls, the simplest first."""
-    positive = series.never_negative and series.centre > 0
-    counts = positive and series.step > 0
+    counts = series.step > 0
     intermittent = counts and np.mean(series.sales == 0) >= INTERMITTENT
     # A count's spread grows with its mean, stock effects included, which would bias effects that only shift demand.
     if intermittent or (counts and (series.centre < _FEW * series.step or not effects)):
@@ -204,7 +204,7 @@ def shapes_for(series: Series, *, effects: bool, controls: int) -> Iterator[Shap
     if intermittent:
         return
     yield Normal(series)
-    if positive and not effects:
+    if not effects:
         yield LogNormal(series)
     affordable = np.sum(~series.sold_out) / _PERIODS_PER_PARAMETER
     spreads: dict[Spread, int] = {"constant": 0, "tied": 1, "free": controls} if controls else {"constant": 0}

@@ -1,0 +1,119 @@
+"""Factors on demand by weekday and by time of year. Each series borrows from the others what it cannot show."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from dcopt.common.values import Array
+from dcopt.fitting.forecasting.smoothing import dispersion, in_blocks, plain_forecast, ratio, scorer, shared_weights
+
+YEAR = 365.25
+_NOISE = 8  # a little above the mean χ² of seven weekdays that do not differ
+_WIDTHS = (1, 2, 4)  # of the window around the same date in other years, in weeks or in longer periods
+_STRENGTHS = (0.5, 0.75, 1)  # the powers of the shared pattern that are tried
+_AMPLITUDES = np.array([0, 0.5, 1, 1.5, 2])  # and each series' own power of the best
+_PRIOR_SALES = (3, 10, 30, 100)  # at which a series' own pattern gets half the say
+_EVIDENCE = 6  # the gain in log-likelihood that a yearly pattern must bring
+_JUDGES = 1000  # series that settle the choices which all share
+
+
+def weekday_factors(counts: Array, exposure: Array, weekdays: Array) -> Array:
+    """(7, series). Days are compared within their own week, so that a change of level is no pattern."""
+    sold, due, spread = in_blocks(partial(_by_weekday, weekdays), counts, exposure)
+    shared = _shrunk(np.sum(sold / spread, axis=1, keepdims=True), np.sum(due / spread, axis=1, keepdims=True))
+    due = due * shared
+    due *= ratio(sold.sum(axis=0), due.sum(axis=0))
+    return np.asarray(np.maximum(shared * _shrunk(sold / spread, due / spread), 1e-3))
+
+
+def _by_weekday(weekdays: Array, counts: Array, exposure: Array) -> tuple[Array, Array, Array]:
+    """Each weekday's sales, what they would be with no pattern, and the variance over the mean of what is left."""
+    padding = ((int(weekdays[0]), int(6 - weekdays[-1])), (0, 0))
+    counts, exposure = (np.pad(each, padding).reshape(-1, 7, each.shape[1]) for each in (counts, exposure))
+    sold, weeks, factors = counts.sum(axis=0), counts.sum(axis=1, keepdims=True), np.ones(counts.shape[1:])
+    for _ in range(3):  # weeks with days missing make the two sets of factors depend on each other
+        plain = exposure * ratio(weeks, np.sum(exposure * factors, axis=1, keepdims=True))
+        factors = ratio(sold, plain.sum(axis=0))
+    cells = np.sum(exposure > 0, axis=1)
+    free = cells.sum(axis=0) - np.sum(cells > 0, axis=0) - 6
+    errors = np.sum((counts - plain * factors) ** 2, axis=(0, 1)) * cells.sum(axis=0) / np.maximum(free, 1)
+    spread = np.where(free >= 6, np.maximum(ratio(errors, sold.sum(axis=0)), 1e-6), np.inf)
+    return sold, plain.sum(axis=0), spread
+
+
+def _shrunk(sold: Array, due: Array) -> Array:
+    """Sales over what was due, drawn towards 1 as far as chance explains the gap (James and Stein)."""
+    gaps = np.where(due > 0, ratio(sold, due) - 1, 0)
+    return np.asarray(1 + gaps * np.maximum(1 - ratio(np.array(_NOISE), np.sum(gaps**2 * due, axis=0)), 0))
+
+
+def yearly_factors(counts: Array, exposure: Array, ahead: Array, days: float) -> Array | None:
+    """Factors for the history's periods, of so many `days`, and then for those `ahead`; None if there is no pattern.
+
+    A period's factor comes from other years alone. So the errors of the past judge a pattern as the future will,
+    and a pattern that would not have helped is not used.
+    """
+    past, year = len(counts), round(YEAR / days)
+    if year < 4 or past <= year + 3:
+        return None
+    spread, periods = in_blocks(dispersion, counts, exposure), np.append(np.arange(past), ahead)
+    windows = [_other_years(periods, past, days, width * max(days, 7)) for width in _WIDTHS]
+    ranked = np.argsort(counts.sum(axis=0), kind="stable")[::-1]
+    judges = ranked[:: -(-ranked.size // _JUDGES)]
+    panel = counts[:, judges], exposure[:, judges], spread[judges]
+
+    def best(rivals: Iterator[tuple[Any, Array]], plain: Array) -> Any:
+        """The key of the factors that forecast best, if they clearly beat the plain ones."""
+        totals = [(in_blocks(_loss, *panel, factors).sum(), key) for key, factors in rivals]
+        least, key = min(totals, key=lambda each: each[0])
+        return key if least < in_blocks(_loss, *panel, plain).sum() - _EVIDENCE else None
+
+    sold, due = counts @ (1 / spread), in_blocks(partial(_without_season, year), counts, exposure) @ (1 / spread)
+    patterns = [((window @ sold + 1) / (window @ due + 1)) ** power for window in windows for power in _STRENGTHS]
+    flat = np.ones((periods.size, judges.size))
+    shared = best(((each, each[:, None] * flat) for each in patterns), flat)
+    factors = np.ones((periods.size, spread.size))
+    if shared is not None:
+        powers = (np.broadcast_to(shared[:, None] ** power, factors.shape) for power in _AMPLITUDES)
+        losses = np.array([in_blocks(_loss, counts, exposure, spread, each) for each in powers])
+        factors = shared[:, None] ** (_AMPLITUDES @ shared_weights(losses))
+
+    owns = [partial(_with_own, year, window, prior) for window in windows for prior in _PRIOR_SALES]
+    own = best(((each, in_blocks(each, *panel, factors[:, judges])) for each in owns), factors[:, judges])
+    if own is not None:
+        return np.asarray(in_blocks(own, counts, exposure, spread, factors))
+    return None if shared is None else factors
+
+
+def _other_years(periods: Array, past: int, days: float, width: float) -> sparse.csr_array:
+    """For each of `periods`, weights on the history's periods within `width` days of that date in another year."""
+    lags = np.arange(periods.min() - past, periods.max() + 1)
+    weights = np.maximum(1 - np.abs((lags * days + YEAR / 2) % YEAR - YEAR / 2) / width, 0)
+    used = (weights > 0) & (np.abs(lags * days) > YEAR / 2)
+    sources = periods[:, None] - lags[used]
+    row, lag = np.nonzero((sources >= 0) & (sources < past))
+    return sparse.csr_array((weights[used][lag], (row, sources[row, lag])), shape=(periods.size, past))
+
+
+def _without_season(year: int, counts: Array, exposure: Array) -> Array:
+    """What each period would have sold at the rate of the whole year around it."""
+    first = np.clip(np.arange(len(counts)) - year // 2, 0, len(counts) - year)
+    sums = [np.pad(np.cumsum(each, axis=0), ((1, 0), (0, 0))) for each in (counts, exposure)]
+    return np.asarray(exposure * ratio(*(each[first + year] - each[first] for each in sums)))
+
+
+def _with_own(
+    year: int, window: sparse.csr_array, prior: float, counts: Array, exposure: Array, spread: Array, factors: Array
+) -> Array:
+    due = _without_season(year, counts, exposure * factors[: len(counts)])
+    return np.asarray(factors * (window @ counts + prior * spread) / (window @ due + prior * spread))
+
+
+def _loss(counts: Array, exposure: Array, spread: Array, factors: Array) -> Array:
+    forecast = plain_forecast(counts, exposure * factors[: len(counts)])
+    return np.asarray(scorer(counts, exposure, spread)(forecast).sum(axis=0))
