@@ -1,8 +1,8 @@
 """The master program of the price search: mix each cell's responses so as to keep the limits and earn most.
 
 A primal-dual interior-point method solves it, and only roughly while responses are few, which keeps the prices from
-jumping about (Gondzio's primal-dual column generation). Each cell's barrier is weighted by its stake, so that screws
-are solved as accurately as laptops.
+jumping about (Gondzio's primal-dual column generation). The barrier falls for each cell to the same share of its own
+stake, so that screws are solved as accurately as laptops.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ from scipy import sparse
 
 from dcopt.common.values import Array
 
-_MOST_STEPS, _MOST_DENSE = 60, 120
+_MOST_STEPS, _MOST_DENSE = 80, 120
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,34 +43,36 @@ class Master:
 
         The search sets out from the given prices, at the barrier `start`.
         """
+        smallest = barrier * self.weight
+        level, last = start * self.stakes.max(), barrier * self.stakes.min()
         worth = self.worth(profits, terms, prices)
-        losses = worth.max(axis=0) - worth + start
+        losses = worth.max(axis=0) - worth + level / self.stakes
         shares = 1 / losses
         shares /= shares.sum(axis=0)
         # Row 0 belongs to the prices' lower bound, whose multiplier is a surplus, and row 1 to the upper, a deficit.
         rooms, signs = np.stack([prices, highest - prices]), np.array([[1.0], [-1.0]])
-        slack = self.totals(terms, shares) - self.bound
-        multipliers = np.maximum(start * self.weight / rooms, np.minimum(signs * slack, start * self.coverage / rooms))
+        multipliers, length = level / rooms, 1.0
         for _ in range(_MOST_STEPS):
             residual = self.totals(terms, shares) - self.bound - multipliers[0] + multipliers[1]
-            present = max(np.mean(shares * losses), np.mean(multipliers * rooms / self.weight))
-            if present < 2 * barrier and np.all(np.abs(residual) <= max(barrier, 1e-13) * self.coverage):
+            if level <= last and length > 0.9 and np.all(np.abs(residual) <= max(barrier, 1e-13) * self.coverage):
                 break
-            target = max(barrier, present / 10)
-            stiffness, wanted = shares / losses, target / losses - shares
+            level *= 0.03 if length > 0.9 else 0.2 if length > 0.5 else 0.7
+            stiffness, wanted = shares / losses, np.maximum(level / self.stakes, barrier) / losses - shares
             total = stiffness.sum(axis=0)
             centred = terms - (np.einsum("skc,kc->sc", terms, stiffness) / total)[:, None, :]
-            hoped, firmness = target * self.weight / rooms - multipliers, multipliers / rooms
-            step = self._solve(
-                centred, stiffness, firmness.sum(axis=0), hoped[0] - hoped[1] - residual - self.totals(centred, wanted)
-            )
+            hoped, firmness = np.maximum(level, smallest) / rooms - multipliers, multipliers / rooms
+            wrong = hoped[0] - hoped[1] - residual - self.totals(centred, wanted)
+            step = self._solve(centred, stiffness, firmness.sum(axis=0), wrong)
             loss_step = self.worth(wanted.sum(axis=0) / total, centred, -step)
             share_step, multiplier_step = wanted - stiffness * loss_step, hoped - firmness * signs * step
             primal = _length((shares, share_step), (multipliers, multiplier_step))
             dual = _length((losses, loss_step), (rooms, signs * step))
             shares, multipliers = shares + primal * share_step, multipliers + primal * multiplier_step
-            losses, rooms = losses + dual * loss_step, rooms + dual * signs * step
+            rooms, length = rooms + dual * signs * step, min(primal, dual)
             shares /= shares.sum(axis=0)
+            # Losses are taken afresh, since those of a small cell start so large that steps would lose their digits.
+            worth = self.worth(profits, terms, rooms[0])
+            losses = worth.max(axis=0) - worth + (losses + dual * loss_step).min(axis=0)
         return rooms[0], shares, multipliers[1]
 
     def _solve(self, centred: Array, stiffness: Array, diagonal: Array, right: Array) -> Array:

@@ -105,13 +105,13 @@ def _settle_many(market: Market, first: list[Outcome], prices: Array, tolerance:
     responses = _Responses(market)
     for outcome in first:
         responses.add(outcome.levels, *responses.by_cell(outcome))
-    master, highest, gap = responses.master, np.maximum(4 * prices, 0.25), 0.01
+    master, highest, coarseness = responses.master, np.maximum(4 * prices, 0.25), 0.01
     for trial in range(_MOST_TRIALS):
         profits, terms = responses.known
-        margin = np.minimum(gap, highest / 10)
-        barrier = max(gap / 30, tolerance / 10) / len(profits)
+        margin = np.minimum(coarseness, highest / 10)
+        barrier = max(coarseness / 30, tolerance / 10) / len(profits)
         prices, shares, lacking = master.centre(
-            profits, terms, np.clip(prices, margin, highest - margin), highest, gap, barrier
+            profits, terms, np.clip(prices, margin, highest - margin), highest, coarseness, barrier
         )
         outcome = market.respond(prices)
         profit, new_terms = responses.by_cell(outcome)
@@ -121,6 +121,7 @@ def _settle_many(market: Market, first: list[Outcome], prices: Array, tolerance:
         idle = prices * np.maximum(slack - 1e-12 * market.coverage, 0) / master.weight
         gap = float(max(np.max(best - np.sum(shares * worth, axis=0) - rounding), idle.max(), tolerance / 10))
         log.info("pricing %d limits, trial %d: gap %.1e", prices.size, trial + 1, gap)
+        coarseness = min(gap, 3 * coarseness, 0.1)
         broken = slack < -EXCESS * market.coverage
         if gap <= tolerance and not broken.any():
             bound = float(best @ master.stakes - prices @ market.bound)
