@@ -13,6 +13,8 @@ from dcopt.building.paths import paper_model
 from dcopt.common.display import Block, Result, Table, amount, table_of
 from dcopt.common.values import Frozen
 from dcopt.errors import InputError, SolverError, choose
+from dcopt.model import profit
+from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import DEFAULT_SAMPLES
 from dcopt.plans.levels import channel_totals
@@ -55,7 +57,9 @@ class Comparison(Result):
 
     def _against_reference(self, plan: Plan) -> dict[str, float]:
         distance = float(np.abs(plan.levels - self.reference.levels).max())
-        return {"distance": distance, "profit_lost": self.reference.profit - plan.profit}
+        model = at_arrival(plan.model)  # with the weight on leftovers that both plans were made under
+        lost = profit.profit(model, self.reference.levels) - profit.profit(model, plan.levels)
+        return {"distance": distance, "profit_lost": lost}
 
     def _table(self) -> Table:
         rows = [
@@ -128,8 +132,7 @@ def compare(
         seed=seed,
         sampling=sampling,
     )
-    problem = common.problem(model)
-    common = replace(common, samples=None, scenarios=problem.scenarios)
+    common.problem(model)  # refuses bad options before any solver runs
     only_sampled = any(each.needs_scenarios for each in model.constraints.values())
     reference = optimise(model, Options(samples=5 * DEFAULT_SAMPLES if only_sampled else None, seed=seed))
     warnings = reference.warnings

@@ -11,6 +11,7 @@ import numpy as np
 from dcopt.building.build import assemble
 from dcopt.building.document import to_document
 from dcopt.errors import InfeasibleError, InputError, UnboundedError
+from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.model import Model
 from dcopt.solving.route import optimise
 
@@ -20,12 +21,14 @@ _TRIES = 200
 _QUANTITIES = ("low", "mode", "high", "mean", "sd", "value", "values")
 
 
-def models_around(model: Model, draws: int, spread: float, ranges: Ranges, seed: int) -> Iterator[Model]:
-    """The model itself unless there are ranges, then drawn ones. Every third gets a capacity that binds."""
+def models_around(
+    model: Model, draws: int, spread: float, ranges: Ranges, seed: int, tighten: bool = True
+) -> Iterator[Model]:
+    """The model itself unless there are ranges, then drawn ones. `tighten` makes a capacity bind in every third."""
     rng = np.random.default_rng(seed)
     for at in range(draws):
         drawn = model if at == 0 and not ranges else _valid(model, spread, ranges, rng)
-        yield _tightened(drawn, rng) if at % 3 == 2 else drawn
+        yield _tightened(drawn, rng) if tighten and at % 3 == 2 else drawn
 
 
 def _valid(model: Model, spread: float, ranges: Ranges, rng: np.random.Generator) -> Model:
@@ -75,8 +78,9 @@ def _tightened(model: Model, rng: np.random.Generator) -> Model:
         levels = optimise(model).levels
     except (InfeasibleError, UnboundedError):
         return model
-    if not (ordering := np.flatnonzero(levels > model.lowest)).size:
+    lowest = np.maximum(at_arrival(model).lowest, 0)
+    if not (ordering := np.flatnonzero(levels > lowest)).size:
         return model
     at, capacity = rng.choice(ordering), model.capacity.copy()
-    capacity.flat[at] = model.lowest.flat[at] + rng.uniform(0.5, 0.95) * (levels - model.lowest).flat[at]
+    capacity.flat[at] = lowest.flat[at] + rng.uniform(0.5, 0.95) * (levels - lowest).flat[at]
     return replace(model, capacity=capacity)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import logging
 import re
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -31,6 +30,7 @@ Formula = Callable[[Model], Any]
 log = logging.getLogger("dcopt")
 OUTCOMES = ("agreed", "declined", "suboptimal", "infeasible", "invalid", "raised", "unsolvable")
 _WRONG = OUTCOMES[2:6]
+_FIGURE = re.compile(r"-?\b\d[\d,]*(\.\d+)?(e[-+]\d+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,15 +89,15 @@ class Validation(Result):
         return table_of(rows)
 
     def _reasons(self) -> Table:
-        # Figures differ from draw to draw, and would split one reason into many.
-        tally = Counter(
-            (trial.outcome, re.sub(r"-?\b\d[\d,]*\.\d+(e[-+]\d+)?|-?\b\d{3,}[\d,]*", "#", trial.reason))
-            for trial in self.trials
-        )
-        ranked = sorted(tally.items(), key=lambda each: (OUTCOMES.index(each[0][0]), -each[1]))
-        return table_of(
-            [{"outcome": outcome, "draws": draws, "reason": reason or None} for (outcome, reason), draws in ranked]
-        )
+        # Figures differ from draw to draw, and would split one reason into many. The first draw speaks for all.
+        alike: dict[tuple[str, str], list[str]] = {}
+        for trial in self.trials:
+            alike.setdefault((trial.outcome, _FIGURE.sub("", trial.reason)), []).append(trial.reason)
+        rows = [
+            {"outcome": outcome, "draws": len(each), "reason": f"{'e.g. ' * (len(set(each)) > 1)}{each[0]}" or None}
+            for (outcome, _), each in sorted(alike.items(), key=lambda it: (OUTCOMES.index(it[0][0]), -len(it[1])))
+        ]
+        return table_of(rows)
 
     def _levels(self, trial: Trial) -> Table:
         assert trial.optimum is not None
@@ -144,12 +144,14 @@ def validate(
     tolerance: float = 1e-6,
     solver: str = "highs",
     seed: int = 0,
+    add_capacities: bool = True,
 ) -> Validation:
     """Try `formula`, by default the built-in closed form, on models drawn around this one.
 
     The formula takes a model and returns its levels. To decline a model, it raises NotApplicableError
     or returns None. Every number varies by up to `spread`, unless `ranges` maps paths to (low, high).
-    It is wrong where it loses more than `tolerance` of the optimal profit.
+    It is wrong where it loses more than `tolerance` of the optimal profit. Every third draw gets a capacity
+    that binds; for a formula that assumes none, set `add_capacities` to false.
     """
     check_model(model)
     formula, ranges = formula or closed_form, ranges or {}
@@ -164,7 +166,7 @@ def validate(
     for path, (low, high) in ranges.items():
         number(f"the upper end of {path}", high, number(f"the lower end of {path}", low))
     trials = []
-    for at, drawn in enumerate(models_around(model, draws, spread, ranges, seed), 1):
+    for at, drawn in enumerate(models_around(model, draws, spread, ranges, seed, add_capacities), 1):
         log.info("draw %d of %d", at, draws)
         trials.append(_try(formula, drawn, Options(solver=solver), tolerance))
     name = getattr(formula, "__name__", type(formula).__name__)
@@ -195,7 +197,7 @@ def _try(formula: Formula, model: Model, options: Options, tolerance: float) -> 
     problem = Problem.of(model)
     if faults := inspect(problem, levels)[1]:
         return Trial(model, "infeasible", faults[0], optimum, levels)
-    earned = profit.profit(model, levels, problem.demand)
+    earned = profit.profit(problem.model, levels, problem.demand)
     regret = max(optimum.objective - earned, 0.0)
     relative = problem.gap(optimum.objective + regret, optimum.objective)
     return Trial(model, "agreed" if relative <= tolerance else "suboptimal", "", optimum, levels, regret, relative)

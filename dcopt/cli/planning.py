@@ -6,7 +6,8 @@ from pathlib import Path
 
 from dcopt.analysis import evaluation
 from dcopt.cli.flags import LEVELS, MODEL, RESULT, SAMPLING, SEED, SOLVING, flag
-from dcopt.cli.job import SAMPLING_OPTIONS, SOLVING_OPTIONS, Command, Job
+from dcopt.cli.job import SAMPLING_OPTIONS, Command, Job
+from dcopt.cli.solver import SOLVER, solver_settings
 from dcopt.common.display import Result
 from dcopt.files import models, programs
 from dcopt.files.models import EXAMPLES
@@ -16,9 +17,8 @@ from dcopt.solving.solve import solve as solve_model
 
 
 def solve(job: Job) -> Result:
-    plan: Plan = solve_model(
-        job.model(), **job.given(*SOLVING_OPTIONS, "confidence", "replications", "horizon", "grid")
-    )
+    with solver_settings(job) as settings:
+        plan: Plan = solve_model(job.model(), **settings, **job.given("confidence", "replications", "horizon", "grid"))
     if job.flags.report:
         page.write_report(plan, job.flags.report)
         job.wrote(job.flags.report)
@@ -46,6 +46,7 @@ COMMANDS = {
         "find the levels and orders that maximise expected profit",
         MODEL
         | SOLVING
+        | SOLVER
         | {
             "--confidence": flag("SHARE", "bound what a sampled plan loses, with this confidence", float),
             "--replications": flag("N", "the samples behind that bound (default 30)", int),

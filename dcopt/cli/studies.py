@@ -9,7 +9,8 @@ from dcopt.analysis.paper import reproduction
 from dcopt.analysis.paper.reproduction import STUDIES
 from dcopt.cli import arguments
 from dcopt.cli.flags import MODEL, RESULT, SAMPLING, SEED, SOLVING, flag
-from dcopt.cli.job import SAMPLING_OPTIONS, SOLVING_OPTIONS, Command, Job
+from dcopt.cli.job import SAMPLING_OPTIONS, Command, Job
+from dcopt.cli.solver import SOLVER, solver_settings
 from dcopt.common.display import Result
 from dcopt.files import models
 
@@ -23,12 +24,14 @@ def heuristic(job: Job) -> Result:
 
 
 def variants(job: Job) -> Result:
-    return sweeps.variants(job.model(), **job.given(*SOLVING_OPTIONS))
+    with solver_settings(job) as settings:
+        return sweeps.variants(job.model(), **settings)
 
 
 def sweep(job: Job) -> Result:
     path, values = arguments.steps(job.flags.vary)
-    return sweeps.sweep(job.model(), path, values, **job.given(*SOLVING_OPTIONS))
+    with solver_settings(job) as settings:
+        return sweeps.sweep(job.model(), path, values, **settings)
 
 
 def validate(job: Job) -> Result:
@@ -39,7 +42,10 @@ def validate(job: Job) -> Result:
     }
     ranges = {path: (low, high) for path, (low, high) in spans.items()}
     result = validation.validate(
-        job.model(), formula, ranges=ranges, **job.given("draws", "spread", "tolerance", "solver", "seed")
+        job.model(),
+        formula,
+        ranges=ranges,
+        **job.given("draws", "spread", "tolerance", "solver", "seed", "add_capacities"),
     )
     if job.flags.model_output and result.counterexample:
         models.save(result.counterexample.model, job.flags.model_output)
@@ -60,7 +66,9 @@ COMMANDS = {
         RESULT,
     ),
     "heuristic": Command(heuristic, "evaluate the plan that ignores stock effects", MODEL | SEED, RESULT),
-    "variants": Command(variants, "solve under each mix of lost sales and backorders", MODEL | SOLVING, RESULT),
+    "variants": Command(
+        variants, "solve under each mix of lost sales and backorders", MODEL | SOLVING | SOLVER, RESULT
+    ),
     "sweep": Command(
         sweep,
         "solve for a range of values of one number",
@@ -70,7 +78,8 @@ COMMANDS = {
                 "PATH=FROM:TO:STEPS", "STEPS values, as in constraints.cash.max=9000:20000:12", required=True
             )
         }
-        | SOLVING,
+        | SOLVING
+        | SOLVER,
         RESULT,
     ),
     "validate": Command(
@@ -84,6 +93,12 @@ COMMANDS = {
             "--range": flag("PATH=LOW:HIGH,...", "vary only these numbers, within these ranges", action="append"),
             "--tolerance": flag("SHARE", "the share of profit that the formula may lose (default 1e-6)", float),
             "--solver": flag("NAME", "the solver to check against (default highs)"),
+            "--no-added-capacities": {
+                "help": "do not give every third draw a capacity that binds",
+                "action": "store_const",
+                "const": False,
+                "dest": "add_capacities",
+            },
         }
         | SEED,
         RESULT

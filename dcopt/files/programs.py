@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+import itertools
 import re
-import tempfile
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from dcopt.common.values import Array
 from dcopt.files.output import check_target, write_file
+from dcopt.files.program_text import LinearProgram, lp_lines, mps_lines
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
+from dcopt.model.rows import Variables
+from dcopt.program.program import Program
 from dcopt.reading.options import PathLike
 from dcopt.solving.general.via_highs import standalone
 
-SUFFIXES = (".lp", ".mps")
+_WRITERS = {".lp": lp_lines, ".mps": mps_lines}
+SUFFIXES = tuple(_WRITERS)
+_LONGEST = 99
 
 
 def export(
@@ -33,30 +40,47 @@ def export(
 ) -> None:
     """Write the program as LP or MPS, by the path's ending, in real units and with readable names.
 
-    Cuts are refined first, so the file's optimum is the plan's `objective`.
+    Cuts are refined first, so the file's optimum is the plan's `objective`. MPS has no way to ask for a
+    maximum that all solvers read, so that file minimises the negative.
     """
     path = Path(path)
     check_target(path, SUFFIXES)
     problem = Problem.of(model, samples, scenarios, seed, sampling, sampled=formulation == "scenarios")
-    program, highs = standalone(problem, formulation)
-    labels = [f"{item},{channel}" for item in _safe(model.items) for channel in _safe(model.channels)]
+    lines = _WRITERS[path.suffix.lower()](_named(standalone(problem, formulation)[0]))
+    write_file(path, "".join(f"{line}\n" for line in lines).encode())
 
-    def names(stems: list[str], members: list[tuple[int, Array | None]]) -> list[str]:
-        return [
-            name for stem, each in zip(_safe(stems), members, strict=True) for name in _indexed(stem, *each, labels)
-        ]
 
-    variables = program.variables.values()
-    for at, name in enumerate(names(list(program.variables), [(each.unit.size, each.positions) for each in variables])):
-        highs.passColName(at, name)
-    for at, name in enumerate(
-        names([r.name for r in program.rows], [(r.bound.size, r.positions) for r in program.rows])
-    ):
-        highs.passRowName(at, name)
-    with tempfile.TemporaryDirectory() as folder:
-        draft = Path(folder) / f"program{path.suffix.lower()}"
-        highs.writeModel(str(draft))
-        write_file(path, draft.read_bytes())
+def _named(program: Program) -> LinearProgram:
+    """The program as one matrix. Readers differ on a constant in the objective, so a variable fixed to 1 has it."""
+    model = program.problem.model
+    channels = _safe(model.channels)
+    labels = [f"{item},{channel}" for item in _safe(model.items) for channel in channels]
+    variables = [*program.variables.values(), Variables("constant", np.ones(1), 1, 1)]
+    gains = {**program.objective, "constant": np.array([program.constant])}
+    widths, heights = [each.unit.size for each in variables], [rows.bound.size for rows in program.rows]
+    blocks = [
+        [rows.terms.get(each.name, sparse.csr_array((rows.bound.size, each.unit.size))) for each in variables]
+        for rows in program.rows
+    ]
+    matrix = sparse.block_array(blocks, format="csr")
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    columns = zip(_safe([each.name for each in variables]), variables, strict=True)
+    rows = zip(_safe([each.name for each in program.rows]), program.rows, strict=True)
+    return LinearProgram(
+        columns=_short(_indexed(stem, _members(each.unit.size, each.positions, labels)) for stem, each in columns),
+        gains=np.concatenate([gains.get(each.name, np.zeros(each.unit.size)) for each in variables]),
+        lower=np.repeat([float(each.lower) for each in variables], widths),
+        upper=np.repeat([float(each.upper) for each in variables], widths),
+        integer=np.repeat([each.integer for each in variables], widths),
+        rows=_short(
+            _indexed(stem, _safe(each.groups) if each.groups else _members(each.bound.size, each.positions, labels))
+            for stem, each in rows
+        ),
+        matrix=matrix,
+        bounds=np.concatenate([each.bound for each in program.rows]) + 0.0,
+        equal=np.repeat([each.equal for each in program.rows], heights),
+    )
 
 
 def _safe(names: tuple[str, ...] | list[str]) -> list[str]:
@@ -67,16 +91,27 @@ def _safe(names: tuple[str, ...] | list[str]) -> list[str]:
     return [name if counts[name] == 1 else f"{name}#{at}" for at, name in enumerate(safe, 1)]
 
 
-def _indexed(stem: str, size: int, positions: Array | None, labels: list[str]) -> list[str]:
-    """level(kettle,store), cut2(kettle,store,17) or cash_max."""
-    if re.match(r"\d|inf|nan", stem, re.IGNORECASE):  # an LP reader would take these for a number
-        stem = f"_{stem}"
+def _members(size: int, positions: Array | None, labels: list[str]) -> list[str]:
+    """What tells the entries of a vector apart: kettle,store or kettle,store,17 or 17; nothing for a lone one."""
     if positions is None:
-        return [stem] if size == 1 else [f"{stem}({at + 1})" for at in range(size)]
+        return [""] if size == 1 else [str(at + 1) for at in range(size)]
     if np.unique(positions).size == size:
-        return [f"{stem}({labels[at]})" for at in positions]
-    seen, names = Counter[int](), []
+        return [labels[at] for at in positions]
+    seen, members = Counter[int](), []
     for at in positions.tolist():
         seen[at] += 1
-        names.append(f"{stem}({labels[at]},{seen[at]})")
-    return names
+        members.append(f"{labels[at]},{seen[at]}")
+    return members
+
+
+def _indexed(stem: str, members: list[str]) -> list[str]:
+    """level(kettle,store), cut2(kettle,store,17), cash_max(acme) or cash_max."""
+    if re.match(r"e?\d|inf|nan", stem, re.IGNORECASE):  # an LP reader would take these for a number
+        stem = f"_{stem}"
+    return [f"{stem}({member})" if member else stem for member in members]
+
+
+def _short(vectors: Iterable[list[str]]) -> list[str]:
+    """All names in order, with those that are too long for CBC cut and numbered."""
+    names = enumerate(itertools.chain.from_iterable(vectors), 1)
+    return [name if len(name) <= _LONGEST else f"{name[: _LONGEST - 10]}#{at}" for at, name in names]
