@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 
 class DcoptError(Exception):
@@ -21,6 +22,14 @@ class InputError(DcoptError, ValueError):
     """A model, file or option is wrong. The message names the cause and the remedy."""
 
     exit_code = 2
+
+
+class RowError(InputError):
+    """Some `rows` of a table are bad for one cause, and the others may be sound. The message is about the first."""
+
+    def __init__(self, message: str, rows: Any = ()) -> None:
+        super().__init__(message)
+        self.rows = rows
 
 
 class NotApplicableError(InputError):
@@ -48,15 +57,18 @@ class UnboundedError(DcoptError):
     exit_code = 4
 
 
-def hint(word: object, options: Iterable[object]) -> str:
+def hint(word: object, options: Iterable[object], likeness: float = 0.6) -> str:
     """A sentence with the option closest to `word`, or else with the first few options."""
     known = {str(option).casefold(): str(option) for option in options}
-    if close := difflib.get_close_matches(str(word).casefold(), list(known)[:5000], n=1):
+    if close := difflib.get_close_matches(str(word).casefold(), list(known)[:5000], 1, likeness):
         return f"Did you mean {known[close[0]]!r}?"
-    if not known:
-        return "There are none."
-    more = ", ..." if len(known) > 14 else "."
-    return "Choose from " + ", ".join(list(known.values())[:14]) + more
+    return f"Choose from {listing(known.values())}" if known else "There are none."
+
+
+def listing(words: Iterable[str]) -> str:
+    """The first few of these, to end a sentence."""
+    words = list(words)
+    return (", ".join(words[:14]) or "none") + (", ..." if len(words) > 14 else ".")
 
 
 def choose(name: str, value: object, options: Iterable[str]) -> str:

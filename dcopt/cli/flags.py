@@ -29,10 +29,11 @@ SOLVING = {
     "--mip-gap": flag("SHARE", "the relative gap at which an integer program stops (default 1e-6)", float),
 }
 READING = {
-    "--columns": flag("NAME=HEADER,...", "other header names, as in sales=Units,date=Day", action="append"),
+    "--columns": flag("NAME=HEADER,...", "other headers, as in sales=Units,item=Store+Product", action="append"),
     "--decimal": flag("MARK", "point or comma, for a table whose numbers leave it open"),
     "--encoding": flag("NAME", "the encoding of text that is not UTF (default Windows-1252)"),
     "--sheet": flag("NAME", "the sheet of an xlsx file that has several such tables"),
+    "--skip-bad-rows": {"action": "store_true", "help": "go on without the bad rows of a history or item table"},
 }
 MODEL = {
     "model": flag("MODEL", "a model file in TOML; `dcopt example` prints one", Path),

@@ -39,7 +39,9 @@ def history_of(job: Job) -> History:
     """The history that the flags of HISTORY name. It checks the outputs too."""
     log.info("reading %s", job.flags.history)
     channels = arguments.pairs("--channels", job.flags.channels)
-    form = Form(channels=channels, **job.given("every", "missing", "stock_at", "stock", "in_stock"))
+    form = Form(
+        channels=channels, controls=controls_of(job), **job.given("every", "missing", "stock_at", "stock", "in_stock")
+    )
     history = read.read_history(job.flags.history, job.flags.model, job.reading, form)
     job.check_targets(history.prices)
     return history

@@ -36,7 +36,7 @@ class Job:
     def __init__(self, flags: Namespace) -> None:
         self.flags = flags
         columns = arguments.pairs("--columns", getattr(flags, "columns", None))
-        self.reading = Reading(columns, **self.given("decimal", "dates", "encoding", "sheet"))
+        self.reading = Reading(columns, **self.given("decimal", "dates", "encoding", "sheet", "skip_bad_rows"))
 
     def given(self, *names: str) -> dict[str, Any]:
         """Those of these flags that were given, so that defaults live in the library alone."""
@@ -49,7 +49,7 @@ class Job:
         if changes := arguments.pairs("--set", self.flags.set):
             with located("--set"):
                 model = model.with_values({path: arguments.value(text) for path, text in changes.items()})
-        self.reading.check_columns_were_found()
+        model = models.with_columns_checked(model, self.reading)
         self.check_targets(model)
         return model
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import io
-import os
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -12,7 +11,7 @@ from pathlib import Path
 
 from dcopt.cli.job import Job
 from dcopt.cli.parser import make_parser
-from dcopt.cli.terminal import INTERRUPTED, prompt_interrupts, show_progress
+from dcopt.cli.terminal import INTERRUPTED, prepare_streams, prompt_interrupts, show, show_progress
 from dcopt.common.display import Result, main_table, printable
 from dcopt.errors import DcoptError
 from dcopt.files.output import csv_text, json_text, write
@@ -21,18 +20,22 @@ from dcopt.report.plots import plot
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `dcopt` with these arguments, and return its exit code."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
+    prepare_streams()
     try:
-        arguments = make_parser().parse_args(argv)
+        with contextlib.redirect_stdout(io.StringIO()) as shown:
+            try:
+                arguments = make_parser().parse_args(argv)
+            except SystemExit:  # after --help or --version; argparse would hide a failure to print them
+                arguments = None
+        if arguments is None:
+            show(shown.getvalue())
+            raise SystemExit(0)
         # A user's formula may print, which must not end up inside the JSON.
         with prompt_interrupts(), show_progress(), contextlib.redirect_stdout(sys.stderr):
             text, code = _run(arguments)
-        sys.stdout.write(text)
-        sys.stdout.flush()
+        show(text)
     except DcoptError as error:
-        print(f"dcopt: error: {printable(str(error))}", file=sys.stderr)
+        print("dcopt: error:", "\n  ".join(map(printable, str(error).split("\n  "))), file=sys.stderr)
         return error.exit_code
     except MemoryError:
         print(
@@ -43,9 +46,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("dcopt: interrupted", file=sys.stderr)
         return INTERRUPTED
-    except BrokenPipeError:  # as under `| head`; without this Python complains again on the way out
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
     return code
 
 

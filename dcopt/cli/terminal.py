@@ -1,7 +1,8 @@
-"""Progress on a terminal, and a Ctrl-C that works even inside a solver."""
+"""The standard streams, progress on a terminal, and a Ctrl-C that works even inside a solver."""
 
 from __future__ import annotations
 
+import io
 import logging
 import os
 import shutil
@@ -11,12 +12,43 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from dcopt.common.display import printable
+from dcopt.errors import InputError
 
 INTERRUPTED = 130
 _QUIET_SECONDS, _REFRESH_SECONDS, _GRACE_SECONDS = 1.0, 0.2, 1.0
+
+
+def prepare_streams() -> None:
+    """A terminal gets what it can show. A file or a pipe gets UTF-8, so that names survive."""
+    if sys.stderr is None:  # closed by the caller
+        _discard(2)
+        sys.stderr = os.fdopen(2, "w", closefd=False)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and not stream.closed:
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
+
+
+def _discard(descriptor: int) -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+
+
+def show(text: str) -> None:
+    """Write to standard output. A reader that has had enough, as under `| head`, is no error."""
+    if not text:
+        return
+    if sys.stdout is None or sys.stdout.closed:
+        raise InputError("standard output is closed, so the result cannot be shown.")
+    try:
+        sys.stdout.write(text)
+        sys.stdout.flush()
+    except OSError as error:
+        with suppress(OSError):
+            _discard(sys.stdout.fileno())  # or Python would try again on the way out, and complain
+        if not isinstance(error, BrokenPipeError):
+            raise InputError(f"standard output cannot be written: {error.strerror}.") from None
 
 
 class _Progress(logging.Handler):

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dcopt.common.cells import IntegerCode
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -95,6 +97,8 @@ def plain(value: Any) -> Any:
         return value if math.isfinite(value) else None
     if isinstance(value, list | tuple):
         return [each if type(each) is str else plain(each) for each in value]
+    if isinstance(value, IntegerCode):
+        return str(value)
     if isinstance(value, Mapping):
         return {key: plain(each) for key, each in value.items()}
     if is_dataclass(value):
@@ -130,7 +134,10 @@ class Tabular(ABC):
         """The main table as a pandas DataFrame."""
         import pandas as pd
 
-        return pd.DataFrame(self._table())
+        table = dict(self._table())
+        if set(map(type, table.get("item", ()))) == {IntegerCode}:
+            table["item"] = list(map(int, table["item"]))
+        return pd.DataFrame(table)
 
     def _paragraphs(self) -> list[Block]:
         warnings = [f"Warning: {warning}" for warning in getattr(self, "warnings", ())]

@@ -4,62 +4,92 @@ from __future__ import annotations
 
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dcopt.building.build import FORMAT, assemble
+from dcopt.building.base_demand import DEMAND_COLUMNS, ReadSamples
+from dcopt.building.build import FORMAT, Channel, assemble, label_columns
 from dcopt.building.document import to_document
+from dcopt.building.schedule import SCHEDULE_COLUMNS
+from dcopt.common.headers import TOTAL
+from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, hint, keyword, located
 from dcopt.files.output import csv_text, write_file
 from dcopt.model.model import Model, check_model
 from dcopt.reading.options import PathLike, Reading
-from dcopt.reading.sheet import Sheet
+from dcopt.reading.tables import read_table, whole
 
 EXAMPLES = ("paper", "lost_sales", "backorder", "tight_capacity", "budget", "season", "prices")
-_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum(me)?:?|average:?|gesamt:?", re.IGNORECASE)
 
 
 def load(
     path: PathLike,
     *,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    skip_bad_rows: bool = False,
 ) -> Model:
     """The model in a TOML file.
 
     The options are for the tables that it names: `columns` maps dcopt's names to other headers,
     `decimal` is "point" or "comma", `encoding` is for text that is not UTF, and `sheet` for xlsx.
+    With `skip_bad_rows`, the item table's bad rows are left out, and listed in the warnings.
     """
-    reading = Reading(columns, decimal, None, encoding, sheet)
-    model = read_model(Path(path), reading)
+    reading = Reading(columns, decimal, None, encoding, sheet, skip_bad_rows)
+    return with_columns_checked(read_model(Path(path), reading), reading)
+
+
+def with_columns_checked(model: Model, reading: Reading) -> Model:
+    """The model, with a warning for each name in `--columns` that no table had a use for."""
     reading.check_columns_were_found()
-    return model
+    idle = reading.idle_columns(["item", "channel", *Channel.__annotations__, *DEMAND_COLUMNS])
+    return replace(model, warnings=(*model.warnings, *idle)) if idle else model
 
 
-def read_model(path: Path, reading: Reading, *, demand_needed: bool = True) -> Model:
-    """The model in a file. Without `demand_needed` it may be a price list, whose demand counts as zero."""
-    sheets: dict[Path, tuple[Sheet, dict[str, int]]] = {}
+def read_model(path: Path, reading: Reading) -> Model:
+    """The model in a file."""
+    with located(path):
+        return model_of(*read_document(path, reading), reading)
+
+
+def read_document(path: Path, reading: Reading) -> tuple[dict[str, Any], ReadSamples]:
+    """The keys of a model file, with its item table in place, and the reader of the samples beside it."""
+    tables: dict[Path, tuple[Source, dict[str, int]]] = {}
 
     def read_samples(file: str, column: str) -> Array:
         beside, name = _beside(path, file), reading.renames.get(keyword(column), keyword(column))
-        if beside not in sheets:
-            sheet = Sheet(beside, reading, [name])
-            sheets[beside] = sheet, _totals(sheet)
-        return _samples(*sheets[beside], name)
+        if beside not in tables:
+            table = whole(read_table(beside, reading, [name]))
+            tables[beside] = table, _totals(table)
+        reading.used.add(name)
+        return _samples(*tables[beside], name)
 
-    with located(path):
-        document = _document(path, reading)
-        for key in [key for key in document if keyword(key) == "items"]:
-            if not isinstance(document[key], str):
-                raise InputError('items must be the path of an item table, as in items = "items.csv".')
-            document[key] = Sheet(_beside(path, document[key]), reading, ["item", "channel"])
-        return assemble(document, read_samples, demand_needed=demand_needed)
+    document = _document(path, reading)
+    for key in [key for key in document if keyword(key) == "items"]:
+        if not isinstance(document[key], str):
+            raise InputError('items must be the path of an item table, as in items = "items.csv".')
+        document[key] = whole(read_table(_beside(path, document[key]), reading, ["item"], ["channel"]))
+    return document, read_samples
+
+
+def model_of(
+    document: Mapping[str, Any], read_samples: ReadSamples | None, reading: Reading, *, demand_needed: bool = True
+) -> Model:
+    """Without `demand_needed` the document may be a price list, whose demand counts as zero."""
+    model = assemble(document, read_samples, demand_needed=demand_needed)
+    for table in document.values():
+        if isinstance(table, Source):
+            weights = [keyword(str(getattr(each, "weights", ""))) for each in model.constraints.values()]
+            reading.used |= set(table.names) - set(model.columns)
+            reading.used |= set(table.names) & {*SCHEDULE_COLUMNS, *weights, *label_columns(model.constraints)}
+    return model
 
 
 def _beside(model: Path, name: str) -> Path:
@@ -68,7 +98,7 @@ def _beside(model: Path, name: str) -> Path:
 
 def _document(path: Path, reading: Reading) -> dict[str, Any]:
     content = reading.content(path)
-    if path.suffix.lower() in (".csv", ".xlsx", ".tsv"):
+    if path.suffix.lower() in (".csv", ".xlsx", ".tsv", ".parquet"):
         raise InputError(f'a model is a TOML file. Write one with a discount and the line items = "{path.name}".')
     text = reading.text(path, content)
     try:
@@ -82,13 +112,13 @@ def _document(path: Path, reading: Reading) -> dict[str, Any]:
         raise InputError(f"this is not valid TOML: {error}. The line reads: {line[:80]}. {remedy}") from None
 
 
-def _totals(sheet: Sheet) -> dict[str, int]:
+def _totals(sheet: Source) -> dict[str, int]:
     """For each column that has a word such as "Total", the first row with one."""
-    rows = {name: [row for row, cell in enumerate(sheet.text(name)) if _TOTAL.fullmatch(cell)] for name in sheet.names}
+    rows = {name: [row for row, cell in enumerate(sheet.text(name)) if TOTAL.fullmatch(cell)] for name in sheet.names}
     return {name: found[0] for name, found in rows.items() if found}
 
 
-def _samples(sheet: Sheet, totals: Mapping[str, int], name: str) -> Array:
+def _samples(sheet: Source, totals: Mapping[str, int], name: str) -> Array:
     sheet.require([name])
     values = sheet.numbers(name)
     given = np.flatnonzero(~np.isnan(values))

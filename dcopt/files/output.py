@@ -18,6 +18,7 @@ from dcopt.reading.options import PathLike
 
 SUFFIXES = (".csv", ".xlsx", ".json")
 _FORMULA = re.compile(r"'*[-=+@]|[\t\r]")
+_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 _XLSX_ROWS = 1_048_575
 
 
@@ -92,7 +93,7 @@ def csv_text(table: Table) -> str:
 
 def _workbook(result: Result) -> bytes:
     import openpyxl
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+    from openpyxl.cell.cell import WriteOnlyCell
 
     summary, sheets = plain(summary_of(result)), {"rows": main_table(result)}
     if len(next(iter(sheets["rows"].values()))) > _XLSX_ROWS:
@@ -107,7 +108,7 @@ def _workbook(result: Result) -> bytes:
     def cell(value: Any) -> Any:
         if not isinstance(value, str):
             return value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", value))
+        text = WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", value))
         text.data_type = "s"
         return text
 

@@ -9,13 +9,15 @@ from dcopt.common.display import table_of
 from dcopt.common.tables import Frame, Source
 from dcopt.errors import InputError, keyword
 from dcopt.reading.options import Reading
-from dcopt.reading.sheet import Sheet
+from dcopt.reading.tables import read_table, whole
 
 
 def read_plan(path: Path, reading: Reading) -> Source:
     """The table of a plan, with the columns `channel` and `level`, and `item` for a catalogue."""
     if path.suffix.lower() != ".json":
-        return Sheet(path, reading, ["channel", "level"])
+        table = whole(read_table(path, reading, ["channel", "level"]))
+        reading.used |= {"item", "channel", "level"} & set(table.names)
+        return table
     try:
         content = json.loads(reading.text(path, reading.content(path)))
     except json.JSONDecodeError as error:

@@ -25,7 +25,7 @@ def fit(
     period: str | date | None = None,
     at: Mapping[str, Any] | None = None,
     confidence: float = 0.95,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
     decimal: str | None = None,
     dates: str | None = None,
     encoding: str | None = None,
@@ -40,7 +40,7 @@ def fit(
 ) -> Fit:
     """Estimate demand as it is now, and stock effects, from a history. A sell-out counts as demand of at least that.
 
-    history: a CSV, xlsx or parquet file, or a DataFrame.
+    history: a CSV, xlsx or parquet file, or a pandas, Polars or Arrow table.
     model: a price list, as a file, as the keys of one, or as a model whose demand is to be replaced.
     controls: "weekday", "month", "quarter", "trend" or columns. Daily data get "weekday" by default.
     period, at: the date to plan for, by default the next, and the values of control columns from then on.
@@ -52,7 +52,7 @@ def fit(
     dates: "day-first", "month-first" or "year-first". The other options are those of `load`.
     """
     reading = Reading(columns, decimal, dates, encoding, sheet, skip_bad_rows)
-    past = read_history(history, model, reading, Form(every, missing, channels, stock_at, stock, in_stock))
+    past = read_history(history, model, reading, Form(every, missing, channels, stock_at, stock, in_stock, controls))
     return fit_read(past, reading, controls, period, at or {}, confidence)
 
 

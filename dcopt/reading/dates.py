@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.tables import Source, factorize, is_empty
+from dcopt.common.cells import as_text, factorize, is_empty
+from dcopt.common.tables import Source
 from dcopt.common.values import Array
-from dcopt.errors import InputError
+from dcopt.errors import InputError, RowError
 from dcopt.reading.options import DATE_ORDERS
 
 _NUMERIC = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,2}) ?[-/. ] ?(\d{1,2}) ?[-/. ] ?(\d{4}|\d\d)(?:[ ,T].*)?")
@@ -19,17 +20,57 @@ _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _SHORT = re.compile(
     rf"(\d\d?)[-/. ]({'|'.join(_MONTHS)})[a-z]*[-/. ](\d\d)", re.IGNORECASE
 )  # either end may be the year
+_TIME = re.compile(r"[ T]\d\d?:\d\d[\d:.,]*\s?(?:[AaPp]\.?[Mm]\.?)?\s?(?:[A-Z]{1,4})?(?:[+-][\d:]+)?\s*$")
+_DATE_LIKE = re.compile(
+    r"(?:[^\W\d]{2,9}\.?,? )?(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?:[ ,T].*)?|(?:19|20)\d\d(?:[-/]W?\d\d?|[01]\d[0-3]\d)"
+    rf"|\d\d?/(?:19|20)\d\d|(?:\d{{1,4}}[-/. ])?(?:{'|'.join(_MONTHS)})[a-z]*[-/., ]+\d[-\d/., ]*)",
+    re.IGNORECASE,
+)
+_SAMPLE = 5000
 _EXCEL_ZERO = date(1899, 12, 30)
+
+
+def looks_like_date(cell: object) -> bool:
+    """A quick test, for headers. A bare number is no date here, since it may be an item's code."""
+    return isinstance(cell, date) or (isinstance(cell, str) and bool(_DATE_LIKE.fullmatch(cell.strip())))
 
 
 def read_dates(source: Source, name: str, order: str | None) -> Array:
     """The column as days. `order` is one of DATE_ORDERS, or None to let the dates show it."""
-    cells, codes = factorize(source.cells(name))
+    days, fault = days_or_fault(source, name, order)
+    if fault:
+        raise fault
+    return days
 
-    def place(at: int) -> str:
-        return source.place(int(np.argmax(codes == at)), name)
 
-    texts = [str(cell).strip() for cell in cells]
+def hours_of(source: Source, name: str) -> set[int]:
+    """The hours of the day that the column's first cells state, on whichever clock they use."""
+    texts = (str(cell) for cell in source.by_name[name].values[:_SAMPLE])
+    found = (re.search(r"[ T](\d\d?):\d\d", text) for text in texts)
+    return {int(each[1]) for each in found if each}
+
+
+def days_or_fault(source: Source, name: str, order: str | None) -> tuple[Array, RowError | None]:
+    """The column as days, NaT where a cell is no date, and the error for those rows."""
+    column = source.by_name[name]
+    if column.codes is None and isinstance(column.values, np.ndarray) and column.values.dtype.kind == "M":
+        days, remark = column.values.astype("datetime64[D]"), "the cell is empty. Every row needs its date."
+    else:
+        days, remark = _read(source, name, order)
+    return days, source.fault(np.isnat(days), name, remark) if np.isnat(days).any() else None
+
+
+def _without_time(cell: Any) -> Any:
+    """Order lines have nearly as many times as rows, but few days."""
+    if isinstance(cell, str):
+        return cell[: found.start()].rstrip(" ,T") if (found := _TIME.search(cell)) else cell
+    return None if is_empty(cell) else cell.date() if isinstance(cell, datetime) else cell
+
+
+def _read(source: Source, name: str, order: str | None) -> tuple[Array, str]:
+    stamps, rows = source.by_name[name].coded
+    cells, codes = factorize(map(_without_time, stamps))
+    texts = list(map(as_text, cells))
     numeric = {
         at: match for at, text in enumerate(texts) if (match := _NUMERIC.fullmatch(text) or _SHORT.fullmatch(text))
     }
@@ -38,25 +79,26 @@ def read_dates(source: Source, name: str, order: str | None) -> Array:
         readings = {
             each: {at: _ordered(m, each) for at, m in numeric.items()} for each in ([order] if order else DATE_ORDERS)
         }
-        complete = {
-            each: [day for day in found.values() if day] for each, found in readings.items() if all(found.values())
-        }
+        # A cell that is a date in no order must not hide that the others are dates in two.
+        most = max(sum(map(bool, found.values())) for found in readings.values())
+        complete = {each: list(filter(None, found.values())) for each, found in readings.items()}
+        complete = {each: found for each, found in complete.items() if len(found) == most}
         # With years of two digits, 25/03/04 also reads year first; but a wrong reading scatters the days over decades.
-        if "year-first" in complete and len(complete) > 1:
+        if most and "year-first" in complete and len(complete) > 1:
             spans = {each: max(found) - min(found) for each, found in complete.items()}
             complete = {each: found for each, found in complete.items() if spans[each] <= 10 * min(spans.values())}
         if len({tuple(found) for found in complete.values()}) > 1:
             at = next(at for at in numeric if len({readings[each][at] for each in complete}) > 1)
             flags = " or ".join(f"--dates {each}" for each in complete)
+            place = source.place(int(np.argmax(codes[rows] == at)), name)
             raise InputError(
-                f"{place(at)}: the date {cells[at]!r} can be read in more than one way. Say which with {flags}."
+                f"{place}: the date {cells[at]!r} can be read in more than one way. Say which with {flags}."
             )
-        days |= readings[next(iter(complete), max(readings, key=lambda each: sum(map(bool, readings[each].values()))))]
-    for at, cell in enumerate(cells):
-        if days[at] is None:
-            like = " in the order of the other rows, or of --dates" if at in numeric else ""
-            raise InputError(f"{place(at)}: {str(cell)!r} is not a date{like}. Write it as 2025-04-30.")
-    return np.asarray(np.array([days[at] for at in range(len(cells))], "datetime64[D]")[codes])
+        days |= readings[next(iter(complete))]
+    at = min((at for at, day in days.items() if day is None), default=0)
+    like = " in the order of the other rows, or of --dates" if at in numeric else ""
+    remark = f"{as_text(cells[at]) if cells else ''!r} is not a date{like}. Write it as 2025-04-30."
+    return np.array([days[at] for at in range(len(cells))], "datetime64[D]")[codes[rows]], remark
 
 
 def _ordered(match: re.Match[str], order: str) -> date | None:
@@ -82,7 +124,7 @@ def _spelt(cell: Any) -> date | None:
         return None
     if isinstance(cell, date):
         return cell.date() if isinstance(cell, datetime) else cell
-    text = str(cell).strip()
+    text = as_text(cell)
     if re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", text):
         return _EXCEL_ZERO + timedelta(int(text[:5]))
     try:

@@ -1,60 +1,72 @@
-"""A CSV or xlsx file as rows of cells, starting from its header."""
+"""A CSV or xlsx file as columns of cells under a header."""
 
 from __future__ import annotations
 
 import csv
 import io
 import itertools
-import re
-import unicodedata
-import warnings
-import zipfile
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-from dcopt.errors import InputError, choose
+import numpy as np
+
+from dcopt.common.cells import Cells, is_empty, numbering
+from dcopt.common.values import Array
+from dcopt.errors import InputError
 from dcopt.reading.options import Reading
+from dcopt.reading.workbooks import LOOK, Row, Score, read_workbook, unmerge
 
-Row = Sequence[Any]
-Score = Callable[[Row], int]  # how many of the required columns a row names
-
-_LOOK = 100  # rows in which to look for the header
-_UNCOMPUTED = re.compile(
-    rb'<c r="([A-Z]+\d+)"(?![^>]*t="str")[^>]*><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
-)
+# Rows are read in pieces that fit the processor's cache, and each distinct cell of a column is kept once. That
+# keeps both time and memory in proportion to the rows.
+_ROWS, _CHARACTERS = 500, 1 << 16
 
 
 @dataclass(frozen=True)
 class Grid:
-    """The header, and the rows under it that are not empty."""
+    """The rows under the header that are not empty."""
 
-    header: Row
-    rows: list[Row]
-    numbers: list[int]  # each row's number, as a spreadsheet shows it
+    columns: list[Cells]  # up to the last that has a header
+    numbers: Array  # each row's number, as a spreadsheet shows it
+    widths: Array  # the cells in each row
+    too_long: Array
     delimiter: str | None  # None for xlsx
 
 
-def read_grid(path: Path, reading: Reading, score: Score) -> Grid:
+def read_grid(path: Path, content: bytes, reading: Reading, score: Score) -> Grid:
     """The table in a file. Its content decides the format, since names often lie."""
-    content = reading.content(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old or password-protected Excel file. Save it as xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
-        rows, delimiter = _workbook(path, content, reading, score), None
-    else:
-        rows, delimiter = _delimited(path, reading.text(path, content), score)
-    filled = [at for at, row in enumerate(rows) if row and (str(row[0]).strip() or _width(row))]
-    if not filled:
-        raise InputError(f"{path}: the file is empty.")
-    top = max(filled[:_LOOK], key=lambda at: _rank(rows[at], score))
-    body = filled[filled.index(top) + 1 :]
-    return Grid(rows[top], [rows[at] for at in body], [at + 1 for at in body], delimiter)
+        cells, merged = read_workbook(path, content, reading.sheet, score)
+        top, header, _ = _header(path, iter(cells), score)
+        unmerge(cells, merged, top)
+        return _grid(header, iter(cells[top:]), top, None)
+    text = reading.text(path, content)
+    delimiter = _delimiter(text, score)
+    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+    top, header, rows = _header(path, reader, score)
+    grid = _grid(header, rows, top, delimiter)
+    if text.count('"') % 2:
+        again = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+        if at := next((at for at, _ in enumerate(again, 1) if again.line_num > at), 0):
+            raise InputError(f"{path}, row {at}: a quotation mark is never closed, and swallows the rows after it.")
+    return grid
+
+
+def _lines(text: str) -> Iterator[str]:
+    def pieces() -> Iterator[io.StringIO]:
+        start = 0
+        while start < len(text):
+            end = text.find("\n", start + _CHARACTERS) + 1 or len(text)
+            yield io.StringIO(text[start:end])
+            start = end
+
+    return itertools.chain.from_iterable(pieces())
 
 
 def _width(row: Row) -> int:
-    return sum(1 for cell in row if cell is not None and str(cell).strip())
+    return sum(not is_empty(cell) for cell in row)
 
 
 def _rank(row: Row, score: Score) -> tuple[int, int]:
@@ -62,69 +74,59 @@ def _rank(row: Row, score: Score) -> tuple[int, int]:
     return score(row), _width(row)
 
 
-def _delimited(path: Path, text: str, score: Score) -> tuple[list[Row], str]:
+def _delimiter(text: str, score: Score) -> str:
     csv.field_size_limit(2**31 - 1)
-    start = text[:200_000].split("\n")[:_LOOK]
+    start = text[:200_000].split("\n")[:LOOK]
 
     def merit(delimiter: str) -> tuple[int, int]:
-        return max(
-            (_rank(row, score) for row in csv.reader(start, delimiter=delimiter, skipinitialspace=True)),
-            default=(0, 0),
-        )
+        rows = csv.reader(start, delimiter=delimiter, skipinitialspace=True)
+        return max((_rank(row, score) for row in rows), default=(0, 0))
 
     # A tab comes first, so that a file of one column is not split at its decimal commas.
-    delimiter = max("\t,;|", key=merit)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    rows: list[Row] = list(reader)
-    if reader.line_num > len(rows) and text.count('"') % 2:
-        at = next(at for at, row in enumerate(rows, 1) if any("\n" in cell for cell in row))
-        raise InputError(f"{path}, row {at}: a quotation mark is never closed, and swallows the rows after it.")
-    return rows, delimiter
+    return max("\t,;|", key=merit)
 
 
-def _workbook(path: Path, content: bytes, reading: Reading, score: Score) -> list[Row]:
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which do not matter here
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            sheet = _sheet(path, {each.title: each for each in book.worksheets}, reading.sheet, score)
-            rows: list[Row] = [[_value(cell) for cell in row] for row in sheet.iter_rows()]
-        source = zipfile.ZipFile(io.BytesIO(content)).read(sheet._worksheet_path)
-    except InputError:
-        raise
-    except Exception as error:  # a damaged workbook can fail anywhere in the zip and XML readers
-        raise InputError(
-            f"{path}: this is not a readable xlsx file ({error}). Save it again as xlsx or CSV."
-        ) from error
-    if formula := _UNCOMPUTED.search(source):
-        raise InputError(
-            f"{path}, cell {formula[1].decode()}: the formula has no stored result. Save it from a spreadsheet."
-        )
-    return rows
+def _header(path: Path, rows: Iterator[Row], score: Score) -> tuple[int, Row, Iterator[Row]]:
+    """The header's number, its cells, and the rows after it."""
+    start, ranks = [], {}
+    for row in rows:
+        start.append(row)
+        if _width(row):
+            ranks[len(start)] = _rank(row, score)
+        if len(ranks) == LOOK:
+            break
+    if not ranks:
+        raise InputError(f"{path}: the file is empty.")
+    top = max(ranks, key=ranks.__getitem__)
+    # A header may leave its first cell empty, above the names of the rows, and so be narrower than they are.
+    above = start[top - 2] if top - 1 in ranks else ()
+    if not ranks[top][0] and _width(above) == ranks[top][1] - 1 and _width(above) > 1 and is_empty(above[0]):
+        top -= 1
+    return top, start[top - 1], itertools.chain(start[top:], rows)
 
 
-def _sheet(path: Path, sheets: dict[str, Any], wanted: str | None, score: Score) -> Any:
-    for sheet in sheets.values():
-        sheet.reset_dimensions()  # some programs state a wrong size, which would hide rows
-    if wanted is not None and len(sheets) > 1:
-        return sheets[choose(f"{path}: --sheet", wanted, sheets)]
-    scores = {
-        name: max(map(score, itertools.islice(sheet.iter_rows(values_only=True), _LOOK)), default=0)
-        for name, sheet in sheets.items()
-    }
-    best = [name for name in sheets if scores[name] == max(scores.values())]
-    if len(best) > 1 and scores[best[0]]:
-        raise InputError(
-            f"{path}: the sheets {', '.join(map(repr, best))} all hold such a table. Name one with --sheet."
-        )
-    return sheets[best[0]]
+def _grid(header: Row, rows: Iterator[Row], top: int, delimiter: str | None) -> Grid:
+    named = max(at + 1 for at, cell in enumerate(header) if not is_empty(cell))
+    known, nothing = [numbering() for _ in range(named)], np.zeros(0, np.int32)
+    codes, lengths, spills = [[nothing] for _ in known], [nothing], [nothing > 0]
+    while piece := list(itertools.islice(rows, _ROWS)):
+        cells: list[Iterable[object]] = list(itertools.zip_longest(*piece, fillvalue=""))
+        cells += [[""] * len(piece)] * (named - len(cells))
+        for numbers, parts, column in zip(known, codes, cells, strict=False):
+            parts.append(np.fromiter(map(numbers.__getitem__, column), np.int32, len(piece)))
+        lengths.append(np.fromiter(map(len, piece), np.int32, len(piece)))
+        beyond = any(_width(list(set(column))) for column in cells[named:])
+        spills.append(np.array([_width(row[named:]) > 0 for row in piece]) if beyond else np.zeros(len(piece), bool))
 
-
-def _value(cell: Any) -> Any:
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(cell.value).zfill(len(cell.number_format))  # a code such as 00123, as the sheet shows it
-    if isinstance(cell.value, str):
-        return unicodedata.normalize("NFC", cell.value)
-    return "" if cell.value is None else cell.value
+    headers = ["" if is_empty(cell) else str(cell).strip() for cell in header]
+    columns = [Cells(*each) for each in zip(headers, map(list, known), map(np.concatenate, codes), strict=False)]
+    widths, spilt = np.concatenate(lengths), np.concatenate(spills)
+    blank = np.flatnonzero(~spilt)
+    for each in columns:
+        if blank.size:
+            blank = blank[np.fromiter(map(is_empty, each.values), bool)[np.asarray(each.codes)[blank]]]
+    kept = np.delete(np.arange(widths.size), blank)
+    widths = widths[kept] if delimiter else np.where(spilt, widths, named)[kept]
+    usual = max(len(header), int(np.median(widths)) if kept.size else 0)
+    columns = [each.take(kept) for each in columns] if blank.size else columns
+    return Grid(columns, kept + top + 1, widths, spilt[kept] | (widths > usual), delimiter)

@@ -1,136 +1,72 @@
-"""The one reader of tables: item tables, histories, samples and plans, as CSV or xlsx."""
+"""A table from a CSV or xlsx file: its numbers as people write them, and its rows as they should be."""
 
 from __future__ import annotations
 
-import gc
 import itertools
-import math
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dcopt.common.cells import Cells, as_text
 from dcopt.common.tables import Source, is_empty
 from dcopt.common.values import Array
-from dcopt.errors import InputError
+from dcopt.errors import InputError, RowError
 from dcopt.reading import numerals
-from dcopt.reading.grids import Grid, Row, read_grid
+from dcopt.reading.grids import Grid
 from dcopt.reading.options import Reading
 
 _LABELS = ("item", "channel", "date")  # never numbers, so they say nothing about the decimal mark
-_PIECE = 2000
 _EVIDENCE = 2000  # cells per column that are searched for it
 _THREE_DECIMALS = re.compile(r"^[\s+-]*[1-9]\d{0,2}[.,]\d{3}\s*$", re.MULTILINE)
 _HUNDREDS = re.compile(r"\s*[1-9]\d\d\s*")
 _GUARDED = re.compile(r"'(?='*[-=+@])|=\"(?=[^\"]*\"$)")
 
 
-@contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    """Millions of new lists set off the collector again and again, which doubles the time to read."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
-
-
 class Sheet(Source):
-    """A table from a file. Every cell is read in one way that the file itself supports, or refused."""
+    """Every cell is read in one way that the file itself supports, or refused."""
 
-    def __init__(self, path: Path, reading: Reading, required: Sequence[str]) -> None:
-        self.title, self._reading = str(path), reading
-        with _no_garbage_collection():
-            header, columns = self._read(path, required)
-        names = reading.rename(header)
-        self._columns: dict[str, Sequence[Any]] = {}
-        self._headers: dict[str, str] = {}
-        for at, name in enumerate(names):
-            cells = columns[at] if at < len(columns) else ("",) * len(self)
-            if name in self._columns:
-                raise InputError(f"{path}: two columns are called {name!r}. Rename or remove one.")
-            if name or not all(map(is_empty, cells)):
+    def __init__(self, title: str, grid: Grid, reading: Reading) -> None:
+        self._reading, self._delimiter, self._currencies = reading, grid.delimiter, list[str]()
+        headers = [self._text(column.header) for column in grid.columns]
+        columns: dict[str, Cells] = {}
+        for at, (name, column) in enumerate(zip(reading.rename(headers), grid.columns, strict=True)):
+            if name in columns:
+                raise InputError(f"{title}: two columns are called {name!r}. Rename or remove one.")
+            if name or not all(map(is_empty, column.values)):
                 name = name or f"column_{at + 1}"
-                self._columns[name], self._headers[name] = cells, str(header[at]).strip() or name
-        self.names = list(self._columns)
-        self._currency = ""
-        try:
-            self.require(required)
-        except InputError as error:
-            raise InputError(f"{error} To use another header, give --columns NAME=HEADER.") from None
+                columns[name] = replace(column, header=headers[at] or name)
+        super().__init__(title, columns, grid.numbers)
+        # A row of another width than the header has most likely slipped, and its cells with it.
+        for rows, remedy in (
+            (grid.too_long, "Name every column, and put quotation marks around any cell that holds the separator."),
+            (grid.widths < len(headers), "Give every row all its cells, empty ones too, and remove notes or totals."),
+        ):
+            if (found := np.flatnonzero(rows)).size:
+                cause = f"there are {grid.widths[found[0]]} cells, but {len(headers)} headers. {remedy}"
+                self.broken.append(RowError(f"{title}, row {grid.numbers[found[0]]}: {cause}", found))
 
-    def _read(self, path: Path, required: Sequence[str]) -> tuple[Row, list[tuple[Any, ...]]]:
-        """The header and the columns. The rows are let go here, before the garbage collector would visit them."""
-        grid = read_grid(path, self._reading, lambda row: len(set(required) & set(self._reading.rename(row))))
-        self._numbers, self._delimiter = grid.numbers, grid.delimiter
-        self._check_widths(grid)
-        # In pieces that fit the processor's cache, which keeps the time in proportion to the rows.
-        width = max(map(len, grid.rows), default=0)
-        pieces = [
-            list(itertools.zip_longest(*grid.rows[start : start + _PIECE], [""] * width, fillvalue=""))
-            for start in range(0, len(grid.rows), _PIECE)
-        ]
-        return grid.header, [tuple(itertools.chain.from_iterable(p[at][:-1] for p in pieces)) for at in range(width)]
-
-    def _check_widths(self, grid: Grid) -> None:
-        """A row of another width than the header has most likely slipped, and its cells with it."""
-        named = max((at + 1 for at, cell in enumerate(grid.header) if not is_empty(cell)), default=0)
-        usual = max(len(grid.header), min(map(len, grid.rows), default=0)) if grid.delimiter else math.inf
-        for row, number in zip(grid.rows, grid.numbers, strict=True):
-            if len(row) > named and (len(row) > usual or not all(map(is_empty, row[named:]))):
-                remedy = "Name every column, and put quotation marks around any cell that holds the separator."
-            elif len(row) < named and grid.delimiter:
-                remedy = "Give every row all its cells, empty ones too, and remove any notes or totals."
-            else:
-                continue
-            raise InputError(f"{self.title}, row {number}: there are {len(row)} cells, but {named} headers. {remedy}")
-
-    def __len__(self) -> int:
-        return len(self._numbers)
-
-    def cells(self, name: str) -> Sequence[Any]:
-        return self._columns[name]
-
-    def text(self, name: str) -> list[str]:
-        cells = super().text(name)
-        if self._delimiter is None:
-            return cells
+    def _text(self, cell: Any) -> str:
+        text = cell.strip() if type(cell) is str else str(as_text(cell))
         # Undo the two ways in which a CSV file tells a spreadsheet that a cell is text.
-        return [_unguarded(cell) if cell[:1] in "'=" else cell for cell in cells]
+        if self._delimiter and text[:1] in "'=" and (guard := _GUARDED.match(text)):
+            return text[1:] if guard[0] == "'" else text[2:-1]
+        return text
 
-    def place(self, row: int, name: str) -> str:
-        return f"{self.title}, row {self._numbers[row]}, column {self._headers.get(name, name)!r}"
-
-    def numbers(self, name: str, *, strict: bool = True) -> Array:
-        cells = self._columns[name]
-        if self._delimiter and (plain := self._plain(name, cells)) is not None:
-            return plain
-        known: dict[Any, float] = {}
-        for row, cell in enumerate(cells):
-            if cell not in known or type(cell) is bool:
-                try:
-                    known[cell] = self._number(cell, name, strict)
-                except InputError as error:
-                    if strict:
-                        raise InputError(f"{self.place(row, name)}: {error}") from None
-                    known[cell] = np.nan
-        return np.array([known[cell] for cell in cells], float)
-
-    def _plain(self, name: str, cells: Sequence[str]) -> Array | None:
+    def _plain(self, name: str, cells: Sequence[Any]) -> Array | None:
         """The whole column at once, if it holds only bare numbers that can be read in one way."""
+        if set(map(type, cells)) != {str}:
+            return super()._plain(name, cells)
         text = "\n".join(cells)
         mark = "," if "," in text else "."
         if (mark == "," and "." in text) or any(letter in text for letter in "nN_"):
             return None
         if mark in text and self._reading.decimal not in (None, mark):
             return None
-        if mark in text and self._mark(name) != mark and _THREE_DECIMALS.search(text):
+        if mark in text and _THREE_DECIMALS.search(text) and self._mark(name) != mark:
             return None
         try:
             if mark == ",":
@@ -140,19 +76,17 @@ class Sheet(Source):
             return None
 
     def _number(self, cell: Any, name: str, strict: bool) -> float:
-        if is_empty(cell):
-            return np.nan
         if type(cell) in (int, float):
             return float(cell)
         values, currency = numerals.parse(str(cell))
         if strict and currency:
-            if self._currency not in ("", currency):
-                raise InputError(f"{cell!r} is in another currency than {self._currency}. Use one currency throughout.")
-            self._currency = currency
+            self._currencies[:] = self._currencies or [currency]
+            if currency != (first := self._currencies[0]):
+                raise InputError(f"{cell!r} is in another currency than {first}. Use one currency throughout.")
         if self._reading.decimal and self._reading.decimal not in values and values:
             raise InputError(f"{cell!r} is not a number with the decimal mark that --decimal gives.")
         if not values:
-            raise InputError(f"{str(cell)!r} is not a number. Correct the cell.")
+            raise RowError(f"{str(cell)!r} is not a number. Correct the cell.")
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
         if mark := self._mark(name):
@@ -171,21 +105,16 @@ class Sheet(Source):
     @cached_property
     def _in_hundreds(self) -> set[str]:
         """Columns with whole numbers such as 970, beside which 1.032 may well be a thousand."""
-        return {name for name, cells in self._columns.items() if any(map(_HUNDREDS.fullmatch, cells))}
+        return {name for name, cells in self.by_name.items() if any(map(_HUNDREDS.fullmatch, map(str, cells.values)))}
 
     @cached_property
     def _marks(self) -> dict[str, set[str]]:
         """For each column of numbers, the decimal marks that some cell leaves no doubt about."""
         found = {}
-        for name, cells in self._columns.items():
+        for name, cells in self.by_name.items():
             if name not in _LABELS:
-                marked = (cell for cell in cells if type(cell) is str and ("." in cell or "," in cell))
-                readings = [numerals.parse(cell).values for cell in set(itertools.islice(marked, _EVIDENCE))]
+                marked = (cell for cell in cells.values if type(cell) is str and ("." in cell or "," in cell))
+                readings = [numerals.parse(cell).values for cell in itertools.islice(marked, _EVIDENCE)]
                 if all(readings):
                     found[name] = {next(iter(values)) for values in readings if len(values) == 1}
         return found
-
-
-def _unguarded(cell: str) -> str:
-    guard = _GUARDED.match(cell)
-    return cell if guard is None else cell[1:] if guard[0] == "'" else cell[2:-1]

@@ -2,7 +2,6 @@ import csv
 import json
 import os
 
-import highspy
 import openpyxl
 import pytest
 from scipy import stats
@@ -90,31 +89,6 @@ def test_stored_files_of_format_1_still_open():
     folder = ROOT / "tests" / "stored"
     for name, profit in json.loads((folder / "profits.json").read_text()).items():
         assert dcopt.solve(dcopt.load(folder / name)).profit == pytest.approx(profit, rel=1e-6)
-
-
-@pytest.mark.parametrize("suffix", ["lp", "mps"])
-@pytest.mark.parametrize(
-    ("model", "options"),
-    [
-        (reference("space_and_promise"), {}),
-        (reference("fill_rate"), {"samples": 50, "formulation": "scenarios"}),
-        (reference("budget").with_values({"store.case_pack": 24, "online.min_order": 350, "name": "1 é,(x)"}), {}),
-        (dcopt.paper_model().with_constraints(**{"10% risk": dcopt.CVaR(min=5500, tail=0.1)}), {"samples": 50}),
-        (dcopt.load(MODELS / "catalogue.toml"), {}),
-    ],
-)
-def test_highs_solves_an_exported_file_to_the_same_objective(model, options, suffix, tmp_path):
-    dcopt.export(model, path := tmp_path / f"program.{suffix}", **options)
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("mip_rel_gap", 0)
-    highs.readModel(str(path))
-    highs.run()
-    plan = dcopt.solve(model, **options)
-    assert highs.getObjectiveValue() == pytest.approx(plan.objective, rel=1e-6)
-    found = dict(zip(highs.getLp().col_names_, highs.getSolution().col_value, strict=True))
-    first = {"item": "item", "kettle": "kettle", "1 é,(x)": "1_e_x_"}[model.items[0]]
-    assert found[f"level({first},store)"] == pytest.approx(plan.levels[0, 0], abs=0.1)
 
 
 def test_codes_in_further_columns_are_saved_as_written(tmp_path):

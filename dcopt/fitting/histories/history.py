@@ -12,6 +12,7 @@ import numpy as np
 from dcopt.common.values import Array
 from dcopt.fitting.histories.calendar import Calendar, closed_weekdays, weekday
 from dcopt.fitting.histories.stock import Stock, last_stock, read_counts
+from dcopt.model.catalogue import first_row
 from dcopt.model.model import Model
 
 NO_STOCK = "neither the history nor the price list gives stock on hand, so it is taken as zero"
@@ -94,7 +95,8 @@ class History:
         return len(self) + int(np.argmin(shut)) if self.planned is None else self.planned
 
     @cached_property
-    def _gaps(self) -> Array:
+    def gaps(self) -> Array:
+        """Where a series has no row, though its life has begun and the shop is open."""
         return np.asarray(np.logical_or.accumulate(self._rows, axis=1) & ~self._rows & ~self.closed)
 
     @cached_property
@@ -104,7 +106,7 @@ class History:
     @cached_property
     def sales(self) -> Array:
         """Net of returns, so at times negative. NaN where unknown, shut, or before the series' first row."""
-        return np.where(self._gaps, 0, self.recorded) if self._gaps_are_zero else self.recorded
+        return np.where(self.gaps, 0, self.recorded) if self._gaps_are_zero else self.recorded
 
     @cached_property
     def _lost(self) -> Array:
@@ -133,22 +135,26 @@ class History:
         return np.asarray(out & self._lost[:, None] & ~np.isnan(self.sales))
 
     @cached_property
+    def _last_stock(self) -> Array:
+        last, own = np.full(self.prices.shape, np.nan), last_stock(self.closing_stock, self.sales)
+        last.flat[self.positions] = (
+            own if self.stock_now is None else np.where(np.isnan(self.stock_now), own, self.stock_now)
+        )
+        return np.where(self.prices.backorder, last, np.maximum(last, 0))
+
+    @cached_property
     def model(self) -> Model:
         """The price list with `period`, the last stock as `on_hand`, and a doubt where nothing gives that."""
-        prices, last = self.prices, np.full(self.prices.shape, np.nan)
-        last.flat[self.positions] = last_stock(self.closing_stock, self.sales)
-        if self.stock_now is not None:
-            last.flat[self.positions] = np.where(np.isnan(self.stock_now), last.flat[self.positions], self.stock_now)
-        last = np.where(prices.backorder, last, np.maximum(last, 0))
+        prices, last = self.prices, self._last_stock
         wanted = prices.present & ~self.stock_given & (prices.discount > 0)
         on_hand = np.where(self.stock_given, prices.on_hand, np.where(wanted, np.nan_to_num(last), 0))
         return replace(prices, period=self.period, on_hand=on_hand, doubts={NO_STOCK: wanted & np.isnan(last)})
 
     @cached_property
-    def warnings(self) -> tuple[str, ...]:
-        """What was assumed in reading. The price list's own are in `model.warnings`."""
+    def assumptions(self) -> tuple[str, ...]:
+        """What was assumed of the rows."""
         found = [*self.notes, *self._stock.notes]
-        if (gappy := np.flatnonzero(self._gaps.any(axis=1))).size and self.missing is None:
+        if (gappy := np.flatnonzero(self.gaps.any(axis=1))).size and self.missing is None:
             meaning = (
                 "no row has a zero, so they count as zero sales. If they are unknown, give --missing unknown"
                 if self._gaps_are_zero
@@ -159,6 +165,15 @@ class History:
         if (shut := self.closed & ~self.closed_weekdays[weekday(self.dates)]).any():
             others = f" (and {shut.sum() - 1:,} more periods)" if shut.sum() > 1 else ""
             found.append(f"No item has a row for {self.dates[shut][0]}{others}, so the shop is taken as closed then.")
+        return tuple(found)
+
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        """Those of the price list are in `model.warnings`."""
+        found = list(dict.fromkeys(self.assumptions))
+        if (other := self.stock_given & (np.abs(self._last_stock - self.prices.on_hand) > 1e-6)).any():
+            label = first_row(self.prices, other)[1]
+            found.append(f"For {label}, the history ends with other stock than the on_hand given, which is used.")
         if self._lost.any() and self.flagged is None and np.isnan(self.closing_stock).all():
             found.append("The history has neither stock nor in_stock, so sales stand for demand.")
         return tuple(found)

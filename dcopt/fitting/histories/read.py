@@ -2,52 +2,151 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from dcopt.common.tables import factorize
-from dcopt.fitting.histories.calendar import rhythm
-from dcopt.fitting.histories.form import Form
-from dcopt.fitting.histories.history import Control, History
-from dcopt.fitting.history import read_history as read_rows
+from dcopt.building.build import Channel
+from dcopt.common.values import Array
+from dcopt.errors import InputError
+from dcopt.fitting.histories.beside import has_dates, with_stock_now
+from dcopt.fitting.histories.calendar import DAY, Calendar, rhythm
+from dcopt.fitting.histories.entries import Entries, read_entries
+from dcopt.fitting.histories.form import KEYS, Form
+from dcopt.fitting.histories.headings import open_history
+from dcopt.fitting.histories.history import History
+from dcopt.fitting.histories.placing import Placing, read_control
+from dcopt.fitting.histories.prices import counted, for_items, positions_of, read_prices
+from dcopt.fitting.histories.summing import summed, whole_periods
 from dcopt.model.model import Model
 from dcopt.reading.options import PathLike, Reading
+
+_CLOSING = re.compile(r"closing|(?<![a-z])(end(ing)?|eod)(?![a-z])")
+Placed = tuple[Entries, Array]  # with each entry's position in the model, or -1
 
 
 def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], reading: Reading, form: Form) -> History:
     """The history in a file or a table, matched to a price list."""
-    rows = read_rows(history, model, reading)
-    positions, days = np.array(sorted(rows.series)), np.unique(rows.days[rows.past])
-    calendar = rhythm(days, np.diff(days).astype(int))
-    period, known = calendar.index(rows.days, nearest=True), np.isin(rows.positions, positions)
-    periods = period[rows.past].max() + 1
+    notes: list[str] = []
+    prices, stated = read_prices(model, reading)
+    given = {"sales": history, "stock": form.stock, "in_stock": form.in_stock}
+    tables = {
+        name: open_history(each, "the history" if name == "sales" else f"the table of {name}", reading)
+        for name, each in given.items()
+        if each is not None or name == "sales"
+    }
+    reading.check_columns_were_found()
 
-    def dense(values: Any) -> Any:
-        cells = np.full((positions.size, period.max() + 1), np.nan)
-        cells[np.searchsorted(positions, rows.positions[known]), period[known]] = values[known]
-        return cells
+    sales = read_entries(tables.pop("sales"), "sales", prices, reading, form, notes)
+    prices = for_items(prices, sales.items, sales.channels, notes)
+    stated = stated & prices.present
+    own = sales, positions_of(sales.table, sales.items, sales.channels, prices, notes)
+    placed = dict.fromkeys(sales.values, own)
+    for name, table in tables.items():
+        if name == "stock" and not has_dates(table):
+            prices, stated = with_stock_now(prices, stated, table, reading, form, notes)
+        elif name in placed:
+            raise InputError(
+                f"{sales.table.title} has its own column {name!r}, so leave out --{name.replace('_', '-')}."
+            )
+        else:
+            entries = read_entries(table, name, prices, reading, form, notes)
+            placed[name] = entries, positions_of(entries.table, entries.items, entries.channels, prices, notes)
+    notes += reading.idle_columns([*KEYS, *Channel.__annotations__])
+    for name, meaning in (("sales", "net of returns"), ("stock", "none, or as a backlog where demand waits")):
+        if name in placed and (negative := placed[name][0].values[name] < 0).any():
+            notes.append(counted(placed[name][0].table, negative, name, f"negative {name}, taken as {meaning}"))
+    return _gathered(placed, prices, stated, form, notes)
 
-    def control(name: str) -> Control:
-        if np.isfinite(numbers := rows.table.numbers(name, strict=False)).mean() > 0.5:
-            return Control(dense(numbers), None)
-        labels, codes = factorize(cell.casefold() for cell in rows.table.text(name))
-        return Control(dense(codes), tuple(labels))
 
-    further = set(rows.table.names) - {"date", "item", "channel", "sales", "stock", "in_stock"}
-    return History(
-        rows.table.title,
-        rows.model,
-        rows.model.on_hand != 0,
+def _gathered(placed: Mapping[str, Placed], prices: Model, stated: Array, form: Form, notes: list[str]) -> History:
+    sales, at = placed["sales"]
+    # Rows of other items still show when the shop was open, and until when the history runs.
+    past = sales.days <= sales.days[~np.isnan(sales.values["sales"])].max()
+    days = np.unique(sales.days[past])
+    rows = Calendar(days[0], 1) if sales.lines and not form.every else rhythm(days, _gaps(sales, at, past))
+    rows = Calendar(days[0], 1) if sales.lines and rows.days < 7 else rows
+    length = int(rows.index(days[-1], nearest=True)) + 1
+    calendar, count = rows, length
+    if form.every and form.every != rows.period:
+        calendar, count = whole_periods(form.every, rows, days, notes)
+    if sales.lines:
+        notes.append(
+            f"The rows are summed by {calendar.period}" + ("." if form.every else ", as order lines. See --every.")
+        )
+    missing = form.missing or ("zero" if sales.lines else None)
+    positions = np.flatnonzero(np.bincount(at[at >= 0]))
+    series = np.full(prices.present.size + 1, -1)
+    series[positions] = np.arange(positions.size)
+
+    def placing(name: str, periods: Calendar, width: int) -> Placing:
+        entries, at = placed[name]
+        index = periods.index(entries.days, nearest=periods is rows and entries is sales)
+        return Placing(series[at], index, (positions.size, width))
+
+    # With nothing to judge day by day, order lines go straight into the long periods.
+    direct = calendar is rows or (missing == "zero" and len(placed) == 1 and not sales.skipped.any())
+    short, width = (calendar, count) if direct else (rows, length)
+    cells = placing("sales", short, width)
+    recorded = cells.total(sales.values["sales"])
+    if (early := (cells.period < 0) & (cells.series >= 0)).any():  # their lives began in the part that is left out
+        recorded[cells.series[early], 0] = np.nan_to_num(recorded[cells.series[early], 0])
+    skipped = cells.total(sales.skipped * 1.0) > 0 if sales.skipped.any() else None
+    history = History(
+        sales.table.title,
+        prices,
+        stated,
         positions,
-        calendar,
-        dense(rows.sales)[:, :periods],
-        dense(rows.stock)[:, :periods],
-        dense(rows.sold_out)[:, :periods] == 1 if "in_stock" in rows.table.names else None,
-        missing=form.missing,
+        short,
+        recorded if skipped is None else np.where(skipped, np.nan, recorded),
+        np.broadcast_to(np.nan, recorded.shape),
+        skipped=skipped,
+        missing=missing,
         stock_at=form.stock_at,
-        controls={name: partial(control, name) for name in further},
-        planned=None if rows.past.all() else int(period[~rows.past].min()),
     )
+    if missing is None and 0 < history.gaps.sum() <= sales.left_out:  # the gaps are the skipped rows
+        history = replace(history, missing="unknown")
+    if "in_stock" in placed:
+        out = placing("in_stock", short, width).total(1 - placed["in_stock"][0].values["in_stock"])
+        history = replace(history, flagged=out > 0)
+    if "stock" in placed:
+        history = _with_counts(history, placed["stock"][0], placing("stock", short, width + 1), notes)
+    history = replace(history, notes=tuple(notes))
+    history = history if direct else summed(history, calendar, count)
+
+    ahead = placing("sales", calendar, count)
+    planned = ahead.period[~past & (ahead.period >= count)]
+    ahead = replace(ahead, shape=(positions.size, int(planned.max(initial=count - 1)) + 1))
+    columns = [name for name in sales.table.names if name not in KEYS]
+    needed = past & ~sales.skipped & (at >= 0)
+    controls = {name: partial(read_control, sales.table, name, ahead, sales.days, needed) for name in columns}
+    return replace(history, controls=controls, planned=int(planned.min()) if planned.size else None)
+
+
+def _gaps(sales: Entries, positions: Array, past: Array) -> Array:
+    """The days from each row to the next of its series."""
+    rows = past & (positions >= 0)
+    gaps = np.diff(np.sort(positions[rows] * 2**23 + sales.days[rows].astype(int)))
+    return np.asarray(gaps[(gaps > 0) & (gaps < 2**22)])
+
+
+def _with_counts(history: History, entries: Entries, cells: Placing, notes: list[str]) -> History:
+    """`cells` has one period more than the history, for a count that was taken after it."""
+    header, counted_at = entries.table.header("stock"), history.stock_at
+    if counted_at is None and _CLOSING.search(re.sub("(?<=[a-z])(?=[A-Z])", " ", header).casefold()):
+        counted_at = "end"
+        notes.append(f"The column {header!r} is taken as the count at the end of the period. See --stock-at.")
+    cells = replace(cells, period=np.minimum(cells.period, len(history)))
+    stock, times = entries.values["stock"], (entries.days - entries.days.min()) / DAY
+    if entries.lines:  # the file's order stands for the time of day
+        notes.append(f"Of the lines of one period, the {'last' if counted_at == 'end' else 'first'} gives its stock.")
+        times = times + np.linspace(0, 0.5, times.size) * (1 if times[0] <= times[-1] else -1)
+    times = np.where((cells.period == len(history)) | (counted_at == "end"), -times, times)
+    # Rows of one day are of channels that --channels joins, and their stocks add up.
+    chosen = times == cells.first(times + 0 * stock, times)[cells.series, np.maximum(cells.period, 0)]
+    counts = cells.total(np.where(chosen, stock, np.nan))
+    return replace(history, counts=counts[:, :-1], stock_now=counts[:, -1], stock_at=counted_at)
