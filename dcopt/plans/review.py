@@ -16,6 +16,7 @@ from dcopt.model.problem import Problem
 from dcopt.plans.cautions import cautions
 from dcopt.plans.limits import TOLERANCE, constraint_reports
 from dcopt.plans.plan import ConstraintReport, Plan, describe_limit
+from dcopt.plans.sampling import sampling_warnings
 
 
 @dataclass
@@ -47,7 +48,7 @@ class Route:
 def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
     """The plan for a solution. Raises SolverError if it breaks a bound or a constraint."""
     model = problem.model
-    levels = _tidy(problem, solution.levels)
+    levels = tidy(problem, solution.levels)
     reports = constraint_reports(problem, levels, solution.duals)
     reports |= solution.reports
     if faults := list(_broken(problem, levels, reports)):
@@ -62,14 +63,12 @@ def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
     prices = np.full(model.shape, np.nan)
     if solution.capacity_price is not None:
         prices = np.where(full, np.maximum(solution.capacity_price, 0), 0.0)
-    warnings = [*cautions(model, levels), *_unmet_outside_sample(problem, levels)]
-    if solution.status == "time_limit":
-        within = "" if gap is None else f", and is within {gap:.3%} of the optimum"
-        warnings.insert(0, f"The time limit ended the search. The plan is feasible{within}.")
+    status = "feasible" if solution.status == "optimal" and gap is None else solution.status
+    warnings = [*_unproved(status, gap), *cautions(model, levels), *sampling_warnings(problem, levels)]
     return Plan(
         model=model,
         levels=read_only(levels),
-        status=solution.status,
+        status=status,
         method=route.method,
         backend=route.backend,
         solver=route.solver,
@@ -86,7 +85,15 @@ def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
     )
 
 
-def _tidy(problem: Problem, levels: Array) -> Array:
+def _unproved(status: str, gap: float | None) -> Iterator[str]:
+    within = "" if gap is None else f", and is within {100 * gap:.2g}% of the optimum"
+    if status == "time_limit":
+        yield f"The time limit ended the search. The plan is feasible{within}."
+    elif status != "optimal":
+        yield f"The plan is not proved optimal. It is feasible{within}."
+
+
+def tidy(problem: Problem, levels: Array) -> Array:
     """Levels that only rounding keeps off a bound or a whole number of packs, moved onto it."""
     model, noise = problem.model, 1e-7 * np.maximum(problem.size, np.abs(levels))
     targets = [model.lowest, model.highest]
@@ -136,12 +143,3 @@ def _excess(report: ConstraintReport) -> float:
         if report.min is not None and report.value < report.min
         else report.value - (report.max or 0)
     )
-
-
-def _unmet_outside_sample(problem: Problem, levels: Array) -> Iterator[str]:
-    if problem.scenarios is not None:
-        for name, constraint in problem.model.constraints.items():
-            if constraint.concave and not constraint.needs_scenarios:
-                true = float(constraint.values(Problem(problem.model), levels).min())
-                if true < (constraint.min or 0) - 1e-4:
-                    yield f"{name} holds on the scenarios, but is {amount(true, 4)} under the model's own demand."

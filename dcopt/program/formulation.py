@@ -129,9 +129,10 @@ class Formulation(ABC):
         """By how much the tangents may overstate the objective at these levels."""
         return self.program.overstatement(levels) if self.shortage_matters else 0.0
 
-    def tighten(self, *, limited_only: bool = False) -> bool:
+    def tighten(self) -> bool:
         """Add tangents near the current solution, and say whether any were needed."""
-        rows = self.program.tighten(self.levels(), limited_only=limited_only or not self.shortage_matters)
+        found = self.solved.found[: self.program.size.size]
+        rows = self.program.tighten(self.levels(), found, limited_only=not self.shortage_matters)
         if rows is not None:
             self._copy(rows)
         return rows is not None
@@ -139,6 +140,7 @@ class Formulation(ABC):
     def solution(self, money: float = 1.0) -> Solution:
         """The current solution. One unit of the solver's objective is worth `money`."""
         levels = self.levels()
+        self.program.refuse_at_ceiling(levels)
         duals, net = {}, np.zeros(levels.size)
         for rows in self.program.rows:
             if rows.limit is not None or rows.name in ("on_hand", "capacity"):

@@ -10,14 +10,17 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, UnboundedError
 from dcopt.model import profit
-from dcopt.model.catalogue import first_row
+from dcopt.model.catalogue import cover_matrix, first_row
 from dcopt.model.problem import Problem
-from dcopt.plans.review import Solution
-from dcopt.program.program import Program, working_ceiling
+from dcopt.plans.review import Solution, inspect
+from dcopt.program.groups import CORE
+from dcopt.program.orders import working_ceiling
+from dcopt.program.program import Program
 from dcopt.solving.general.via_highs import HighsPart
 
 Attempt = Callable[[Array, Array], Solution]  # from ceilings and typical quantities
@@ -45,7 +48,7 @@ def under_ceilings(problem: Problem, attempt: Attempt, *, enlarged: bool = False
             if not reached.any():
                 return solution
             if before is not None and _no_gain(problem, before, solution):
-                return before
+                return _off_the_ceiling(problem, before, enlarged=enlarged)
             if (uncapped := reached & np.isinf(model.highest)).any():
                 if raises >= (_GUESSING_RAISES if enlarged else _MOST_RAISES):
                     raise _unbounded(problem, uncapped)
@@ -58,12 +61,64 @@ def under_ceilings(problem: Problem, attempt: Attempt, *, enlarged: bool = False
 
 
 def refuse_free_stock(problem: Problem) -> None:
-    """Raise where a leftover costs nothing and demand has no bound: profit nears a limit, but has no maximum."""
+    """Raise where a leftover costs nothing and demand has no bound: profit nears a limit, but has no maximum.
+
+    That takes a level which can rise for ever, with no harm to any limit or to another channel.
+    """
+    model = problem.model
+    if not (free := _free_stock(problem)).any():
+        return
+    matrix = cover_matrix(model)
+    free &= ((matrix >= 0) | (model.mismatch == 0)[:, :, None]).all(axis=1)
+    covers = sparse.block_diag(list(matrix), format="csr")
+    for rows in problem.rows:
+        # Rows with variables of their own are about profit, to which such a level only adds.
+        if set(rows.terms) <= set(CORE):
+            moves = {"level": sparse.eye_array(free.size), "cover": covers}
+            parts = [each @ moves[name] for name, each in rows.terms.items() if name in moves]
+            if parts:
+                free.ravel()[(sum(parts[1:], parts[0]) < 0).nonzero()[1]] = False
+    if free.any():
+        raise _unbounded(problem, free)
+
+
+def _free_stock(problem: Problem) -> Array:
+    """The levels of which one more unit costs nothing, and always has some chance of being needed."""
     model = problem.model
     costless = np.abs(profit.linear_term(model)) <= 1e-14 * model.mismatch
     free = np.isinf(model.highest) & (model.mismatch > 0) & costless
-    if free.any() and (endless := free & np.isinf(problem.demand.quantile(1.0))).any():
-        raise _unbounded(problem, endless)
+    return np.asarray(free & np.isinf(problem.demand.quantile(1.0)) if free.any() else free)
+
+
+def _off_the_ceiling(problem: Problem, solution: Solution, *, enlarged: bool) -> Solution:
+    """Where profit is flat up to the ceiling, an equal plan with no more stock than it needs."""
+    model, levels = problem.model, solution.levels
+    high = np.isinf(model.highest) & (levels >= working_ceiling(problem) / 2)
+    if (free := high & _free_stock(problem)).any():
+        raise _unbounded(problem, free)
+    worth = profit.profits(model, levels, problem.demand).sum(axis=1) - 1e-11 * problem.stakes.sum(axis=1)
+    spare = np.where(high, np.maximum(levels - np.maximum(model.lowest, model.on_hand + model.min_order), 0), 0)
+    pack = np.where(model.case_pack > 0, model.case_pack, np.nan)
+
+    def less(shares: Array) -> Array:
+        cut = spare * shares[:, None]
+        return np.asarray(levels - np.where(model.case_pack > 0, np.floor(cut / pack) * pack, cut))
+
+    def most(holds: Callable[[Array], Array | bool], limit: Array) -> Array:
+        low = np.zeros(limit.size)
+        for step in 0.5 ** np.arange(1, 45):
+            low += np.where(holds(less(low + step * limit)), step * limit, 0)
+        return low
+
+    shares = most(lambda each: profit.profits(model, each, problem.demand).sum(axis=1) >= worth, np.ones(len(levels)))
+    if enlarged and (shares > 1e-3).any():  # a user's functions cannot be evaluated at other levels
+        raise UnboundedError(
+            f"nothing limits the level of {first_row(model, high)[1]}, because one more unit there costs nothing. "
+            "Give that channel a capacity or a holding cost."
+        )
+    if inspect(problem, less(shares))[1]:
+        shares = most(lambda each: not inspect(problem, each)[1], shares) * (1 - 1e-5)
+    return replace(solution, levels=less(shares))
 
 
 def _endless(problem: Problem) -> Array:
@@ -75,7 +130,7 @@ def _endless(problem: Problem) -> Array:
     part.highs.changeColsBounds(none.size, np.arange(none.size, dtype=np.int32), none.ravel(), none.ravel() + 1)
     part.highs.run()
     growing = part.highs.getObjectiveValue() > 1e-9 * problem.model.mismatch.mean()
-    return np.asarray(growing & (part.level_values().reshape(none.shape) > 1e-6))
+    return np.asarray(growing & (part.values("level").reshape(none.shape) > 1e-6))
 
 
 def _no_gain(problem: Problem, before: Solution, after: Solution) -> bool:

@@ -7,7 +7,6 @@ from support import ANSWERS, EVERY, GENERAL, INSTALLED, VARIANTS, reference, tab
 import dcopt
 
 UNCONSTRAINED = [name for name, answer in ANSWERS.items() if "shadow_price" not in answer]
-BEYOND_NATIVE = ("three_channels", "fill_rate")
 LOG_MEAN = np.exp(6 + 0.3**2 / 2)
 # Snyder and Shen, Fundamentals of Supply Chain Theory, by way of stockpyl's tests.
 TEXTBOOK = [
@@ -22,10 +21,6 @@ TEXTBOOK = [
 @pytest.mark.parametrize("name", ANSWERS)
 def test_exact_and_sampled_plans(name, route):
     model, answer = reference(name), ANSWERS[name]
-    if route["solver"] == "native" and name in BEYOND_NATIVE:
-        with pytest.raises(dcopt.NotApplicableError, match="native does not apply"):
-            dcopt.solve(model, **route)
-        return
     plan, levels = dcopt.solve(model, method="exact", **route), list(answer["levels"].values())
     assert (plan.status, plan.method, plan.solver) == ("optimal", "exact", route["solver"])
     assert plan.levels[0] == pytest.approx(levels, abs=0.02)

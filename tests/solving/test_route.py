@@ -25,7 +25,7 @@ PROMISE = dcopt.ServiceLevel(min=0.95, where={"channel": "online"})
         ("ratio_above_one", ("exact", None, "native"), "a critical ratio leaves (0, 1)"),
         ("overstocked_store", ("exact", None, "native"), "stock on hand"),
         ("budget", ("exact", None, "native"), "cash (max 15,000)"),
-        ("fill_rate", ("exact", "cvxpy", "clarabel"), "cannot take fill"),
+        ("fill_rate", ("exact", None, "native"), "fill (min"),
     ],
 )
 def test_auto_says_what_ran_and_why(name, ran, note):
@@ -90,8 +90,8 @@ def test_other_solvers_pass_through(solver, backend):
 def test_a_wrong_answer_from_a_solver_is_never_returned(monkeypatch):
     honest = native.solve_native
 
-    def generous(problem, ceiling):
-        solution = honest(problem, ceiling)
+    def generous(*given):
+        solution = honest(*given)
         solution.levels = solution.levels + 1
         return solution
 

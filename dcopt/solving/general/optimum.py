@@ -14,23 +14,26 @@ from dcopt.plans.review import Route, Solution, conclude
 from dcopt.program.program import Program
 from dcopt.solving.ceilings import under_ceilings
 from dcopt.solving.diagnosis import describe_conflict, explained, smallest_conflict
-from dcopt.solving.general.refinement import Effort, Function, Session, run_to_optimum
+from dcopt.solving.general.pieces import by_pieces
+from dcopt.solving.general.refinement import Effort, Function, Session
 from dcopt.solving.general.solvers import Solver
 from dcopt.solving.options import Options
 
 
 def by_general(problem: Problem, route: Route, solver: Solver | None, options: Options) -> Plan:
     """The plan from this solver, or from the default one for the program."""
-    open_session, effort = _opener(route.backend), Effort(options.time_limit, options.mip_gap)
+    open_session, effort = _opener(route.backend), options.effort
     functions, ran = options.functions, list[str]()
 
     def optimum(problem: Problem, functions: Mapping[str, Function]) -> Solution:
+        def opened(programs: Sequence[Program]) -> Session:
+            session = open_session(programs[0], functions, solver, effort)
+            ran.append(session.solver.name)
+            return session
+
         def attempt(ceiling: Array, size: Array) -> Solution:
             start = time.perf_counter()
-            program = Program(problem, options.formulation, ceiling=ceiling, size=size)
-            session = open_session(program, functions, solver, effort)
-            ran.append(session.solver.name)
-            [solution] = run_to_optimum(session, keep_best=True)
+            solution = by_pieces(problem, options.formulation, ceiling, size, opened, effort, linked=bool(functions))
             solution.build_seconds = time.perf_counter() - start - solution.solve_seconds
             return solution
 

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import logging
+import math
+import re
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from dcopt.common.values import number
+from dcopt.common.values import Array, number
 from dcopt.errors import InputError, SolverError, UnboundedError
-from dcopt.model import profit
 from dcopt.plans.limits import TOLERANCE
 from dcopt.plans.plan import ConstraintReport
 from dcopt.plans.review import Solution
@@ -23,6 +24,10 @@ Function = Callable[[Any], Any]  # from a cvxpy part or a Pyomo block to one con
 log = logging.getLogger("dcopt")
 INTEGER_SECONDS = 60.0
 _MOST_ROUNDS = 100
+_PATIENCE, _NEARLY = 6.0, 1e-4  # after so many seconds, this gap will do
+_ROUNDING, _OVERDRAWN = 1e-8, 2e-8  # what a solver's own tolerances leave of a gap, and on a limit
+_GAP = re.compile("abstol|reltol|(reduced_)?tol_gap")  # the options of ECOS and Clarabel that set it
+_HIGHS_INTEGER = {"mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-9}
 
 
 @dataclass(frozen=True)
@@ -71,6 +76,8 @@ class Session(ABC):
     integer: bool
     enlarged = True  # by a user's terms, which may depend on any row's shortage
     money = 1.0  # the worth of one unit of the objective
+    aim = 0.0  # the distance from its bound, in money, at which an integer program may stop
+    ease = 1.0  # what the solver's tolerances on the gap are multiplied by
     notes: tuple[str, ...] = ()
 
     def __init__(self, solver: Solver, effort: Effort) -> None:
@@ -90,63 +97,111 @@ class Session(ABC):
         return {}
 
     def options(self) -> dict[str, Any]:
-        options = dict(self.solver.options)
-        if self.integer and self.solver.name == "highs":
-            # HiGHS measures its gap against an objective that lacks the constant, so give it an absolute one.
-            worth = sum(part.program.problem.stake for part in self.parts) / 20 / self.money
-            options = {
-                "mip_rel_gap": 0.0,
-                "mip_abs_gap": self.effort.mip_gap * worth,
-                "mip_feasibility_tolerance": 1e-8,
-            }
-        return options
+        if not self.integer:
+            return {key: each * self.ease if _GAP.match(key) else each for key, each in self.solver.options.items()}
+        # A solver measures its relative gap against an objective that lacks the constant, so give it an absolute one.
+        gap = {"mip_abs_gap": self.aim / self.money}
+        return _HIGHS_INTEGER | gap if self.solver.name == "highs" else dict(self.solver.options) | gap
+
+    def persist(self, seconds: float | None) -> Run:
+        """`run`. An interior point that circles round the optimum gets wider gaps to reach, and is judged later."""
+        while True:
+            try:
+                return self.run(seconds)
+            except SolverError as error:
+                if isinstance(error, OutOfTime) or self.ease > 1e3 or not any(map(_GAP.match, self.solver.options)):
+                    raise
+                self.ease *= 300
+
+    def yardstick(self, value: float) -> float:
+        """The sum of money of which the gap is a share, when the objective has this value."""
+        programs = [part.program for part in self.parts]
+        if any(each.window or each.weights.max() > 1 for each in programs):  # then one item's stake is the measure
+            return max(float(each.scale.max()) * max(each.scale.size / 400, 0.02) for each in programs)
+        return max(abs(value), 1e-3 * sum(each.problem.stake for each in programs))
 
 
-def run_to_optimum(session: Session, *, keep_best: bool = False) -> list[Solution]:
-    """One solution per part. With `keep_best`, running out of time returns the best round, not the last."""
-    limit = session.effort.time_limit or (INTEGER_SECONDS if session.integer else None)
-    start, inside = time.perf_counter(), 0.0
-    best, value, bound = list[Solution](), -float("inf"), float("inf")
+@dataclass
+class Outcome(Solution):
+    """A solution, with what it takes to look closer. Its shortfall is in the money of its program's objective."""
+
+    values: dict[str, Array] = field(default_factory=dict)  # of all variables, in real units
+
+
+def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float | None = None) -> list[Outcome]:
+    """One solution per part. With `keep_best`, stopping early returns the best round, not the last.
+
+    `seconds` stands in for the time limit. If the user gave none, an integer program that is not solved after a
+    few seconds settles for a gap of 1e-4.
+    """
+    effort, start, inside = session.effort, time.perf_counter(), 0.0
+    limit = seconds or effort.time_limit or (INTEGER_SECONDS if session.integer else math.inf)
+    rows = sum(part.program.size.size for part in session.parts)
+    patience = min(limit / 2, _PATIENCE + rows / 100) if session.integer and not effort.time_limit else limit
+    best, value, bound, enough = list[Outcome](), -math.inf, math.inf, effort.mip_gap
+    typical = sum(part.program.problem.stake for part in session.parts) / 10
     for round_number in range(1, _MOST_ROUNDS + 1):
+        session.aim = enough * session.yardstick(min(abs(value), typical)) / 2
+        left, run = max(start + patience - time.perf_counter(), 1e-3), Run(finished=False)
         try:
-            run = session.run(None if limit is None else max(limit - (time.perf_counter() - start), 1e-3))
+            run = session.persist(left if math.isfinite(left) else None)
         except OutOfTime:
-            if not (best and keep_best):
+            if patience == limit and not (best and keep_best):
                 raise
-            finished = False
-            break
-        inside += run.seconds
-        solutions, earned, open_gap = [], 0.0, run.shortfall * session.money
-        for part in session.parts:
-            problem, solution = part.program.problem, part.solution(session.money)
-            part.make_exact()
-            if session.integer:
-                solution.duals = solution.capacity_price = None
-            solution.reports, solution.notes = session.reports(), session.notes
-            earned += profit.profit(problem.model, solution.levels, problem.demand)
-            open_gap += part.program.overstatement(solution.levels)
-            solutions.append(solution)
-        bound = min(bound, earned + open_gap) if keep_best else earned + open_gap
-        if run.finished or not keep_best or earned > value:
-            best, value = solutions, earned
-        gap = problem.gap(bound, value)
+        else:
+            inside += run.seconds
+            outcomes, earned, open_gap = _read(session, run)
+            bound = min(bound, earned + open_gap) if keep_best else earned + open_gap
+            pairs = list(zip(session.parts, outcomes, strict=True))
+            holds = not any(part.program.overdrawn(each.levels, _OVERDRAWN).any() for part, each in pairs)
+            # Only tangents near a solution show whether it meets a user's limits, so then the latest one counts.
+            exact = run.finished and (session.enlarged or not session.integer)
+            if exact or not keep_best or (holds and earned > value):
+                best, value = outcomes, earned
+        gap = max(bound - value, 0.0) / session.yardstick(value) if best else math.inf
         log.info("%s, round %d: gap %.1e", session.solver.name, round_number, gap)
-        good_enough = session.integer and gap <= session.effort.mip_gap
-        finished = run.finished or good_enough
-        if not run.finished:
+        if not run.finished and patience < limit:
+            patience, enough = limit, max(enough, _NEARLY)
+        elif not run.finished:
             break
-        tightened = [part.tighten(limited_only=good_enough and not session.enlarged) for part in session.parts]
-        if not any(tightened):
+        # Items that share nothing are quick to solve, so they go on until the tangents are exact.
+        hard = enough > effort.mip_gap or any(part.program.problem.rows for part in session.parts)
+        if session.integer and gap <= enough and hard and keep_best and not session.enlarged:
+            break
+        tightened = [part.tighten() for part in session.parts if run.finished]
+        aimed = not session.integer or gap <= enough or session.aim <= enough * session.yardstick(value)
+        if run.finished and not any(tightened) and aimed:
             break
     else:
         raise SolverError(
             f"{session.solver.name} left a gap of {gap:.1e} after {_MOST_ROUNDS} rounds. Try another solver."
         )
-    for solution in best:
-        solution.status = "optimal" if finished else "time_limit"
-        solution.shortfall = max(bound - value, 0.0)
-        solution.solve_seconds, solution.build_seconds = inside, time.perf_counter() - start - inside
+    if not best:
+        if not run.finished:
+            raise OutOfTime(session.solver.name)
+        best, value = outcomes, earned  # the check of the plan will say what it breaks
+    proved = gap <= max(effort.mip_gap, _ROUNDING) or (not session.integer and math.isfinite(gap))
+    for outcome in best:
+        outcome.status = "optimal" if proved else "feasible" if run.finished or gap <= enough else "time_limit"
+        outcome.shortfall = max(bound - value, 0.0) if math.isfinite(bound) else None
+        outcome.solve_seconds, outcome.build_seconds = inside, time.perf_counter() - start - inside
     return best
+
+
+def _read(session: Session, run: Run) -> tuple[list[Outcome], float, float]:
+    """The solution of each part, what they truly earn, and how much more the solver's bound allows."""
+    outcomes, earned, open_gap = [], 0.0, run.shortfall * session.money
+    for part in session.parts:
+        outcome = Outcome(**vars(part.solution(session.money)))
+        part.make_exact()
+        if session.integer:
+            outcome.duals = outcome.capacity_price = None
+        outcome.reports, outcome.notes = session.reports(), session.notes
+        outcome.values = {name: each for name in part.program.variables if (each := part.real(name)) is not None}
+        earned += part.program.earned(outcome.levels)
+        open_gap += part.overstatement(outcome.levels)
+        outcomes.append(outcome)
+    return outcomes, earned, open_gap
 
 
 def named(functions: Sequence[Function]) -> dict[str, Function]:

@@ -14,7 +14,7 @@ from dcopt.model.problem import Problem
 from dcopt.model.rows import Matrix, Rows
 from dcopt.program.formulation import Formulation
 from dcopt.program.program import Program
-from dcopt.solving.general.refinement import Effort, OutOfTime, Run, Session, run_to_optimum
+from dcopt.solving.general.refinement import INTEGER_SECONDS, Effort, OutOfTime, Run, Session, run_to_optimum
 from dcopt.solving.general.solvers import SOLVERS
 
 Status = highspy.HighsModelStatus
@@ -63,9 +63,6 @@ class HighsPart(Formulation):
         first = sum(list(self._widths.values())[: list(self._widths).index(name)])
         return np.array(self.highs.getSolution().col_value[first : first + self._widths[name]])
 
-    def level_values(self) -> Array:
-        return self.values("level")
-
     def set_shortage(self, values: Array) -> None:
         """Nothing reads them here."""
 
@@ -91,7 +88,9 @@ class HighsSession(Session):
             highs.setOptionValue(option, value)
         highs.run()
         status = highs.getModelStatus()
-        if status in (Status.kInfeasible, Status.kUnboundedOrInfeasible):
+        if status == Status.kUnboundedOrInfeasible:
+            status = _either(highs)
+        if status == Status.kInfeasible:
             raise InfeasibleError("highs reports that the problem is infeasible.")
         if status == Status.kUnbounded:
             raise UnboundedError("highs reports that the problem is unbounded.")
@@ -100,6 +99,15 @@ class HighsSession(Session):
         if status != Status.kOptimal:
             raise SolverError(f"highs failed: {highs.modelStatusToString(status)}.")
         return Run()
+
+
+def _either(highs: highspy.Highs) -> highspy.HighsModelStatus:
+    """Whether a program is unbounded or infeasible. Without its objective, it can only be the second."""
+    plain, columns = quiet_highs(time_limit=INTEGER_SECONDS), highs.getNumCol()
+    plain.passModel(highs.getModel())
+    plain.changeColsCost(columns, np.arange(columns, dtype=np.int32), np.zeros(columns))
+    plain.run()
+    return Status.kUnbounded if plain.getModelStatus() == Status.kOptimal else plain.getModelStatus()
 
 
 def standalone(problem: Problem, formulation: str) -> tuple[Program, highspy.Highs]:

@@ -1,0 +1,60 @@
+"""What each item and channel may still have to gain, from a solver's own values and prices.
+
+The duality gap of a linear program is a sum: price × slack over its rows, and reduced cost × range over its
+variables. Nearly every term belongs to one position. A solver stops when the sum is small, which says nothing of a
+position whose whole stake is smaller still.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcopt.common.values import Array
+from dcopt.program.formulation import Formulation
+from dcopt.program.groups import Owners
+
+_SLACK = 1e-5  # in solver units; a shared row with more has no price, whatever an interior point leaves on it
+_NOISE = 1e-9  # the reduced cost, in solver units, that a solver takes for none
+
+
+def doubts(part: Formulation, money: float, *, enlarged: bool) -> Array | None:
+    """The gap of each position, in the money of the program's objective, or None if the solver gave no prices.
+
+    One unit of the solver's objective is worth `money`. An `enlarged` program has terms whose prices are not known
+    here, so its reduced costs are taken to be within the solver's tolerance.
+    """
+    program, width = part.program, part.program.problem.size.size
+    values = {name: part.values(name) for name in program.variables}
+    owners, gaps = Owners.of(program.rows, width), np.zeros(width)
+    reduced = {name: program.objective.get(name, 0) * each.unit / money for name, each in program.variables.items()}
+    equalities = {name: np.zeros(each.unit.size) for name, each in program.variables.items()}
+    for rows in program.rows:
+        if (prices := part.dual_values(rows.name)) is None or any(values[name] is None for name in rows.terms):
+            return None
+        terms, bound, _ = program.scaled(rows)
+        if not rows.equal:
+            slack = np.abs(sum(matrix @ values[name] for name, matrix in terms.items()) - bound)
+            if rows.limit and rows.positions is None:
+                prices = np.where(slack > _SLACK, 0, np.abs(prices))
+            else:
+                prices = np.abs(prices)
+                gaps += np.bincount(owners.rows[rows.name], prices * slack, width)
+        if not rows.name.startswith("window_"):  # a level that leans on the window is not at its best
+            for name, matrix in terms.items():
+                (equalities if rows.equal else reduced)[name] += prices @ matrix
+    typical = program.size / program.variables["level"].unit
+    if enlarged:
+        return np.asarray(money * (gaps + _NOISE * typical))
+
+    def unspent(sign: int) -> Array:
+        total = np.zeros(width)
+        for name, each in program.variables.items():
+            cost = reduced[name] + sign * equalities[name]
+            span = np.ones(cost.size) if each.positions is None else program.size[each.positions] / each.unit
+            span = np.where(cost < 0, np.minimum(span, np.abs(np.asarray(values[name]) - each.lower / each.unit)), span)
+            if each.positions is not None:
+                total += np.bincount(each.positions, np.abs(cost) * span, width)
+        return total
+
+    # Solvers differ in the sign of an equality's price.
+    return np.asarray(money * (gaps + min(unspent(1), unspent(-1), key=np.sum)))

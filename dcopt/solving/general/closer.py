@@ -1,0 +1,169 @@
+"""Judge each item and channel on its own stake, and solve again in a smaller window while any is in doubt."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from dcopt.common.values import Array
+from dcopt.errors import InfeasibleError, SolverError, UnboundedError
+from dcopt.model import profit
+from dcopt.model.catalogue import first_row
+from dcopt.plans.review import Solution, tidy
+from dcopt.program.doubt import doubts
+from dcopt.program.formulation import Formulation
+from dcopt.program.groups import Owners
+from dcopt.program.orders import working_ceiling
+from dcopt.program.program import Program
+from dcopt.program.window import Window, unit_worth
+from dcopt.solving.general.refinement import Outcome, Session, log, run_to_optimum
+
+Opener = Callable[[Sequence[Program]], Session]  # the same problem, with these programs for its parts
+
+_SETTLED, _PROVED = 1e-8, 1e-6  # of a position's stake: the doubt that is aimed at, and the most for "optimal"
+_SOLVER_NOISE = 1e-9  # of a program's scale
+_DEEPEST = 1e-5  # by which the scale may shrink at once, so that a window still holds the last one's errors
+_MOST_WINDOWS = 10
+_LEANING = 1e-3  # of what a unit is worth: a price of the window's edge that is more than rounding
+_WINDOW_SECONDS = 2.0  # for an integer program, unless the first one took longer
+
+
+def look_closer(
+    session: Session, outcomes: Sequence[Outcome], opener: Opener, deadline: float, groups: Array | None = None
+) -> list[Solution]:
+    """The session's solutions, mended. `groups` tells apart positions that share no limit; by default, all do."""
+    views = [_View(session, part, each, groups) for part, each in zip(session.parts, outcomes, strict=True)]
+    allowed = max(_WINDOW_SECONDS, outcomes[0].solve_seconds / 4) if session.integer else np.inf
+    for _ in range(_MOST_WINDOWS):
+        scales = [view.next_scale() for view in views]
+        wishes = [scale for view, scale in zip(views, scales, strict=True) if view.unsettled().any()]
+        if not wishes or (left := deadline - time.perf_counter()) <= 0:
+            break
+        if len(views) > 1:  # the parts of one problem share one objective
+            scales = [np.full(each.size, max(map(np.max, wishes))) for each in scales]
+        log.info("looking closer at %d levels", sum(view.unsettled().sum() for view in views))
+        try:
+            closer = opener([view.program_at(scale) for view, scale in zip(views, scales, strict=True)])
+            found = run_to_optimum(closer, keep_best=True, seconds=min(left, allowed))
+        except (InfeasibleError, SolverError, UnboundedError):  # the solution so far stands, with its doubts
+            break
+        # An integer program may stop at a plan that is worse than the centre.
+        gain = sum(part.program.earned(each.levels) for part, each in zip(closer.parts, found, strict=True))
+        keep = not session.integer or gain > 0
+        for view, part, outcome in zip(views, closer.parts, found, strict=True):
+            view.absorb(closer, part, outcome, keep=keep)
+    return [view.result() for view in views]
+
+
+class _View:
+    """One part's best solution so far, and the doubt that remains on each position, in money."""
+
+    def __init__(self, session: Session, part: Formulation, outcome: Outcome, groups: Array | None) -> None:
+        self._first = self._program = program = part.program
+        self._integer, self._mip_gap, self._best = session.integer, session.effort.mip_gap, outcome
+        problem, model = program.problem, program.problem.model
+        self._groups = np.zeros(program.size.size, np.intp) if groups is None else groups
+        self._size = np.minimum(program.size, np.maximum(problem.size, outcome.levels).ravel())
+        self._stakes = unit_worth(problem) * self._size
+        # Nothing can be judged with no bound, or under an objective that is not profit.
+        judged = part.shortage_matters and outcome.shortfall is not None
+        self._free = judged & (model.highest > model.lowest).ravel() & (self._stakes > 0)
+        self._doubts = self._doubts_of(session, part, outcome)
+        _unweigh(program, outcome)
+
+    def unsettled(self) -> Array:
+        if not self._integer:
+            return np.asarray(self._free & (self._doubts > _SETTLED * self._stakes))
+        # The largest positions are as exact as mip_gap asks for.
+        small = self._stakes < self._program.scale / 30
+        return np.asarray(self._free & small & (self._doubts > 3 * self._mip_gap * self._stakes))
+
+    def next_scale(self) -> Array:
+        """For each group, the money that lets every position in doubt move as far as it may need to."""
+        unsettled, before = self.unsettled(), self._program.scale
+        wishes, stakes = np.zeros(self._groups.max() + 1), self._stakes[unsettled]
+        # Near a smooth optimum, a loss grows with the square of the distance.
+        needed = stakes if self._integer else 30 * np.sqrt(stakes * np.minimum(self._doubts[unsettled], stakes))
+        np.maximum.at(wishes, self._groups[unsettled], needed)
+        return np.where(wishes[self._groups] > 0, np.maximum(wishes[self._groups], _DEEPEST * before), before / 100)
+
+    def program_at(self, scale: Array) -> Program:
+        first, problem = self._first, self._first.problem
+        levels = tidy(problem, self._best.levels) if problem.model.integer else self._best.levels
+        radius = np.divide(scale, worth := unit_worth(problem), out=self._size.copy(), where=worth > 0)
+        if self._integer:
+            radius = np.where(self._stakes <= scale, np.inf, radius)
+        ceiling = first.ceiling
+        if first.real_levels:  # a user's program has no ceilings of its own
+            ceiling = np.minimum(ceiling, np.maximum(working_ceiling(problem), 16 * levels).ravel())
+        window = Window.around(problem, self._best.values | {"level": levels.ravel()}, radius, ceiling)
+        return Program(problem, first.formulation, ceiling=first.ceiling, size=self._size, scale=scale, window=window)
+
+    def absorb(self, session: Session, part: Formulation, outcome: Outcome, *, keep: bool) -> None:
+        """Take in the solution from a window."""
+        old, program, problem = self._best, part.program, part.program.problem
+        unsettled, last, self._program = self.unsettled(), self._program, program
+        self._doubts = np.minimum(self._doubts + _SOLVER_NOISE * program.scale, self._doubts_of(session, part, outcome))
+        old.solve_seconds += outcome.solve_seconds
+        if not keep:
+            return
+        _unweigh(program, outcome)
+        if old.duals is not None and outcome.duals is not None:
+            old.duals = self._prices(last, part, old.duals, outcome.duals, unsettled)
+        if old.capacity_price is not None and outcome.capacity_price is not None:
+            old.capacity_price = np.where(
+                unsettled.reshape(old.levels.shape), outcome.capacity_price, old.capacity_price
+            )
+        if old.shortfall is not None and self._integer and not session.enlarged:
+            earlier, later = (profit.profits(problem.model, each.levels, problem.demand) for each in (old, outcome))
+            old.shortfall = max(old.shortfall - float(np.sum(later - earlier)), 0.0)
+        old.levels, old.values = outcome.levels, outcome.values
+
+    def result(self) -> Solution:
+        best = self._best
+        if not self._integer and self._free.any():
+            best.shortfall = float(self._doubts[self._free].sum())
+            if (unproved := self._free & (self._doubts > _PROVED * self._stakes)).any():
+                best.status = "feasible"
+                row = first_row(self._first.problem.model, unproved)[1]
+                best.notes += (f"The solver could not settle the level of {row} to a millionth of its own stake.",)
+        return best
+
+    def _prices(
+        self, last: Program, part: Formulation, old: Mapping[str, Array], new: Mapping[str, Array], unsettled: Array
+    ) -> dict[str, Array]:
+        """The window's prices, but for limits on large items that lean on its edge, which distorts them."""
+        program, prices = part.program, dict(old)
+        leaning, owners = np.zeros(unsettled.size), Owners.of(program.problem.rows, unsettled.size).rows
+        for rows in program.rows:
+            if rows.name.startswith("window_"):
+                leaning[rows.positions] += np.abs(np.asarray(part.dual_values(rows.name))) > _LEANING
+        for rows in program.problem.rows:
+            if rows.name in prices:
+                before, now = old[rows.name], new[rows.name]
+                distorted = np.isin(self._groups[owners[rows.name]], self._groups[leaning > 0])
+                # A price that was too small for the last program to feel was noise, and the new one is better.
+                quantity = sum(abs(each) @ last.variables[name].unit for name, each in rows.terms.items())
+                felt = before * quantity > 1e-5 * last.scale[owners[rows.name]]
+                stale = distorted & felt & ~np.isclose(now, before, rtol=_LEANING, atol=0)
+                prices[rows.name] = np.where(
+                    ~stale if rows.positions is None else unsettled[rows.positions], now, before
+                )
+        return prices
+
+    def _doubts_of(self, session: Session, part: Formulation, outcome: Outcome) -> Array:
+        program = part.program
+        found = None if session.integer else doubts(part, session.money, enlarged=session.enlarged)
+        if found is None:  # any one position may hold all of the gap, and what the solver's tolerances hide
+            found = (outcome.shortfall or 0.0) + _SOLVER_NOISE * program.scale.max()
+        return np.asarray(found / program.weights)
+
+
+def _unweigh(program: Program, outcome: Outcome) -> None:
+    """Turn prices in the weighted objective into prices in profit."""
+    if outcome.duals is not None and outcome.capacity_price is not None:
+        owners = Owners.of(program.rows, program.size.size).rows
+        outcome.duals = {name: each / program.weights[owners[name]] for name, each in outcome.duals.items()}
+        outcome.capacity_price = outcome.capacity_price / program.weights.reshape(outcome.levels.shape)

@@ -1,0 +1,74 @@
+"""A problem in the pieces that a general solver does best with.
+
+Groups that share no limit go into one linear program, each weighted to the same scale. Integer groups are kept apart,
+because branching on one would multiply the branches of all others.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+
+import numpy as np
+
+from dcopt.common.values import Array
+from dcopt.model import profit
+from dcopt.model.problem import Problem
+from dcopt.plans.review import Solution
+from dcopt.program.groups import Piece, groups_of
+from dcopt.program.program import Program, typical_stakes
+from dcopt.solving.general.closer import Opener, look_closer
+from dcopt.solving.general.refinement import INTEGER_SECONDS, Effort, run_to_optimum
+
+_BATCH, _MOST_BATCHES = 8, 32  # small groups share a program, since building one takes longer than solving it
+
+
+def by_pieces(
+    problem: Problem, formulation: str, ceiling: Array, size: Array, opener: Opener, effort: Effort, *, linked: bool
+) -> Solution:
+    """The optimum up to `ceiling`. Items are all `linked` when a user's functions may tie any of them together."""
+    model = problem.model
+    groups = np.zeros(len(model.items), np.intp) if linked else groups_of(problem)
+    deadline = time.perf_counter() + (effort.time_limit or (INTEGER_SECONDS if model.integer else math.inf))
+
+    def optimum(piece: Problem, items: Array, share: float) -> Solution:
+        now, members = time.perf_counter(), groups[items].repeat(model.shape[1])
+        seconds = max(share * (deadline - now), 1e-3)
+        scale = typical_stakes(piece, size[items].ravel(), members)
+        session = opener([Program(piece, formulation, ceiling=ceiling[items], size=size[items], scale=scale)])
+        outcomes = run_to_optimum(session, keep_best=True, seconds=seconds)
+        return look_closer(session, outcomes, opener, now + seconds, members)[0]
+
+    batches = _batches(groups) if model.integer else []
+    if len(batches) < 2:
+        solution = optimum(problem, np.arange(groups.size), 1)
+    else:
+        solution, waiting = Solution(np.empty(model.shape)), groups.size
+        for items in batches:
+            # Most pieces need far less than their share of the time, so each may take more.
+            part = optimum(Piece.cut(problem, items), items, math.sqrt(items.size / waiting))
+            solution.levels[items], waiting = part.levels, waiting - items.size
+            _add(solution, part)
+    if model.integer and solution.status == "optimal" and solution.shortfall:
+        # One piece's loss can cancel another's profit, which leaves the sum with a larger share of doubt.
+        value = profit.profit(model, solution.levels, problem.demand)
+        if problem.gap(value + solution.shortfall, value) > max(effort.mip_gap, 1e-8):
+            solution.status = "feasible"
+    return solution
+
+
+def _batches(groups: Array) -> list[Array]:
+    """The items of each piece, with the largest groups last, where they get the time that is left."""
+    counts = np.bincount(groups)
+    order = np.argsort(counts, kind="stable")
+    batch = np.empty(counts.size, np.intp)
+    batch[order] = (np.cumsum(counts[order]) - 1) // max(_BATCH, groups.size // _MOST_BATCHES)
+    return [np.flatnonzero(batch[groups] == each) for each in np.unique(batch)]
+
+
+def _add(whole: Solution, part: Solution) -> None:
+    whole.status = max(whole.status, part.status, key=["optimal", "feasible", "time_limit"].index)
+    known = whole.shortfall is not None and part.shortfall is not None
+    whole.shortfall = (whole.shortfall or 0) + (part.shortfall or 0) if known else None
+    whole.notes = tuple(dict.fromkeys(whole.notes + part.notes))
+    whole.solve_seconds += part.solve_seconds

@@ -1,0 +1,82 @@
+"""Small catalogues on which a solver once called a wrong plan optimal."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import EVERY
+
+import dcopt
+
+WHOLE = [each for each in EVERY if each.values[0]["solver"] in ("native", "highs")]
+
+
+def case(name):
+    return dcopt.load(Path(__file__).parent / "cases" / name / "model.toml")
+
+
+def optimal(plan):
+    assert (plan.status, plan.gap <= 1e-6) == ("optimal", True)
+    return plan
+
+
+@pytest.mark.parametrize("route", WHOLE)
+def test_whole_units_are_each_items_own_best(route):
+    model = case("whole-units-lose-millions")
+    plan = optimal(dcopt.solve(model, **route))
+    assert plan.profit == pytest.approx(1_821_261.7, abs=0.1)
+    assert plan.levels[model.index("i5", "store")] == 559
+    assert np.abs(plan.levels - dcopt.solve(model.with_values({"store.case_pack": 0})).levels).max() < 1
+
+
+@pytest.mark.parametrize("route", WHOLE)
+def test_screws_get_the_level_of_laptops_with_the_same_ratios(route):
+    assert optimal(dcopt.solve(case("laptop-and-screw"), **route)).levels == pytest.approx(1442, abs=1)
+
+
+@pytest.mark.parametrize("route", WHOLE)
+def test_packs_under_a_budget(route):
+    plan = optimal(dcopt.solve(case("packs-under-a-budget"), **route))
+    assert plan.profit == pytest.approx(15_059.25, abs=0.02)
+    assert plan.levels[plan.model.present].tolist() == [402, 123_120, 0]
+
+
+@pytest.mark.parametrize("route", EVERY)
+def test_an_item_that_no_limit_touches_gets_its_own_optimum(route):
+    plan = optimal(dcopt.solve(case("small-item-in-clarabel"), **route))
+    assert plan.levels[1, 0] == pytest.approx(14.42, abs=0.005)
+
+
+@pytest.mark.parametrize("route", EVERY)
+def test_a_small_item_under_a_shared_budget_pays_the_same_price(route):
+    model = case("small-item-in-clarabel").with_constraints(fill=None, cash=dcopt.Budget(max=1.1e9))
+    laptops, screws = optimal(dcopt.solve(model, **route)).levels.ravel()
+    assert laptops + screws * 0.6 / 12_000 == pytest.approx(1.1e9 / 12_000, rel=1e-9)
+    assert screws == pytest.approx(laptops / 10_000, rel=1e-4)  # the same ratios, and a ten-thousandth of the demand
+
+
+@pytest.mark.parametrize("route", EVERY)
+def test_an_exact_budget_on_stakes_ten_powers_apart(route):
+    assert optimal(dcopt.solve(case("numerical-trouble"), **route)).profit == pytest.approx(1_946_412_979, rel=1e-8)
+
+
+@pytest.mark.parametrize("route", [{}, *EVERY[1:]])
+def test_a_floor_on_a_small_item_has_that_items_tolerance(route):
+    with pytest.raises(dcopt.InfeasibleError) as caught:
+        dcopt.solve(case("cvar-on-a-small-item"), samples=200, **route)
+    assert caught.value.limits == pytest.approx({"risk": 22.19}, abs=0.011)
+
+
+@pytest.mark.parametrize("route", EVERY)
+def test_free_stock_is_unbounded_unless_a_limit_covers_it(route):
+    model = case("free-stock")
+    with pytest.raises(dcopt.UnboundedError, match="item 'a'"):
+        dcopt.solve(model, **route)
+    plan = dcopt.solve(model.with_constraints(room=dcopt.Linear(max=150, where={"item": "a"})), **route)
+    assert plan.levels[0, 0] == pytest.approx(150)
+
+
+@pytest.mark.parametrize("route", EVERY)
+def test_an_item_with_no_stock_has_a_fill_rate_of_zero(route):
+    plan = dcopt.solve(case("negative-fill-rate"), **route)
+    assert (plan.levels[0, 0], plan.fill_rate[0, 0]) == (0, 0)
