@@ -14,11 +14,14 @@ from dcopt.errors import InfeasibleError, InputError
 from dcopt.model.catalogue import Column, cycle
 from dcopt.model.model import Model, take_items
 from dcopt.solving.horizon.stage import ungrouped
+from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
 
 log = logging.getLogger("dcopt")
 _MANY_SOLVES, _MOST_SOLVES = 300, 5000
 _MOST_ROWS = 100_000  # of one catalogue
+_MOST_KNAPSACKS = 200  # copies in whole packs under a shared limit, so that a catalogue's time limit is enough
+_OPTIONS = Options(mip_gap=1e-4)  # far below the error of sampling, and several times quicker to prove
 _MOST_BYTES = 100_000_000  # of remembered orders
 _COPY = "copy_of_the_model"  # the column by which each copy gets its own limits
 
@@ -28,6 +31,7 @@ class Batches:
 
     def __init__(self, model: Model, warnings: list[str]) -> None:
         self._model, self._warnings, self._lone_solves = model, warnings, 0
+        self._slow = False
         self._known: dict[tuple[int, bytes], bytes] = {}
         self._width = len(model.items) if model.constraints else 1
         limits = ungrouped(model).constraints
@@ -51,7 +55,13 @@ class Batches:
         size = max(_MOST_ROWS // states[0, ..., 0].size, 1) if self._together else 1
         if not self._together:
             self._allow(len(new))
+        elif self._model.integer and not all(each.each_row for each in self._limits.values()):
+            size = min(size, _MOST_KNAPSACKS)
+            if len(new) > size and not self._slow:
+                log.warning("Whole packs under a shared limit are slow to plan on many paths. Fewer paths help.")
+                self._slow = True
         for start in range(0, len(new), size):
+            log.info("period %d: planning state %d of %d", period, start + 1, len(new))
             batch = new[start : start + size]
             found = self._solve(np.frombuffer(b"".join(batch)).reshape(-1, *states.shape[1:]), period)
             self._known |= {(phase, key): each.tobytes() for key, each in zip(batch, found, strict=True)}
@@ -71,7 +81,7 @@ class Batches:
             constraints=self._limits,
         )
         try:
-            plan = optimise(model)
+            plan = optimise(model, _OPTIONS)
         except InfeasibleError:
             self._allow(1)
             if len(states) > 1:

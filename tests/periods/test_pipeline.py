@@ -59,7 +59,7 @@ def test_a_catalogue_in_packs_plays_as_if_each_path_were_solved(lead_time, limit
         return position + [plan.orders for plan in plans]
 
     calls, optimise = [], batches.optimise
-    monkeypatch.setattr(batches, "optimise", lambda model: calls.append(model) or optimise(model))
+    monkeypatch.setattr(batches, "optimise", lambda *given: calls.append(given) or optimise(*given))
     played = dcopt.simulate(model, "myopic", periods=4, paths=6, against={"solver": by_solver})
     assert played.plays["myopic"].profits == pytest.approx(played.plays["solver"].profits)
     assert len(calls) <= 4
