@@ -10,6 +10,7 @@ from typing import Any, Self, SupportsInt
 
 import numpy as np
 
+from dcopt.common.cells import as_text
 from dcopt.common.display import Tabular
 from dcopt.common.values import LARGEST, Array, Frozen, number, read_only
 from dcopt.demand.demand import Demand
@@ -211,6 +212,7 @@ class Catalogue(Tabular):
         """The index into any (items, channels) array for these names. A name left out means all."""
 
         def find(kind: str, name: str | None, names: tuple[str, ...]) -> int | slice:
+            name = name if isinstance(name, str | None) else as_text(name)  # an item's code may be a number
             if name is not None and name not in names:
                 raise InputError(f"the model has no {kind} {name!r}. {hint(name, names)}")
             return slice(None) if name is None else names.index(name)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.common.cells import as_text
 from dcopt.common.display import main_table
 from dcopt.common.tables import Frame, Source, codes_in, repeated
 from dcopt.common.values import LARGEST, Array, number
@@ -60,6 +61,7 @@ def _from_mapping(model: Model, given: Mapping[Any, Any]) -> Array:
     items = {name: at for at, name in enumerate(model.items)}
     for key, value in given.items():
         item, channel = key if isinstance(key, tuple) else (None, key)
+        item = item if isinstance(item, str | None) else as_text(item)
         if item is not None and item not in items:
             raise InputError(f"the model has no item {item!r}. {hint(item, items)}")
         column = model.channels.index(choose("the channel of a level", channel, model.channels))

@@ -158,7 +158,6 @@ def test_a_bad_model_gets_one_message(old, new, code, message, run, file):
         (["validate", PAPER, "--formula", "none.py:f"], 2, "no such file"),
         (["simulate", PAPER, "--policy", "best"], 2, "Choose from optimal"),
         (["simulate", PAPER, "--paths", 10**10], 2, "pass the limit"),
-        (["simulate", PAPER, "--set", "store.case_pack=6"], 2, "5,000 separate solves"),
         ([], 2, "COMMAND"),
     ],
 )

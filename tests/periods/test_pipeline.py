@@ -82,3 +82,10 @@ def test_one_items_own_season_serves_a_horizon():
     assert value == dcopt.solve(dcopt.build(discount=0.9, channels={"shop": shop}, season=[2, 0.2, 1]), horizon=3).value
     low, high = dcopt.simulate(own, periods=3, paths=20_000, confidence=0.999).interval
     assert low < value < high
+
+
+def test_a_solve_for_each_of_many_paths_is_refused():
+    model = paper_with(1).with_constraints(risk=dcopt.CVaR(min=0, tail=0.1))
+    stock = np.random.default_rng(0).uniform(300, 600, (6000, 1, 2))
+    with pytest.raises(dcopt.InputError, match="5,000 separate solves"):
+        batches.Batches(model, []).orders(stock, np.zeros((1, *stock.shape)), 1)
