@@ -65,7 +65,7 @@ def _from_mapping(model: Model, given: Mapping[Any, Any]) -> Array:
         if item is not None and item not in items:
             raise InputError(f"the model has no item {item!r}. {hint(item, items)}")
         column = model.channels.index(choose("the channel of a level", channel, model.channels))
-        levels[items.get(item, slice(None)), column] = number(f"the level of {key!r}", value)
+        levels[slice(None) if item is None else items[item], column] = number(f"the level of {key!r}", value)
     return levels
 
 
