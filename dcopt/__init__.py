@@ -40,6 +40,8 @@ from dcopt.errors import (
 from dcopt.files.models import example, load, save
 from dcopt.files.output import write
 from dcopt.files.programs import export
+from dcopt.fitting.backtesting.backtest import backtest
+from dcopt.fitting.backtesting.result import Backtest
 from dcopt.fitting.fit import fit
 from dcopt.fitting.result import Fit
 from dcopt.model.constraints import Budget, CVaR, FillRate, Linear, ServiceLevel
@@ -64,13 +66,13 @@ if TYPE_CHECKING:
     from dcopt import pyomo as pyomo
 
 __all__ = [
-    "Beta", "Budget", "CVaR", "Channel", "Comparison", "Convergence", "DcoptError", "Evaluation", "FillRate",
-    "Fit", "Gamma", "HorizonPlan", "InfeasibleError", "InputError", "Linear", "LogNormal", "Model",
-    "NegativeBinomial", "Normal", "NotApplicableError", "Plan", "Poisson", "Policy", "Reproduction",
+    "Backtest", "Beta", "Budget", "CVaR", "Channel", "Comparison", "Convergence", "DcoptError", "Evaluation",
+    "FillRate", "Fit", "Gamma", "HorizonPlan", "InfeasibleError", "InputError", "Linear", "LogNormal",
+    "Model", "NegativeBinomial", "Normal", "NotApplicableError", "Plan", "Poisson", "Policy", "Reproduction",
     "Samples", "ServiceLevel", "Simulation", "SolverError", "Sweep", "Triangular", "UnboundedError",
-    "Uniform", "Validation", "build", "closed_form", "compare", "convergence", "evaluate", "example",
-    "export", "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce", "sample",
-    "save", "simulate", "solve", "sweep", "validate", "variants", "write", "write_report",
+    "Uniform", "Validation", "backtest", "build", "closed_form", "compare", "convergence", "evaluate",
+    "example", "export", "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce",
+    "sample", "save", "simulate", "solve", "sweep", "validate", "variants", "write", "write_report",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

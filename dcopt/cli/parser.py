@@ -7,12 +7,12 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from dcopt.cli import histories, periods, planning, studies
+from dcopt.cli import backtests, histories, periods, planning, studies
 from dcopt.cli.flags import READING
 from dcopt.errors import InputError, hint
 from dcopt.version import __version__
 
-COMMANDS = planning.COMMANDS | histories.COMMANDS | periods.COMMANDS | studies.COMMANDS
+COMMANDS = planning.COMMANDS | histories.COMMANDS | backtests.COMMANDS | periods.COMMANDS | studies.COMMANDS
 
 
 class _Parser(argparse.ArgumentParser):

@@ -31,11 +31,11 @@ def plot(result: Result, path: PathLike | None = None) -> Figure:
     import matplotlib
     from matplotlib.figure import Figure
 
-    from dcopt.report import plan_plots, study_plots
+    from dcopt.report import backtest_plots, plan_plots, study_plots
 
     if path is not None:
         check_target(Path(path), SUFFIXES)
-    painters = plan_plots.PAINTERS | study_plots.PAINTERS
+    painters = plan_plots.PAINTERS | study_plots.PAINTERS | backtest_plots.PAINTERS
     painter = next((painters[kind] for kind in type(result).__mro__ if kind in painters), None)
     if painter is None:
         raise InputError(f"there is no plot for a {type(result).__name__}.")

@@ -53,7 +53,8 @@ def effects_of(history: History, found: Forecast, controls: Controls, horizons: 
     live = sales.seen.any(axis=0) & ~sales.dead
     chosen = np.unique(item[live & (suspect | (not controls.plain))])
     for done, (one, *ends) in enumerate(zip(chosen, *np.searchsorted(item, [chosen, chosen + 1]), strict=True), 1):
-        log.info("fitting item %d of %d by regression", done, chosen.size)
+        if done % 100 == 0:
+            log.info("fitting item %d of %d by regression", done, chosen.size)
         rows = {int(channel[row]): row for row in range(*ends) if live[row]}
         try:
             estimates = {

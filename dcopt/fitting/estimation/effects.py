@@ -15,6 +15,7 @@ from dcopt.fitting.estimation.series import Series
 
 _PERIODS_PER_CONTROL = 3
 _FALSE_ALARM = 0.01  # the chance that an item with no true effect gets one
+_REPELLING = -5  # standard errors, from which a channel's stock may count against its own demand
 NOISE = "it could be noise"
 
 
@@ -70,9 +71,11 @@ def settle(estimates: Mapping[int, Estimate], channels: int) -> None:
     An effect is clear if chance alone would give the item one so strong only once in a hundred
     times. With no clear effect, none is used. With one, the others need the usual 95% only. And
     where a stock clearly draws demand, what it seems to take from another channel is kept on weaker
-    evidence still: leaving that out would count moved demand as new, and overstock.
+    evidence still: leaving that out would count moved demand as new, and overstock. That stock
+    on show drives its own customers away goes against the model, and needs far stronger evidence.
     """
     scores = {(to, of): effect.score for to, each in estimates.items() for of, effect in each.effects.items()}
+    scores |= {(to, of): 0 for (to, of), score in scores.items() if to == of and _REPELLING < score < 0}
     clear = max(map(abs, scores.values())) > -special.ndtri(_FALSE_ALARM / (len(estimates) * channels) / 2)
     strong = {pair for pair, score in scores.items() if clear and abs(score) > special.ndtri(0.975)}
     for to, each in estimates.items():

@@ -67,6 +67,7 @@ def forecast(history: History, periods: Array, horizons: Array, *, by_weekday: b
             demand, unsure = in_blocks(fill, sales.counts, sales.sold_out, scored, means, demand, unsure)
 
     recency = 0.5 ** (np.arange(past)[::-1, None] / max(YEAR / days, 52))
+    scored &= np.arange(past)[:, None] >= levels.start
     weights, usual = scored * np.where(levels.steady, 1, recency), _usual(demand, sales.seen)
     start = in_blocks(spread.moment_excess, (demand - means) ** 2 + unsure, weights, means, usual)
     excess = spread.likeliest_excess(sales.counts, sales.sold_out, weights, means, usual, start)

@@ -22,6 +22,7 @@ from dcopt.fitting.forecasting.smoothing import (
 _PULLS = (0.03, 0.3)  # towards the level of the last year, for changes that last and for those that fade
 _STEADY_ODDS = (5.0, 1.0)  # before any evidence
 _TEMPER = 0.5  # errors are not independent, and a blend of decays does better than the single best
+_SHIFT, _SINCE_SHIFT = 25, 12  # the gain in log-likelihood that marks a shift, and the fewest periods after it
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class Levels:
 
     path: Array
     half_life: Array  # in periods; infinite where demand is steady
+    start: Array  # the first period after a shift to a new, steady level, or 0
 
     @property
     def steady(self) -> Array:
@@ -38,35 +40,72 @@ class Levels:
 
 def levels_of(counts: Array, exposure: Array, year: float) -> Levels:
     """Demand in a period is its level times its `exposure`. A `year` is that many periods."""
-    slow = max(year, 12)
-    half_lives = 2.0 ** np.arange(np.ceil(np.log2(slow)))
-    recency = 0.5 ** (np.arange(len(counts))[::-1] / max(year / 2, 26))
+    rivals = _Rivals(max(year, 12))
+    overall, recent = in_blocks(rivals.losses, counts, exposure)
+    shares = shared_weights(overall[1:]).mean(axis=1, keepdims=True)
+    steady = shared_weights(_steady_or_not(overall, shares), _STEADY_ODDS)[0] > 0.5
+    path = np.tile(_mean(counts, exposure), (len(counts) + 1, 1))
+    half_life, start = np.full(steady.size, np.inf), np.zeros(steady.size, int)
+    if (rows := np.flatnonzero(~steady)).size:
+        weights = shared_weights(_TEMPER * recent[:, rows])
+        path[:, rows] = in_blocks(rivals.blend, counts[:, rows], exposure[:, rows], weights)
+        half_life[rows] = np.exp(np.log(rivals.half_lives) @ weights)
+        start[rows] = in_blocks(_shift, counts[:, rows], exposure[:, rows])
 
-    def rivals(counts: Array, exposure: Array) -> list[Array]:
-        least = least_level(counts, exposure)
-        *quick, anchor = (smoothed(counts, exposure, each) + least for each in (*half_lives, slow))
+    # One jump calls for a quick decay, which then chases noise. If all is steady since, the mean since is better.
+    if (rows := np.flatnonzero(start)).size:
+        since = np.arange(len(path))[:, None] >= start[rows]
+        after = counts[:, rows] * since[:-1], exposure[:, rows] * since[:-1]
+        calm = np.less(*_steady_or_not(in_blocks(rivals.losses, *after)[0], shares))
+        path[:, rows] = np.where(since & calm, _mean(*after), path[:, rows])
+        half_life[rows] = np.where(calm, (len(counts) - start[rows]) / 2, half_life[rows])
+        start[rows] *= calm
+    return Levels(path, half_life, start)
+
+
+def _mean(counts: Array, exposure: Array) -> Array:
+    return ratio(counts.sum(axis=0), exposure.sum(axis=0))
+
+
+def _steady_or_not(losses: Array, shares: Array) -> Array:
+    """The loss of no decay, and that of the others together."""
+    return np.array([losses[0], -special.logsumexp(-losses[1:], axis=0, b=shares)])
+
+
+def _shift(counts: Array, exposure: Array) -> Array:
+    """The period from which a second level explains each series best, or 0 if there is no clear and sudden one."""
+    sold, due = np.cumsum(counts, axis=0), np.cumsum(exposure, axis=0)
+    fits = sum(special.xlogy(a, ratio(a, b) + 1e-12) for a, b in ((sold, due), (sold[-1] - sold, due[-1] - due)))
+    gains, rows = np.asarray(fits) / dispersion(counts, exposure), np.arange(counts.shape[1])
+    last = np.argmax(gains, axis=0)
+    # A trend, too, gains from a second level, but about as much wherever that begins.
+    near = np.maximum(*(gains[np.clip(last + side * _SINCE_SHIFT, 0, len(gains) - 1), rows] for side in (-1, 1)))
+    later = np.sum((exposure > 0) & (np.arange(len(gains))[:, None] > last), axis=0)
+    clear = gains[last, rows] - np.maximum(gains[-1] + _SHIFT, near + _SHIFT / 3) > 0
+    return np.asarray((last + 1) * (clear & (later >= _SINCE_SHIFT)))
+
+
+class _Rivals:
+    """Ways to smooth, from a half-life of one period to a `slow` one."""
+
+    def __init__(self, slow: float) -> None:
+        self._slow, self._quick = slow, 2.0 ** np.arange(np.ceil(np.log2(slow)))
+        self.half_lives = np.array([*np.tile(self._quick, len(_PULLS)), *self._quick[2:-1], slow])
+
+    def _levels(self, counts: Array, exposure: Array) -> list[Array]:
+        *quick, anchor = (smoothed(counts, exposure, each) for each in (*self._quick, self._slow))
         pulled = [level + pull * (anchor - level) for pull in _PULLS for level in quick]
         # A level at twice the half-life lags a trend twice as far, so the gap between the two is the lag.
         trending = [np.maximum(2 * one - other, one / 2) for one, other in pairwise(quick[2:])]
         return [*pulled, *trending, anchor]
 
-    def losses(counts: Array, exposure: Array) -> tuple[Array, Array]:
-        loss = scorer(counts, exposure, dispersion(counts, exposure))
-        steady = smoothed(counts, exposure, np.inf) + least_level(counts, exposure)
-        each = [loss(level[:-1] * exposure) for level in (steady, *rivals(counts, exposure))]
-        return np.array([one.sum(axis=0) for one in each]), np.array([recency @ one for one in each[1:]])
+    def losses(self, counts: Array, exposure: Array) -> tuple[Array, Array]:
+        """Over the whole history, with no decay first; and over recent periods, without it."""
+        loss, least = scorer(counts, exposure, dispersion(counts, exposure)), least_level(counts, exposure)
+        levels = smoothed(counts, exposure, np.inf), *self._levels(counts, exposure)
+        ages = np.arange(len(counts))[::-1] / max(self._slow / 2, 26)
+        sums = np.array([0.5 ** np.outer([0, 1], ages) @ loss((level[:-1] + least) * exposure) for level in levels])
+        return sums[:, 0], sums[1:, 1]
 
-    def blend(counts: Array, exposure: Array, weights: Array, steady: Array) -> Array:
-        path = sum(weight * level for weight, level in zip(weights, rivals(counts, exposure), strict=True))
-        moving = np.maximum(path - least_level(counts, exposure), 0)
-        return np.where(steady, ratio(counts.sum(axis=0), exposure.sum(axis=0)), moving)
-
-    overall, recent = in_blocks(losses, counts, exposure)
-    shares = shared_weights(overall[1:]).mean(axis=1, keepdims=True)
-    drifting = -special.logsumexp(-overall[1:], axis=0, b=shares)
-    steady = shared_weights(np.array([overall[0], drifting]), _STEADY_ODDS)[0] > 0.5
-    weights = np.zeros(recent.shape)
-    if not steady.all():
-        weights[:, ~steady] = shared_weights(_TEMPER * recent[:, ~steady])
-    typical = np.exp(np.log([*np.tile(half_lives, len(_PULLS)), *half_lives[2:-1], slow]) @ weights)
-    return Levels(in_blocks(blend, counts, exposure, weights, steady), np.where(steady, np.inf, typical))
+    def blend(self, counts: Array, exposure: Array, weights: Array) -> Array:
+        return np.asarray(np.einsum("rs,rts->ts", weights, self._levels(counts, exposure)))

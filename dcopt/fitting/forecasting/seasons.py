@@ -36,13 +36,16 @@ def _by_weekday(weekdays: Array, counts: Array, exposure: Array) -> tuple[Array,
     padding = ((int(weekdays[0]), int(6 - weekdays[-1])), (0, 0))
     counts, exposure = (np.pad(each, padding).reshape(-1, 7, each.shape[1]) for each in (counts, exposure))
     sold, weeks, factors = counts.sum(axis=0), counts.sum(axis=1, keepdims=True), np.ones(counts.shape[1:])
+    cells = np.sum(exposure > 0, axis=1)
+    # A pattern can explain a few scattered sales perfectly, so the spread is at least what their size implies.
+    zeros = ratio(np.sum((counts == 0) & (exposure > 0), axis=(0, 1)), cells.sum(axis=0))
+    lumps = zeros * ratio(np.sum(counts**2, axis=(0, 1)), sold.sum(axis=0))
     for _ in range(3):  # weeks with days missing make the two sets of factors depend on each other
         plain = exposure * ratio(weeks, np.sum(exposure * factors, axis=1, keepdims=True))
-        factors = ratio(sold, plain.sum(axis=0))
-    cells = np.sum(exposure > 0, axis=1)
+        factors = ratio(sold + 2 * lumps, plain.sum(axis=0) + 2 * lumps)
     free = cells.sum(axis=0) - np.sum(cells > 0, axis=0) - 6
     errors = np.sum((counts - plain * factors) ** 2, axis=(0, 1)) * cells.sum(axis=0) / np.maximum(free, 1)
-    spread = np.where(free >= 6, np.maximum(ratio(errors, sold.sum(axis=0)), 1e-6), np.inf)
+    spread = np.where(free >= 6, np.maximum(ratio(errors, sold.sum(axis=0)), np.maximum(lumps, 1)), np.inf)
     return sold, plain.sum(axis=0), spread
 
 

@@ -1,0 +1,117 @@
+"""Orders, arrivals and sales, period by period."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcopt.common.values import Array
+from dcopt.errors import DcoptError
+from dcopt.fitting.backtesting.rules import on_rows, orders_up_to, percentile_target, recent_mean
+from dcopt.fitting.fitted import findings_of
+from dcopt.fitting.histories.history import History
+from dcopt.model.model import Model
+from dcopt.plans.plan import Plan
+from dcopt.solving.route import optimise
+
+log = logging.getLogger("dcopt")
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """What one policy did. Arrays are (periods, items, channels)."""
+
+    orders: Array
+    left: Array  # at the end of each period; negative for a backlog
+    short: Array  # the period's own demand that found no stock
+
+
+class Shelf:
+    """One policy's stock. `due[n]` arrives n periods from now."""
+
+    def __init__(self, model: Model, stock: Array, due: Array) -> None:
+        self._model, self._stock, self._due = model, stock.copy(), due.copy()
+        self._periods: list[tuple[Array, Array, Array]] = []
+
+    @property
+    def counted(self) -> Array:
+        """What an order must allow for, from now on. Worthless leftovers are thrown away, and so are none of it."""
+        stock = np.concatenate([self._stock + self._due[:1], self._due[1:]])
+        return stock if self._model.discount else np.zeros(stock.shape)
+
+    def trade(self, orders: Array, demand: Array) -> None:
+        """Place the orders, receive what is due, and sell."""
+        model = self._model
+        np.put_along_axis(self._due, model.delay[None], orders, axis=0)
+        level = self._stock + self._due[0]
+        left = np.where(model.backorder, level - demand, np.maximum(level - demand, 0))
+        self._periods.append((orders, left, np.maximum(demand - np.maximum(level, 0), 0)))
+        self._stock, self._due = left * (model.discount > 0), np.concatenate([self._due[1:], 0 * self._due[:1]])
+
+    def record(self) -> Record:
+        return Record(*map(np.array, zip(*self._periods, strict=True)))
+
+
+def demand_met(history: History, first: int) -> Array:
+    """The recorded sales from this period on. Returns and unknown periods are no demand."""
+    return np.maximum(on_rows(history, history.sales[:, first:]), 0)
+
+
+def replay(history: History, first: int, controls: Sequence[str] | None, cover: float) -> tuple[dict[str, Record], int]:
+    """Each policy's record from the period `first` on, and how many of dcopt's plans were not proved optimal."""
+    model, unproved = history.model, 0
+    carried, opening = model.discount > 0, _opening(history.until(first))
+    shelves = {name: Shelf(model, *opening) for name in ("dcopt", "percentile", "cover")}
+    for period, demand in enumerate(demand_met(history, first), first):
+        log.info("replaying %s, period %d of %d", history.dates[period], period - first + 1, len(history) - first)
+        past = replace(history.until(period), prices=history.prices.in_period(period - len(history) + 1))
+        orders = dict.fromkeys(shelves, np.zeros(model.shape))
+        if past.upcoming == period:  # no one orders on a weekday when the shop is always shut
+            plan = _plan(past, controls, shelves["dcopt"].counted)
+            orders["dcopt"], unproved = plan.orders, unproved + (plan.status != "optimal")
+            targets = {
+                "percentile": percentile_target(past, carried=carried),
+                "cover": recent_mean(past) * (cover + carried * model.delay),
+            }
+            for name, target in targets.items():
+                orders[name] = orders_up_to(target, shelves[name].counted.sum(axis=0), model, _whole(past))
+        for name, shelf in shelves.items():
+            shelf.trade(orders[name], demand)
+    return {name: shelf.record() for name, shelf in shelves.items()}, unproved
+
+
+def _whole(history: History) -> Array:
+    return on_rows(history, ~np.any(history.sales % 1 > 0, axis=1)) > 0
+
+
+def _opening(past: History) -> tuple[Array, Array]:
+    """The recorded stock, if any, with a period's mean sales due in each period of the lead time."""
+    model, mean = past.model, recent_mean(past)
+    waits = np.arange(model.delay.max() + 1)[:, None, None]
+    return model.on_hand, (waits < model.delay) * np.where(_whole(past), np.round(mean), mean)
+
+
+def _plan(past: History, controls: Sequence[str] | None, stock: Array) -> Plan:
+    try:
+        fitted = findings_of(past, controls, len(past), {}, strict=False).model
+        due = np.moveaxis(stock[1:], 0, 2)
+        return optimise(replace(fitted, on_hand=stock[0], on_order=due, on_order_total=np.zeros(fitted.shape)))
+    except DcoptError as error:
+        error.args = (f"in the period {past.calendar.dates([len(past)])[0]}: {error}",)
+        raise
+
+
+def as_it_was(history: History, first: int) -> Record | None:
+    """What the shop did, if its stock is recorded wherever it sold. A gap in the counts takes the count before."""
+    closing, demand = history.closing_stock, demand_met(history, first)
+    counted = np.maximum.accumulate(np.where(np.isnan(closing), 0, np.arange(len(history))), axis=1)
+    closing = np.take_along_axis(closing, counted, axis=1)
+    if np.isnan(closing[:, first:]).all() or np.any(np.isnan(closing[:, first:]) & (history.sales[:, first:] > 0)):
+        return None
+    left = on_rows(history, closing[:, first - 1 :])
+    left = np.where(history.model.backorder, left, np.maximum(left, 0))
+    received = np.maximum(left[1:] + demand - left[:-1] * (history.model.discount > 0), 0)
+    return Record(received, left[1:], np.clip(-left[1:], 0, demand))

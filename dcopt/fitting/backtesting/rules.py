@@ -1,0 +1,68 @@
+"""Planners' rules. Each orders up to a target, counting what is on hand and on its way."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcopt.common.values import Array
+from dcopt.fitting.histories.history import History
+from dcopt.model.arrival.look_ahead import lot_sizes
+from dcopt.model.model import Model
+
+RECENT = 13  # periods that a rule looks back; in a daily history, weeks
+PERCENTILE = 80
+
+
+def on_rows(history: History, values: Array) -> Array:
+    """From (series, ...) to (..., items, channels), with zero where there is no series or no value."""
+    rows = np.zeros((*values.shape[1:], history.prices.present.size))
+    rows[..., history.positions] = np.nan_to_num(values.T)
+    return rows.reshape(*values.shape[1:], *history.prices.shape)
+
+
+def _recent_sales(history: History, periods: int) -> Array:
+    """The last periods' sales, with zero while the shop was shut, and NaN where unknown or never in stock."""
+    sales = np.maximum(history.sales[:, -periods:], 0)
+    sales[history.sold_out[:, -periods:] & (sales == 0)] = np.nan
+    sales[:, history.closed[-periods:]] = 0
+    return np.pad(sales, ((0, 0), (periods - sales.shape[1], 0)), constant_values=np.nan)
+
+
+def _stride(history: History) -> int:
+    return 7 if history.period == "day" else 1
+
+
+def recent_mean(history: History) -> Array:
+    """Each row's mean sales per period."""
+    sales = _recent_sales(history, RECENT * _stride(history))
+    return on_rows(history, np.nansum(sales, axis=1) / np.maximum(np.sum(~np.isnan(sales), axis=1), 1))
+
+
+def percentile_target(history: History, *, carried: bool) -> Array:
+    """A high percentile of recent sales over as many periods as an order must cover, on the same weekdays if daily.
+
+    Where leftovers are not `carried`, an order covers only the period in which it arrives.
+    """
+    delays, stride = history.model.delay.ravel()[history.positions], _stride(history)
+    mean, targets = recent_mean(history).ravel()[history.positions], np.zeros(delays.size)
+    for delay in np.unique(delays).tolist():
+        rows, latest = delays == delay, -(-(delay + 1) // stride)
+        sales = _recent_sales(history, (latest + RECENT - 1) * stride)[rows]
+        waits = np.arange(0 if carried else delay, delay + 1)
+        sums = np.sort(sales[:, stride * np.arange(RECENT)[:, None] + waits].sum(axis=2), axis=1)
+        # NumPy's own percentile of data with gaps takes one series at a time.
+        place = PERCENTILE / 100 * np.maximum(np.sum(~np.isnan(sums), axis=1, keepdims=True) - 1, 0)
+        low, high = (np.take_along_axis(sums, end(place).astype(int), axis=1) for end in (np.floor, np.ceil))
+        found = (low + place % 1 * (high - low))[:, 0]
+        targets[rows] = np.where(np.isnan(found), mean[rows] * waits.size, found)
+    return on_rows(history, targets)
+
+
+def orders_up_to(target: Array, position: Array, model: Model, whole: Array) -> Array:
+    """To the nearest pack, or unit if sales are `whole`, and within capacity. A row that has run out gets a lot."""
+    wanted, lot = np.maximum(np.minimum(target, model.capacity) - position, 0), lot_sizes(model)
+    pack = np.where(model.case_pack > 0, model.case_pack, 1)
+    counted, room = (model.case_pack > 0) | whole, np.maximum(model.capacity - position, 0)
+    orders = np.where(counted, np.minimum(np.round(wanted / pack), np.floor(room / pack + 1e-9)) * pack, wanted)
+    due = ((wanted >= lot / 2) | (position <= 0)) & (wanted > 0) & (lot <= room)
+    return np.where(orders >= lot, orders, lot * due)
