@@ -34,7 +34,7 @@ def backtest(
     stock: Any = None,
     in_stock: Any = None,
     stock_at: str | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
     decimal: str | None = None,
     dates: str | None = None,
     encoding: str | None = None,
@@ -48,7 +48,7 @@ def backtest(
         if leftovers are worthless.
     The other arguments are those of `fit`.
     """
-    form = Form(every, missing, channels, stock_at, stock, in_stock)
+    form = Form(every, missing, channels, stock_at, stock, in_stock, controls)
     past = read_history(history, model, Reading(columns, decimal, dates, encoding, sheet, skip_bad_rows), form)
     return backtest_read(past, controls, periods, cover)
 

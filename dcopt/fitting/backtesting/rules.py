@@ -65,4 +65,4 @@ def orders_up_to(target: Array, position: Array, model: Model, whole: Array) -> 
     counted, room = (model.case_pack > 0) | whole, np.maximum(model.capacity - position, 0)
     orders = np.where(counted, np.minimum(np.round(wanted / pack), np.floor(room / pack + 1e-9)) * pack, wanted)
     due = ((wanted >= lot / 2) | (position <= 0)) & (wanted > 0) & (lot <= room)
-    return np.where(orders >= lot, orders, lot * due)
+    return np.asarray(np.where(orders >= lot, orders, lot * due))
