@@ -99,7 +99,7 @@ def refuse_repeats(bad: BadRows, twice: Array, series: Array, days: Array, form:
         labels, codes = table.spellings(name)
         few = len(labels) <= max(twice.size / 3, 2) and not any("." in label for label in labels)
         if few and not repeats(series * len(labels) + codes, days, ~bad.mask).any():
-            parts = [table.header(each) for each in (name, "item") if each in table.names]
+            parts = [table.header(each) for each in dict.fromkeys([name, *synonyms("item", table.names)])]
             remedy += f" If {parts[0]!r} is part of the key, give {columns_flag('item', *parts)}."
             break
     what = f"item {table.text('item')[again]!r}" if "item" in table.names else "the channel"
