@@ -63,6 +63,8 @@ def days_or_fault(source: Source, name: str, order: str | None) -> tuple[Array, 
 def _without_time(cell: Any) -> Any:
     """Order lines have nearly as many times as rows, but few days."""
     if isinstance(cell, str):
+        if cell[4:17:3] in ("-- ::", "--T::"):  # ISO 8601
+            return cell[:10]
         return cell[: found.start()].rstrip(" ,T") if (found := _TIME.search(cell)) else cell
     return None if is_empty(cell) else cell.date() if isinstance(cell, datetime) else cell
 

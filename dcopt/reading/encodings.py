@@ -45,7 +45,8 @@ def decoded(path: Path, content: bytes, given: str | None) -> str:
     if "\0" in text:
         raise InputError(f"{path}: this is not plain text: it has a NUL byte. Save it again as UTF-8.")
     text = unicodedata.normalize("NFC", text)  # macOS writes an accent as a letter of its own
-    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 def _line(content: bytes, at: int) -> int:

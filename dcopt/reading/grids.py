@@ -8,6 +8,7 @@ import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from dcopt.reading.workbooks import LOOK, Row, Score, read_workbook, unmerge
 # Rows are read in pieces that fit the processor's cache, and each distinct cell of a column is kept once. That
 # keeps both time and memory in proportion to the rows.
 _ROWS, _CHARACTERS = 500, 1 << 16
+Piece = tuple[list[Row], Array]  # some rows by column, and the number of cells in each
 
 
 @dataclass(frozen=True)
@@ -41,28 +43,48 @@ def read_grid(path: Path, content: bytes, reading: Reading, score: Score) -> Gri
         cells, merged = read_workbook(path, content, reading.sheet, score)
         top, header, _ = _header(path, iter(cells), score)
         unmerge(cells, merged, top)
-        return _grid(header, iter(cells[top:]), top, None)
+        return _grid(header, _pieces(iter(cells[top:])), top, None)
     text = reading.text(path, content)
     delimiter = _delimiter(text, score)
-    reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
-    top, header, rows = _header(path, reader, score)
-    grid = _grid(header, rows, top, delimiter)
+    top, header, rows = _header(path, _rows(_blocks(text), delimiter), score)
+    if '"' not in text:
+        start = 0
+        for _ in range(top):
+            start = text.find("\n", start) + 1 or len(text)
+        return _grid(header, _split(_blocks(text, start), delimiter), top, delimiter)
     if text.count('"') % 2:
-        again = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
+        again = _rows(_blocks(text), delimiter)
         if at := next((at for at, _ in enumerate(again, 1) if again.line_num > at), 0):
             raise InputError(f"{path}, row {at}: a quotation mark is never closed, and swallows the rows after it.")
-    return grid
+    return _grid(header, _pieces(rows), top, delimiter)
 
 
-def _lines(text: str) -> Iterator[str]:
-    def pieces() -> Iterator[io.StringIO]:
-        start = 0
-        while start < len(text):
-            end = text.find("\n", start + _CHARACTERS) + 1 or len(text)
-            yield io.StringIO(text[start:end])
-            start = end
+def _blocks(text: str, start: int = 0) -> Iterator[str]:
+    while start < len(text):
+        end = text.find("\n", start + _CHARACTERS) + 1 or len(text)
+        yield text[start:end]
+        start = end
 
-    return itertools.chain.from_iterable(pieces())
+
+def _rows(blocks: Iterable[str], delimiter: str) -> Any:
+    lines = itertools.chain.from_iterable(map(io.StringIO, blocks))
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _pieces(rows: Iterator[Row]) -> Iterator[Piece]:
+    while piece := list(itertools.islice(rows, _ROWS)):
+        yield list(itertools.zip_longest(*piece, fillvalue="")), np.fromiter(map(len, piece), np.int32)
+
+
+def _split(blocks: Iterable[str], delimiter: str) -> Iterator[Piece]:
+    """Text with no quotation marks needs no parser, and is split twice as fast if its rows are equally wide."""
+    for block in blocks:
+        rows, width = block.count("\n"), block.count(delimiter, 0, block.find("\n")) + 1
+        cells = block.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
+        if block.endswith("\n") and cells[width :: width + 1] == ["\n"] * rows:
+            yield [cells[at : -1 : width + 1] for at in range(width)], np.full(rows, width, np.int32)
+        else:
+            yield from _pieces(_rows([block], delimiter))
 
 
 def _width(row: Row) -> int:
@@ -76,14 +98,13 @@ def _rank(row: Row, score: Score) -> tuple[int, int]:
 
 def _delimiter(text: str, score: Score) -> str:
     csv.field_size_limit(2**31 - 1)
-    start = text[:200_000].split("\n")[:LOOK]
+    start = "\n".join(text[:200_000].split("\n")[:LOOK])
 
     def merit(delimiter: str) -> tuple[int, int]:
-        rows = csv.reader(start, delimiter=delimiter, skipinitialspace=True)
-        return max((_rank(row, score) for row in rows), default=(0, 0))
+        return max((_rank(row, score) for row in _rows([start], delimiter)), default=(0, 0))
 
     # A tab comes first, so that a file of one column is not split at its decimal commas.
-    return max("\t,;|", key=merit)
+    return max(["\t", *(each for each in ",;|" if each in start)], key=merit)
 
 
 def _header(path: Path, rows: Iterator[Row], score: Score) -> tuple[int, Row, Iterator[Row]]:
@@ -105,24 +126,23 @@ def _header(path: Path, rows: Iterator[Row], score: Score) -> tuple[int, Row, It
     return top, start[top - 1], itertools.chain(start[top:], rows)
 
 
-def _grid(header: Row, rows: Iterator[Row], top: int, delimiter: str | None) -> Grid:
+def _grid(header: Row, pieces: Iterator[Piece], top: int, delimiter: str | None) -> Grid:
     named = max(at + 1 for at, cell in enumerate(header) if not is_empty(cell))
     known, nothing = [numbering() for _ in range(named)], np.zeros(0, np.int32)
     codes, lengths, spills = [[nothing] for _ in known], [nothing], [nothing > 0]
-    while piece := list(itertools.islice(rows, _ROWS)):
-        cells: list[Iterable[object]] = list(itertools.zip_longest(*piece, fillvalue=""))
-        cells += [[""] * len(piece)] * (named - len(cells))
+    for cells, widths in pieces:
+        cells += [[""] * widths.size] * (named - len(cells))
         for numbers, parts, column in zip(known, codes, cells, strict=False):
-            parts.append(np.fromiter(map(numbers.__getitem__, column), np.int32, len(piece)))
-        lengths.append(np.fromiter(map(len, piece), np.int32, len(piece)))
-        beyond = any(_width(list(set(column))) for column in cells[named:])
-        spills.append(np.array([_width(row[named:]) > 0 for row in piece]) if beyond else np.zeros(len(piece), bool))
+            parts.append(np.fromiter(map(numbers.__getitem__, column), np.int32, widths.size))
+        beyond = [[not is_empty(cell) for cell in column] for column in cells[named:] if _width(list(set(column)))]
+        lengths.append(widths)
+        spills.append(np.array(beyond, bool).reshape(-1, widths.size).any(axis=0))
 
     headers = ["" if is_empty(cell) else str(cell).strip() for cell in header]
     columns = [Cells(*each) for each in zip(headers, map(list, known), map(np.concatenate, codes), strict=False)]
     widths, spilt = np.concatenate(lengths), np.concatenate(spills)
     blank = np.flatnonzero(~spilt)
-    for each in columns:
+    for each in sorted(columns, key=lambda each: len(each.values)):
         if blank.size:
             blank = blank[np.fromiter(map(is_empty, each.values), bool)[np.asarray(each.codes)[blank]]]
     kept = np.delete(np.arange(widths.size), blank)

@@ -21,8 +21,9 @@ def open_history(given: Any, title: str, reading: Reading) -> Source:
     """A table whose header is the row with the most of a history's columns, or with dates."""
 
     def score(row: Row) -> int:
-        cells = [cell for cell in row if not is_empty(cell)][:200]
-        names, dates = reading.names_in(cells), sum(map(looks_like_date, cells))
+        cells = [cell for cell in set(row[:200]) if not is_empty(cell)]
+        words = [cell for cell in cells if len(text := str(cell)) > 6 or not text.replace(".", "").isdigit()]
+        names, dates = reading.names_in(words), sum(map(looks_like_date, words))
         return sum(bool(synonyms(key, names)) for key in KEYS) + 2 * (dates >= 3 and 2 * dates > len(cells))
 
     table = open_table(given, title, reading, score)

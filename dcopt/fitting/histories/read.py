@@ -146,7 +146,9 @@ def _with_counts(history: History, entries: Entries, cells: Placing, notes: list
         notes.append(f"Of the lines of one period, the {'last' if counted_at == 'end' else 'first'} gives its stock.")
         times = times + np.linspace(0, 0.5, times.size) * (1 if times[0] <= times[-1] else -1)
     times = np.where((cells.period == len(history)) | (counted_at == "end"), -times, times)
-    # Rows of one day are of channels that --channels joins, and their stocks add up.
-    chosen = times == cells.first(times + 0 * stock, times)[cells.series, np.maximum(cells.period, 0)]
-    counts = cells.total(np.where(chosen, stock, np.nan))
+    counts = cells.total(stock)
+    if np.sum(~np.isnan(counts)) < np.sum(~np.isnan(stock)):
+        # Of several counts, one is chosen. Those of the same time are of channels that --channels joins, and add up.
+        chosen = times == cells.first(times + 0 * stock, times)[cells.series, np.maximum(cells.period, 0)]
+        counts = cells.total(np.where(chosen, stock, np.nan))
     return replace(history, counts=counts[:, :-1], stock_now=counts[:, -1], stock_at=counted_at)

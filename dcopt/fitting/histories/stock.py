@@ -50,10 +50,10 @@ def read_counts(counts: Array, sales: Array, lost: Array, counted_at: str | None
 def _when_counted(counts: Array, sales: Array, restocked: float) -> tuple[str, list[str]]:
     """A closing count falls by its own period's sales, and an opening count by those of the period before."""
     fall = counts[:, :-1] - counts[:, 1:]
-    own, previous = (np.isclose(fall, each) & (each > 0) for each in (sales[:, 1:], sales[:, :-1]))
+    own, previous = (np.abs(fall - each) < 1e-6 * each for each in (sales[:, 1:], sales[:, :-1]))
     for_end, for_start = np.sum(own & ~previous), np.sum(previous & ~own)
     changed = ~np.isnan(fall) & (sales[:, 1:] != sales[:, :-1])
-    topped_up = np.sum(changed & np.isclose(fall, np.diff(sales)))  # to the same level in every period
+    topped_up = np.sum(changed & (np.abs(fall - np.diff(sales)) < 1e-6))  # to the same level in every period
     plain = max(5, 0.3 * changed.sum())
     if for_start >= plain and for_start > for_end:
         return "start", []

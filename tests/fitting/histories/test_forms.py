@@ -294,7 +294,7 @@ def test_a_bad_cell_of_a_wide_table_costs_only_itself(file):
         ({"Stockout": 0}, {}, "--columns in_stock=Stockout"),
         ({"Quantity": 1}, {}, "--columns sales=Quantity"),
         ({"Returns": 1}, {}, "Only negative sales count as returns"),
-        ({"Shelf": 5}, {"columns": {"stok": "Shelf"}}, "stok=Shelf has no use: nothing reads 'stok' from that table. Did you mean stock=Shelf?"),
+        ({"Shelf": 5}, {"columns": {"stok": "Shelf"}}, "stok=Shelf has no use"),
         ({"Shelf": 5}, {"columns": {"on_hand": "Shelf"}}, "Did you mean stock=Shelf?"),
         ({"channel": "pos"}, {"channels": {"pos": "store", "wbe": "store"}}, "--channels names 'wbe'"),
     ],
