@@ -9,7 +9,6 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from dcopt.common.values import Array
 from dcopt.errors import SolverError
@@ -246,25 +245,26 @@ class CvxpyFormulation(Formulation):
 
     def scenario_demand(self, rows: Array) -> cp.Expression:
         base = self.scenarios()[rows]
-        return base + _repeated((self._real("level") - self._real("cover"))[rows], base.shape[1])
+        return base + (self._real("level") - self._real("cover"))[_across(rows, base)]
 
     def scenario_excess(self, rows: Array, sign: int) -> cp.Expression:
         """(ε − z)+ for the sign 1, and (z − ε)+ for −1, shaped (rows, n)."""
-        unit = sparse.diags_array(self.program.variables["cover"].unit[rows])
-        return unit @ self._hinges(rows, sign)
+        hinges = self._hinges(rows, sign)
+        return cp.multiply(self.program.variables["cover"].unit[_across(rows, hinges)], hinges)
 
     def _hinges(self, rows: Array, sign: int) -> cp.Expression:
         """`scenario_excess` in solver units, which the variables that cvxpy puts in its place then have too."""
         origin, unit = self.program.origin["cover"][rows, None], self.program.variables["cover"].unit[rows, None]
         base = (self.scenarios()[rows] - origin) / unit
-        return cp.pos(sign * base - _repeated(sign * self.vectors["cover"][rows], base.shape[1]))
+        return cp.pos(sign * base - (sign * self.vectors["cover"])[_across(rows, base)])
 
     def scenario_profit(self, rows: Array) -> cp.Expression:
-        costs = np.maximum(self.model.mismatch.ravel() * self.program.variables["cover"].unit, 0)[rows]
-        money = costs.sum() or 1.0
+        costs = np.maximum(self.model.mismatch.ravel() * self.program.variables["cover"].unit, 0)
+        money, hinges = costs[rows].sum() or 1.0, self._hinges(rows, 1)
         # The minimum of one number gets a variable of its own, so that its terms are not copied into each scenario.
         sure = money * cp.min(cp.sum(self._sure()[rows], keepdims=True) / money)
-        return sure + self._gain[rows] @ self.scenarios()[rows] - costs @ self._hinges(rows, 1)
+        lost = cp.sum(cp.multiply(costs[_across(rows, hinges)], hinges), axis=0)
+        return sure + self._gain[rows] @ self.scenarios()[rows] - lost
 
     @property
     def constraints(self) -> list[cp.Constraint]:
@@ -310,6 +310,9 @@ class CvxpyFormulation(Formulation):
         )
 
 
-def _repeated(vector: cp.Expression, n: int) -> cp.Expression:
-    """n equal columns. Broadcasting would push cvxpy off its fastest way to compile."""
-    return cp.reshape(vector, (vector.size, 1), order="C") @ np.ones((1, n))
+def _across(rows: Array, table: Any) -> Array:
+    """An index that repeats each row for each scenario.
+
+    Broadcasting would make cvxpy compile more slowly, and a product of matrices makes it warn under HiGHS.
+    """
+    return np.broadcast_to(rows[:, None], table.shape)

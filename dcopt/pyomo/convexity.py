@@ -76,13 +76,16 @@ def _chord_bends(expression: Any) -> tuple[bool, bool]:
 def _points(variables: list[Any]) -> Callable[[], Array]:
     """Pairs of points, near and far apart, since nothing says what size a user's variable has."""
     rng, (low, high) = np.random.default_rng(0), np.array([each.bounds for each in variables], float).T
-    # A free variable is tried above zero only, where x ** 3 or 1 / x of a quantity is convex.
-    start = np.where(np.isnan(low), np.fmin(high, 0), low)
-    room = np.where(np.isnan(low) & (high <= 0), -np.inf, np.nan_to_num(high - start, nan=np.inf))
+    # dcopt's own variables stand for stock, even where rows and not bounds keep them from falling.
+    ours = np.array([hasattr(each.parent_block(), "dcopt_model") for each in variables])
+    low, high = np.where(np.isnan(low), np.where(ours, 0, -np.inf), low), np.where(np.isnan(high), np.inf, high)
+    middle = np.clip(0, low, high)
 
     def draw() -> Array:
-        reach = 10 ** rng.uniform(0, 6)
-        points = start + np.clip(room, -reach, reach) * rng.random((2, low.size))
+        reach = 10 ** rng.uniform(0, 1.5 if ours.all() else 6)
+        positive = (high > middle) & (rng.random() < 0.5)  # many functions are defined only there
+        floor = np.where(positive, middle, np.maximum(low, middle - reach))
+        points = rng.uniform(floor, np.minimum(high, middle + reach), (2, low.size))
         if rng.random() < 0.5:  # along one variable, so that the others' curvature cannot hide its own
             points[1] = np.where(np.arange(low.size) == rng.integers(low.size), points[1], points[0])
         return np.asarray(points)

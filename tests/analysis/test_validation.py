@@ -158,3 +158,35 @@ def test_variants_match_the_reference():
     rows = dcopt.variants(dcopt.paper_model(l2=27, x2=-40)).rows
     assert (rows[0]["value"], rows[0]["profit"]) == ("store lost, online lost", pytest.approx(10298.4598))
     assert dcopt.variants(dcopt.paper_model(l1=27)).rows[3]["profit"] == pytest.approx(10310.1854)
+
+
+def test_an_uncapacitated_formula_passes_without_added_capacities(file, run):
+    source = """
+def mine(m):
+    b = m.stock_effect[0, 0, 0]
+    return m.demand.quantile((m.price - m.cost) / ((1 - b) * (m.price + m.holding))) / (1 - b)
+"""
+    shop = {"price": 10, "cost": 6, "holding": 0.5, "unmet": "lost", "stock_effect": {"s": 0.1}}
+    model = dcopt.build(discount=0, channels={"s": shop | {"base_demand": dcopt.Normal(100, 20)}})
+    exec(source, names := {})
+    options = {"draws": 6, "ranges": {"s.price": (8, 12)}}
+    assert dcopt.validate(model, names["mine"], add_capacities=False, **options).counts["agreed"] == 6
+
+    result = dcopt.validate(model, names["mine"], **options)
+    [_, capped] = result.to_dict()["reasons"]
+    assert (capped["draws"], capped["reason"]) == (2, f"e.g. {result.trials[2].reason}")
+    assert "#" not in str(result)
+
+    dcopt.save(model, path := file("model.toml", ""))
+    words = ("validate", path, "--formula", f"{file('f.py', source)}:mine", "--draws", 3, "--range", "s.price=8:12")
+    assert (run(*words).code, run(*words, "--no-added-capacities").code) == (1, 0)
+
+
+def test_a_lead_time_changes_nothing_in_how_plans_are_judged():
+    model = dcopt.paper_model().with_values({"store.lead_time": 2, "online.lead_time": 2})
+    assert dcopt.validate(model, lambda drawn: dcopt.solve(drawn).levels, draws=3).passed
+    plan = dcopt.solve(model, samples=300, confidence=0.95, replications=5)
+    assert 0 < plan.gap_bound.bound < 0.005 * plan.profit
+    comparison = dcopt.compare(model, samples=300)
+    assert comparison.passed
+    assert 0 < comparison.sampling_error["profit_lost"] < 0.005 * plan.profit

@@ -12,6 +12,7 @@ from pyomo.gdp import Disjunction
 from support import MODELS, needs, reference
 
 import dcopt
+from dcopt.pyomo.convexity import bends_wrongly
 
 PAPER = dcopt.load(MODELS / "paper.toml")
 FREE = [592.55, 388.54]
@@ -261,3 +262,22 @@ def test_both_plugins_take_what_solve_takes(model):
         assert plan.objective == pytest.approx(expected.objective, rel=1e-7)
         assert list(plan.constraints) == list(expected.constraints)
     assert part.order.value == pytest.approx(expected.orders, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "function", "convex"),
+    [
+        ((0, None), lambda x, y: x**3 - pyo.log(y), True),
+        ((None, None), lambda x, y: x**3 + y, False),
+        ((None, 0), lambda x, y: -(x**3) + pyo.exp(y), True),
+        ((1, None), lambda x, y: x**2 / y, True),
+        ((0, 1), lambda x, y: pyo.sqrt(x) + 1e4 * y**4, False),
+        ((None, None), lambda x, y: (1e4 * x - y) ** 2, True),
+        ((None, None), lambda x, y: 1e8 * x**2 + 1e-8 * y**2 + 3 * x * y, False),
+    ],
+)
+def test_convexity_is_judged_within_bounds_and_on_any_scale(bounds, function, convex):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([0, 1], bounds=bounds)
+    assert bends_wrongly(function(*m.x.values()), capped=True, floored=False) != convex
+    assert m.x[0].value is None

@@ -148,7 +148,7 @@ def test_a_function_for_solve_can_limit_each_scenario(backend):
 def most_cvar_in_cvxpy(model, scenarios, tail):
     part, cutoff = dcopt.cvxpy.formulate(model, scenarios=scenarios), cp.Variable()
     problem = cp.Problem(cp.Maximize(cutoff - cp.mean(cp.pos(cutoff - part.scenario_profit)) / tail), part.constraints)
-    rough = problem.solve(solver="CLARABEL")
+    rough = problem.solve(solver="HIGHS")
     assert not [each for each in part.plan().warnings if "not valid" in each]
     plan = dcopt.refine(problem, part)
     assert rough == pytest.approx(problem.value, rel=1e-6)

@@ -18,7 +18,7 @@ class Dialect:
 
     time: Callable[[float], Settings] | None = None  # from seconds
     gap: Callable[[float, float], Settings] = lambda absolute, relative: {}
-    shortfall: Callable[[Any], float] = lambda stats: math.inf  # from cvxpy's `extra_stats` of an integer program
+    shortfall: Callable[[Any], float] = lambda raw: math.inf  # of an integer program, from what the solver gave cvxpy
     nest: str | None = None  # the key under which cvxpy wants the solver's own options
     known: tuple[str, ...] | None = None  # all options, for an interface that passes over others in silence
     duals: bool = True
@@ -40,7 +40,7 @@ _OR_TOOLS = Dialect(_time("time_limit_sec"), known=("time_limit_sec", "parameter
 _CVXPY = {
     "clarabel": Dialect(_time("time_limit")),
     "highs": Dialect(
-        _time("time_limit"), _HIGHS_GAP, lambda info: abs(info.objective_function_value - info.mip_dual_bound)
+        _time("time_limit"), _HIGHS_GAP, lambda raw: raw["info"].objective_function_value - raw["info"].mip_dual_bound
     ),
     "scs": Dialect(_time("time_limit_secs")),
     "osqp": Dialect(_time("time_limit")),
@@ -49,21 +49,21 @@ _CVXPY = {
     "scipy": Dialect(
         _time("time_limit"),
         lambda absolute, relative: {"mip_rel_gap": relative / 100},  # it has no absolute one
-        lambda stats: abs(stats["mip_dual_bound"]) * stats["mip_gap"] / max(1 - stats["mip_gap"], 1e-9),
+        lambda raw: raw.fun - raw.mip_dual_bound,
         nest="scipy_options",
     ),
     "scip": Dialect(
         _time("limits/time"),
         _SCIP_GAP,
-        lambda stats: abs(stats["model"].getPrimalbound() - stats["model"].getDualbound()),
+        lambda raw: raw["model"].getPrimalbound() - raw["model"].getDualbound(),
         nest="scip_params",
         duals=False,  # it gives 0 for a row with one variable
     ),
-    "gurobi": Dialect(_time("TimeLimit"), _GUROBI_GAP, lambda model: abs(model.ObjVal - model.ObjBound)),
+    "gurobi": Dialect(_time("TimeLimit"), _GUROBI_GAP, lambda raw: raw["model"].ObjVal - raw["model"].ObjBound),
     "cplex": Dialect(
         _time("timelimit"),
         _gap("mip.tolerances.absmipgap", "mip.tolerances.mipgap"),
-        lambda model: abs(model.solution.get_objective_value() - model.solution.MIP.get_best_objective()),
+        lambda raw: raw["model"].solution.get_objective_value() - raw["model"].solution.MIP.get_best_objective(),
         nest="cplex_params",
     ),
 }
@@ -112,9 +112,11 @@ def _check_with_highs(options: Mapping[str, Any]) -> None:
             raise InputError(f"the option {key} of highs cannot be {value!r}.")
 
 
-def refusal(name: str, options: Mapping[str, Any], said: str) -> InputError | None:
-    """The error for a solver's complaint, if that names one of the user's options."""
+def refusal(name: str, options: Mapping[str, Any], said: str, error: Exception | None = None) -> InputError | None:
+    """The error for a solver's complaint, if that is about one of the user's options."""
     for line in said.splitlines():
         if named := [key for key in options if key.lower() in line.lower()]:
             return InputError(f"{name} does not take the option {named[0]!r} as given: {line.strip()[:300]}")
+    if options and isinstance(error, AttributeError | KeyError | TypeError | ValueError):
+        return InputError(f"{name} does not take the solver_options {dict(options)}: {said}")
     return None

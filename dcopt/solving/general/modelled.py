@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
@@ -25,6 +26,8 @@ class ModelledSession(Session):
         self.given = self._flat(effort.solver_options)
         check_options(solver.name, self.dialect, self.given)
         self._ran = False
+        if not (self.dialect.duals or self.integer):
+            self.note(f"There are no prices, because {solver.name} gives no reliable duals.")
 
     def _flat(self, options: Mapping[str, Any]) -> Settings:
         """A user's options, whether they come plain or nested as cvxpy takes them."""
@@ -40,8 +43,7 @@ class ModelledSession(Session):
         """Our options for one run, in the solver's own words. A user's go on top."""
         name, settings = self.solver.name, self.options()
         if self.integer:
-            worth = sum(part.program.problem.stake for part in self.parts) / 20 / self.money
-            absolute = settings.get("mip_abs_gap", self.effort.mip_gap * worth)
+            absolute = settings["mip_abs_gap"]
             settings = (settings if name == "highs" else {}) | self.dialect.gap(absolute, self.effort.mip_gap)
         if seconds is not None and self.dialect.time:
             settings |= self.dialect.time(seconds)
@@ -55,6 +57,13 @@ class ModelledSession(Session):
     def timed_out(self, seconds: float | None, elapsed: float) -> bool:
         """Whether a run that fell short did so for time. Few interfaces tell that from their other limits."""
         return seconds is not None and self.dialect.time is not None and elapsed >= 0.9 * seconds
+
+    def proved(self, distance: float) -> float:
+        """The distance between a solver's value and its bound, or infinity if it has no bound."""
+        if abs(distance) < 1e19:  # solvers write 1e20 and up for infinity
+            return float(abs(distance))
+        self.note(f"{self.solver.name} gives no bound on the optimum, so the gap is not known.")
+        return math.inf
 
     @abstractmethod
     def standing(self) -> Standing:

@@ -82,7 +82,9 @@ def wrap(engine: Any) -> Solver:
     """A user's own Pyomo solver object."""
     if not (hasattr(engine, "solve") and hasattr(engine, "options")):
         raise InputError(f"solver must be a name, or what pyo.SolverFactory returns, not {engine!r}.")
-    name = str(getattr(engine, "name", type(engine).__name__)).lower()
+    # The appsi solvers have no name, but their classes show it.
+    appsi = [f"appsi_{each.__name__}" for each in type(engine).__mro__ if ".appsi.solvers." in each.__module__]
+    name = str(getattr(engine, "name", None) or next(iter(appsi), type(engine).__name__)).lower()
     return replace(SOLVERS.get(name, Solver(name, ("pyomo",))), engine=engine)
 
 

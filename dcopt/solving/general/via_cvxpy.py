@@ -31,7 +31,6 @@ from dcopt.solving.general.refinement import (
 from dcopt.solving.general.solvers import SOLVERS, Solver
 
 _STATUSES = {"optimal": cp.OPTIMAL, "feasible": cp.OPTIMAL_INACCURATE, "time_limit": cp.USER_LIMIT}
-_NO_BOUND = 1e19  # solvers write 1e20 and up for infinity
 _SQUARES = (
     "The usual cause is a square of large numbers in your own terms: write sum_squares(x / r) <= 1 or "
     "norm(x) <= r in place of sum_squares(x) <= r**2."
@@ -82,7 +81,7 @@ class CvxpySession(ModelledSession):
 
     def run(self, seconds: float | None) -> Run:
         name, problem = self.solver.name, cp.Problem(self._problem.objective, self._constraints())
-        inside = self._solve(problem, seconds)
+        raw, inside = self._solve(problem, seconds)
         if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED and self.enlarged:
             problem = cp.Problem(cp.Minimize(0), problem.constraints)
             self._solve(problem, seconds)
@@ -93,22 +92,15 @@ class CvxpySession(ModelledSession):
         if problem.status.startswith("unbounded"):
             raise unbounded(name)
         if not self.dialect.duals:
-            for constraint in problem.constraints:
-                for dual in constraint.dual_variables:
-                    dual.value = None
-            if not self.integer:
-                self.note(f"There are no prices, because the duals of {name} are not reliable.")
+            for dual in (each for constraint in problem.constraints for each in constraint.dual_variables):
+                dual.value = None
 
         late = problem.status != cp.OPTIMAL and self.timed_out(seconds, inside)
         stopped = OutOfTime(name) if late else SolverError(f"{name} ran out of iterations. Try another solver.")
         if self.integer:
-            stats = problem.solver_stats.extra_stats
-            if name == "highs" and not np.isfinite(stats.objective_function_value):
+            if name == "highs" and not np.isfinite(raw["info"].objective_function_value):
                 raise stopped
-            shortfall = math.inf if stats is None else self.dialect.shortfall(stats)
-            if not shortfall < _NO_BOUND:
-                self.note(f"{name} gives no bound on the optimum, so the gap is not known.")
-            return Run(not late, shortfall if shortfall < _NO_BOUND else math.inf, inside)
+            return Run(not late, self.proved(self.dialect.shortfall(raw)), inside)
         if late or problem.status == cp.USER_LIMIT:
             raise stopped
         if problem.status == cp.OPTIMAL_INACCURATE and not self.solver.options:
@@ -116,8 +108,8 @@ class CvxpySession(ModelledSession):
             return Run(True, math.inf, inside)
         return Run(True, 0.0, inside)
 
-    def _solve(self, problem: cp.Problem, seconds: float | None) -> float:
-        """Leave a status in the problem, and return the time inside the solver."""
+    def _solve(self, problem: cp.Problem, seconds: float | None) -> tuple[Any, float]:
+        """Leave a status in the problem, and return the solver's own result and the time inside it."""
         name, options = self.solver.name, self.settings(seconds) | self.given
         options = {self.dialect.nest: options} if self.dialect.nest else options
         raw, built = None, time.perf_counter()
@@ -125,29 +117,30 @@ class CvxpySession(ModelledSession):
             with warnings.catch_warnings():
                 # The status is read afterwards, and the plan is checked by plain evaluation.
                 warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is either infeasible")
+                warnings.filterwarnings("ignore", "invalid value", module="cvxpy.utilities.bounds")  # it drops those
                 warnings.filterwarnings("error", "Unrecognized options")  # SciPy would go on without them
                 data, chain, inverse = problem.get_problem_data(name.upper(), solver_opts=options)
                 built = time.perf_counter()
                 raw = chain.solve_via_data(problem, data, verbose=self.effort.verbose, solver_opts=options)
                 if _interrupted(name, raw):
                     raise KeyboardInterrupt
-                problem.unpack_results(raw, chain, inverse)
+                if name == "scipy" and "unbounded or infeasible" in raw.message:  # a failure, to cvxpy
+                    problem.unpack(Solution(cp.settings.INFEASIBLE_OR_UNBOUNDED, None, {}, {}, {}))
+                else:
+                    problem.unpack_results(raw, chain, inverse)
         except MemoryError:
             raise
         except Exception as error:  # solvers share no error class
             if raw is not None and self.timed_out(seconds, time.perf_counter() - built):
                 raise OutOfTime(name) from error
             raise self._failure(error, raw) from error
-        return time.perf_counter() - built
+        return raw, time.perf_counter() - built
 
     def _failure(self, error: Exception, raw: Any) -> DcoptError:
         name, said = self.solver.name, str(error).strip()
         if "verbose=True" not in said:
-            if refused := refusal(name, self.given, said):
-                return refused
-            if self.given and raw is None and isinstance(error, TypeError | KeyError | ValueError):
-                return InputError(f"{name} does not take the solver_options {self.given}: {said}")
-            return SolverError(f"{name} failed: {said}")
+            refused = refusal(name, self.given, said, error) if raw is None else None
+            return refused or SolverError(f"{name} failed: {said}")
         if name == "cplex" and (cause := _why_cplex_failed(raw["model"])):
             return SolverError(f"cplex failed: {cause}")
         return SolverError(f"{name} met numerical trouble. {_SQUARES if self.enlarged else 'Try another solver.'}")

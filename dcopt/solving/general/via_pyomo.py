@@ -98,11 +98,12 @@ class PyomoSession(ModelledSession):
 
     def _ask_for_duals(self) -> Any:
         """Import duals just where there are some, and return the direction that the model's suffix should keep."""
-        if self._model.component("dual") is None:
+        wanted = self.dialect.duals and not self.integer
+        if wanted and self._model.component("dual") is None:
             self._model.dual = pyo.Suffix(direction=pyo.Suffix.LOCAL)
-        if not isinstance(suffix := self._model.dual, pyo.Suffix):
+        if not isinstance(suffix := self._model.component("dual"), pyo.Suffix):
             return None
-        direction, wanted = suffix.direction, self.dialect.duals and not self.integer
+        direction = suffix.direction
         suffix.clear()
         suffix.direction = pyo.Suffix.IMPORT if wanted else pyo.Suffix.LOCAL
         return direction
@@ -135,7 +136,7 @@ class PyomoSession(ModelledSession):
         results = self._solve(seconds)
         ending, inside = results.solver.termination_condition, time.perf_counter() - start
         late = ending not in _SOLVED and (ending == Ending.maxTimeLimit or self.timed_out(seconds, inside))
-        if ending == Ending.userInterrupt:
+        if ending == Ending.userInterrupt or (ending == Ending.resourceInterrupt and family(name) == "scip"):
             raise KeyboardInterrupt
         if ending in (Ending.infeasibleOrUnbounded, Ending.other) and self.enlarged and not late:
             ending = self._unbounded_or_not(seconds)
@@ -164,10 +165,16 @@ class PyomoSession(ModelledSession):
         if not (self.integer or self._not_convex):
             return 0.0
         bounds = results.problem.lower_bound, results.problem.upper_bound
-        if all(isinstance(each, int | float) and abs(each) < 1e19 for each in bounds):
-            return float(abs(bounds[1] - bounds[0]))
-        self.note(f"{self.solver.name} gives no bound on the optimum, so the gap is not known.")
-        return math.inf
+        if not all(isinstance(each, int | float) for each in bounds):
+            return self.proved(math.inf)
+        low, high = bounds
+        if self.solver.name == "cbc":  # Pyomo loses its bound within the gap, and else may lose the bound's sign
+            if results.solver.termination_condition not in _SOLVED:
+                high = abs(high) if self._around.sign > 0 else high
+            elif "within gap" in _log_of(self._engine):
+                gaps = {key.lower(): value for key, value in self._options.items()}
+                high = low + max(float(gaps["allowablegap"]), float(gaps["ratiogap"]) * abs(low))
+        return self.proved(high - low)
 
     def _unbounded_or_not(self, seconds: float | None) -> Any:
         """A program that is infeasible or unbounded is unbounded if it has any solution."""
@@ -182,7 +189,7 @@ class PyomoSession(ModelledSession):
     def _solve(self, seconds: float | None) -> Any:
         name, engine = self.solver.name, self._engine
         theirs = dict(engine.options.items()) if self.solver.engine else {}
-        options = self.settings(seconds) | theirs | self.given
+        options = self._options = self.settings(seconds) | theirs | self.given
         try:
             with _options_kept(engine), LoggingIntercept(module="pyomo.opt"):
                 if isinstance(engine, PersistentSolver):  # it would not see the new cuts
@@ -193,7 +200,7 @@ class PyomoSession(ModelledSession):
             raise
         except Exception as error:  # Pyomo's solver interfaces share no error class
             said = f"{error}\n{_complaints(engine)}".strip()
-            raise refusal(name, self.given, said) or SolverError(f"{name} failed: {said}") from error
+            raise refusal(name, self.given, said, error) or SolverError(f"{name} failed: {said}") from error
         if refused := refusal(name, self.given, _complaints(engine)):
             raise refused
         return results
@@ -222,7 +229,7 @@ class PyomoSession(ModelledSession):
         return {name: self._report(constraint) for name, constraint in self._named.items()}
 
     def _report(self, constraint: Any) -> ConstraintReport:
-        dual = None if self.integer else self._model.dual.get(constraint)
+        dual = None if self._dual_direction is None else self._model.dual.get(constraint)
         if dual is not None and (constraint.lb is None or constraint.ub is None):  # solvers differ in sign
             dual = abs(dual) if constraint.lb is None else -abs(dual)
         size = float(self.parts[0].program.problem.size.max())
@@ -235,9 +242,14 @@ def _has_values(results: Any) -> bool:
     return bool(len(results.solution) and results.solution(0).variable)
 
 
+def _log_of(engine: Any) -> str:
+    """What a solver's own program printed, for which Pyomo has no public name."""
+    return str(vars(engine).get("_log") or "")
+
+
 def _complaints(engine: Any) -> str:
     """What a solver's program said of its options. CBC goes on without one that it does not know."""
-    lines = str(vars(engine).get("_log") or "").splitlines()
+    lines = _log_of(engine).splitlines()
     return "\n".join(line for line in lines if re.search(r"(?i)no match|invalid|unknown|not a valid|illegal", line))
 
 
