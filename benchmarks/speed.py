@@ -5,23 +5,19 @@ the growth of the process's peak resident size, which needs Linux.
 """
 
 import json
-import re
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
 
+import processes
 from catalogues import catalogue
 from pages import ROOT, publish
+from processes import seconds
 
 import dcopt
 
 PAGE = "docs/performance.md"
-
-
-def resident(field):
-    return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def work(who, items, samples, limits):
@@ -43,27 +39,8 @@ def checked(plan):
     return plan.objective
 
 
-def measure_here(who, items, samples, limits):
-    if who != "file":
-        work(who, 1, 10, 1)()  # imports
-    job = work(who, items, samples, limits)
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before, times = resident("VmRSS"), []
-    while len(times) < (1 if who.isupper() else 3) or (len(times) < 15 and sum(times) < 8):
-        start = time.perf_counter()
-        objective = job()
-        times.append(time.perf_counter() - start)
-        if len(times) == 1:
-            peak = resident("VmHWM")
-    print(json.dumps({"seconds": min(times), "grown": peak - before, "peak": peak, "objective": objective}))
-
-
 def measure(*case, patience=None):
-    try:
-        run = subprocess.run([sys.executable, __file__, json.dumps(case)], stdout=subprocess.PIPE, timeout=patience)
-    except subprocess.TimeoutExpired:
-        return None
-    return json.loads(run.stdout) if run.returncode == 0 else None
+    return processes.measure(__file__, *case, patience=patience)
 
 
 def fastest_baseline(*case):
@@ -74,10 +51,6 @@ def fastest_baseline(*case):
         if run := measure(solver, *case, patience=patience):
             runs[solver] = run
     return min(runs.items(), key=lambda each: each[1]["seconds"])
-
-
-def seconds(run):
-    return f"{run['seconds'] * 1000:.3g} ms" if run["seconds"] < 0.9995 else f"{run['seconds']:.3g} s"
 
 
 def against_baseline():
@@ -168,7 +141,11 @@ def commands():
 if __name__ == "__main__":
     parts = {"baseline": against_baseline, "scaling": scaling, "commands": commands}
     if sys.argv[1:] and sys.argv[1].startswith("["):
-        measure_here(*json.loads(sys.argv[1]))
+        who, *case = json.loads(sys.argv[1])
+        if who != "file":
+            work(who, 1, 10, 1)()  # imports
+        job = work(who, *case)
+        processes.measure_here(lambda: job, 1 if who.isupper() else 3)
     else:
         for name in sys.argv[1:] or parts:
             parts[name]()

@@ -10,6 +10,7 @@ from dcopt.common.values import Array
 
 FEWEST_ROWS = 256  # below this, building the table costs more than it saves
 _LONGEST = 511
+_SPARE = 28  # counts beyond four standard deviations, since a pack may be far above a slow mover's demand
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +24,7 @@ class CountTable:
     @classmethod
     def of(cls, mean: Array, variance: Array) -> CountTable:
         """By Panjer's recursion, P(n + 1) = P(n) (a n + (1 − a) μ) / (n + 1), in which a = 0 is Poisson."""
-        wanted = np.ceil(mean + 4 * np.sqrt(variance) + 4)
+        wanted = np.ceil(mean + 4 * np.sqrt(variance) + _SPARE)
         length = np.where(wanted <= _LONGEST, wanted, 0).astype(np.intp)
         start = np.cumsum(length + 1) - length - 1
         order = np.argsort(-length.astype(np.int16), kind="stable")  # so that the rows still going come first
@@ -43,12 +44,14 @@ class CountTable:
     def cdf(self, counts: Array) -> tuple[Array, Array]:
         """F at whole numbers."""
         places = self.start + np.minimum(np.maximum(counts + 1, 0), self.length).astype(np.intp)
-        return self.chances[places], counts >= self.length
+        found = self.chances.take(places)
+        return found, (counts >= self.length) & (found < 1 - 1e-15)
 
     def quantile(self, p: Array) -> tuple[Array, Array]:
         """The least count with F ≥ p, by a binary search in all rows at once."""
         below, end = self.start + np.zeros(p.shape, np.intp), self.start + self.length
+        probe = np.empty_like(below)
         for power in reversed(range(int(self.length.max(initial=0)).bit_length())):
-            probe = np.minimum(below + (1 << power), end)
-            below = np.where(self.chances[probe] < p, probe, below)
-        return (below - self.start).astype(float), (below == end) | (p >= 1)
+            np.minimum(np.add(below, 1 << power, out=probe), end, out=probe)
+            below += np.left_shift(self.chances.take(probe) < p, power, dtype=np.intp)
+        return (below - self.start).astype(float), (below >= end) | (p >= 1)

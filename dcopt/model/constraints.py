@@ -205,8 +205,7 @@ class FillRate(Constraint):
         groups = self.groups(model)
         short = groups.sum(demand.shortage(profit.cover(model, levels)))
         wanted = groups.sum(profit.expected_demand(model, levels, demand))
-        unmet = np.divide(short, wanted, out=((short > 1e-9) | (wanted < -1e-6)).astype(float), where=wanted > 1e-9)
-        return np.asarray(np.maximum(1 - unmet, 0))
+        return profit.share_met(short, wanted)
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
         if "shortage" not in rows.terms:
@@ -231,7 +230,7 @@ class CVaR(Constraint):
 
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
         # Rockafellar and Uryasev: CVaR is the largest value of t − E(t − profit)+ / tail.
-        model, scenarios = problem.model, problem.scenarios
+        model, scenarios = problem.model.at_true_costs, problem.scenarios
         assert scenarios is not None
         mask, n = chosen(model, self.where), scenarios.shape[-1]
         short, sure, cutoff, below = (f"{name}_{part}" for part in ("short", "sure", "cutoff", "below"))
@@ -256,7 +255,7 @@ class CVaR(Constraint):
 
     def values(self, problem: Setting, levels: Array) -> Array:
         assert problem.scenarios is not None
-        model, base = problem.model, np.moveaxis(problem.scenarios, -1, 0)
+        model, base = problem.model.at_true_costs, np.moveaxis(problem.scenarios, -1, 0)
         each = profit.realised(model, levels, base, np.maximum(base - profit.cover(model, levels), 0))
         totals = np.sort(each[:, chosen(model, self.where)].sum(axis=1))
         shares = np.clip(self.tail * totals.size - np.arange(totals.size), 0, 1)

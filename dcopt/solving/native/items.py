@@ -112,7 +112,8 @@ class Items(ByItem):
     def value(self, gains: Gains, levels: Array) -> Array:
         """Each item's objective, or −∞ where the levels break one of its promises."""
         shortage = self.shortage(levels)
-        return np.where(self.allow(levels, shortage), gains.value(levels, shortage), -np.inf)
+        value = gains.value(levels, shortage)
+        return np.where(self.allow(levels, shortage), value, -np.inf) if self.covers or self.fills else value
 
     def allow(self, levels: Array, shortage: Array | None = None) -> Array:
         """Whether each item's levels keep its service levels and fill rates."""
@@ -157,8 +158,10 @@ def critical_cover(demand: Demand, gain: Array, mismatch: Array) -> Array:
     """The least z at which F(z) reaches gain / k; infinite where that ratio leaves (0, 1]."""
     ratio = gain / np.maximum(mismatch, _TINY)
     above = ratio > 1
-    cover = demand.quantile(np.where(above | (ratio <= 0), 0.5, ratio))
-    return np.where(ratio <= 0, -np.inf, np.where(above, np.inf, cover))
+    if not (outside := above | (ratio <= 0)).any():
+        return demand.quantile(ratio)
+    cover = demand.quantile(np.where(outside, 0.5, ratio))
+    return np.where(outside, np.where(above, np.inf, -np.inf), cover)
 
 
 def clip(values: Array, low: Array | float, high: Array | float) -> Array:

@@ -64,12 +64,10 @@ class Market:
         """Each item's best levels at these prices."""
         return self.outcome(best_levels(self.items, self.priced(prices)))
 
-    def unpriced(self) -> Outcome:
-        """Each item's best levels with no shared limit."""
-        levels = best_levels(self.items, self.gains)
-        if not self.items.allow(levels).all():
+    def check(self, response: Outcome) -> None:
+        """Raise if an item has no feasible levels, which its response to any prices shows."""
+        if not self.items.allow(response.levels).all():
             raise InfeasibleError("the promises of an item cannot be met within its capacities.")
-        return self.outcome(levels)
 
     def totals(self, terms: Array) -> Array:
         """From one number for each slot to their sum for each limit."""

@@ -26,17 +26,16 @@ _MOST_LEVELS, _MOST_TERMS = 10_000_000, 10_000  # remembered, beyond the few res
 
 def settle(market: Market, tolerance: float = 1e-10) -> Settlement:
     """The optimum if whole lots could be mixed, to within `tolerance` of each stake."""
-    start, prices = market.unpriced(), np.zeros(market.bound.size)
+    if market.bound.size == 1:
+        return settle_one(market, tolerance)
+    start = market.respond(prices := np.zeros(market.bound.size))
+    market.check(start)
     if not (broken := np.flatnonzero(market.broken(start))).size:
         return Settlement(prices, start, float(start.profit.sum()), start.levels)
-    if prices.size == 1:
-        return settle_one(market, start, tolerance)
     # Often the price of one limit is enough for all.
     first = broken[[np.argmin(market.slack(start)[broken])]]
-    alone = market.under(first)
-    found = settle_one(
-        alone, replace(start, terms=(start.terms * (market.limit == first)).sum(axis=0)[None]), tolerance
-    )
+    terms = (start.terms * (market.limit == first)).sum(axis=0)[None]
+    found = settle_one(market.under(first), tolerance, replace(start, terms=terms))
     prices[first], mixed = found.prices, market.outcome(found.levels)
     if market.broken(mixed).any():
         return _settle_many(market, [start, mixed], prices, tolerance)

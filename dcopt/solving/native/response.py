@@ -14,14 +14,17 @@ from dcopt.solving.native.sides import follow_sides
 from dcopt.solving.native.simplex import pivot
 from dcopt.solving.native.sweeps import sweep
 
-_PIECE = 50_000  # items in one branching, whose nodes must fit in memory
+_NODES = 200_000  # in one branching, so that they fit in memory
+_ON_A_LOT = 1e-10  # of a typical quantity
 
 
 def best_levels(items: Items, gains: Gains) -> Array:
     """The optimal levels, in whole lots where the items have them."""
     if items.lots is None:
         return best_fractions(items, gains)
-    count, most = len(items.low), max(4 * _PIECE >> items.low.shape[1], 1)
+    if items.low.shape[1] == 1:
+        return _nearest_lots(items, gains)
+    count, most = len(items.low), max(_NODES >> items.low.shape[1], 1)
     if count <= most:
         return _best_lots(items, gains)
     pieces = np.array_split(np.arange(count), count // most + 1)
@@ -63,6 +66,16 @@ def _mended(items: Items, gains: Gains, levels: Array, held: Array, duals: Array
     return levels
 
 
+def _nearest_lots(items: Items, gains: Gains) -> Array:
+    """With one channel, the best whole order is next to the best in fractions."""
+    assert items.lots is not None
+    levels, noise = best_fractions(items, gains), _ON_A_LOT * items.size
+    down, up = items.lots.below(levels + noise), items.lots.above(levels - noise)
+    down, up = (np.where(end == start, levels, end) for end, start in ((down, levels + noise), (up, levels - noise)))
+    down, up = clip(down, items.low, items.high), clip(up, items.low, items.high)
+    return np.where((items.value(gains, up) > items.value(gains, down))[:, None], up, down)
+
+
 def _best_lots(items: Items, gains: Gains) -> Array:
     """Branch and bound, one depth at a time for all items. A node is an item with a narrower box."""
     levels, owner = best_fractions(items, gains), np.arange(len(items.low))
@@ -70,12 +83,13 @@ def _best_lots(items: Items, gains: Gains) -> Array:
     negligible, odd = 1e-12 * per_item(gains.mismatch * items.size), items.odd.any()
     while True:
         assert items.lots is not None
-        noise = 1e-10 * items.size
+        noise = _ON_A_LOT * items.size
         down, up = items.lots.below(levels + noise), items.lots.above(levels - noise)
         apart = up - down
         levels = np.where((apart <= 0) & (up != levels - noise), up, levels)
         split = in_any_channel(apart > 0)
-        value, leaves = items.value(gains, levels), np.flatnonzero(~split)
+        leaves = np.flatnonzero(~split)
+        value = items.value(gains, levels)
         np.maximum.at(record, owner[leaves], value[leaves])
         winners = leaves[(value[leaves] == record[owner[leaves]]) & (value[leaves] > -np.inf)]
         found[owner[winners]] = levels[winners]
@@ -90,5 +104,4 @@ def _best_lots(items: Items, gains: Gains) -> Array:
         levels[held] = bound
         np.copyto(items.low, levels, where=held & upper[:, None])
         np.copyto(items.high, levels, where=held & ~upper[:, None])
-        if levels.shape[1] > 1:
-            levels = best_fractions(items, gains) if odd else _mended(items, gains, levels, held)
+        levels = best_fractions(items, gains) if odd else _mended(items, gains, levels, held)

@@ -29,7 +29,9 @@ def pivot(items: Items, gains: Gains) -> Array:
     bounds, found, rows = signs * corner / unit, np.empty((count, width)), np.arange(count)
     for _ in range(_PIVOTS_PER_CHANNEL * width):
         inverse = np.linalg.inv(basis)
-        corner = (inverse @ bounds[:, :, None])[:, :, 0] * unit
+        corner = inverse @ bounds[:, :, None]
+        # Close tangents make a basis nearly singular. One correction puts the corner back on all of them.
+        corner = (corner + inverse @ (bounds[:, :, None] - basis @ corner))[:, :, 0] * unit
         found[rows] = clip(corner[:, :width], items.low, items.high)
         row, bound, broken = _most_broken(items, corner, unit)
         duals, steps = (np.stack([cost, row], axis=1) @ inverse).swapaxes(0, 1)

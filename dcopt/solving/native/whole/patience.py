@@ -47,6 +47,12 @@ class Patience:
         part._deadline = time.monotonic() + share * (self._deadline - time.monotonic())
         return part
 
+    def renewed(self) -> Patience:
+        """The same, as if the gap had just halved."""
+        again = copy.copy(self)
+        again._since = time.monotonic()
+        return again
+
     def status(self, shortfall: float, profit: float) -> str:
         if shortfall <= self.enough(profit):
             return "optimal"

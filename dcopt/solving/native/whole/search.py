@@ -227,7 +227,7 @@ class _Search:
             return
         market = self.market.holding(outcome, free)
         with suppress(InfeasibleError):
-            search = _Search(market, _settled(market, self.patience), self.patience)
+            search = _Search(market, _settled(market, self.patience), self.patience.renewed())
             search._keep(outcome.take(free))
             search.run()
             if search.plan is not None:
