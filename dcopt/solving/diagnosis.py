@@ -10,6 +10,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dcopt.common.display import amount
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
@@ -18,19 +20,21 @@ from dcopt.model.problem import Problem
 from dcopt.model.rows import Side
 from dcopt.plans.plan import describe_limit
 from dcopt.plans.review import Solution
+from dcopt.program.orders import working_ceiling
 from dcopt.program.program import Program
 from dcopt.solving.general.refinement import Effort, OutOfTime, run_to_optimum
 from dcopt.solving.general.via_highs import HighsSession
+from dcopt.solving.native import solver as native
 
 log = logging.getLogger("dcopt")
 _CONFLICT_SECONDS, _FIGURE_SECONDS = 60, 20  # for each program of the one search, and for all of the other
 _MOST_SUBSETS = 200  # tried in search of a conflict smaller than the first one found
-_MOST_ROWS_TO_BISECT = 5000
+_MOST_ROWS_FOR_HIGHS = 200
 _MOST_GROUPS = 8  # of one constraint that are named; a conflict that needs more goes by the constraint's name
 
 
 def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError | None:
-    """The error that explains the model's infeasibility, or None if HiGHS finds it feasible.
+    """The error that explains the model's infeasibility, or None if it proves feasible.
 
     The search for each limit gives up after `seconds`.
     """
@@ -138,9 +142,24 @@ def _best(program: Program, objective: dict[str, Array], deadline: float) -> Arr
     return run_to_optimum(HighsSession(program, objective, Effort(left)))[0].levels
 
 
+def _is_large(problem: Problem) -> bool:
+    """Whether to ask the native solver. HiGHS is an independent check on it, but too slow for a catalogue."""
+    return problem.size.size > _MOST_ROWS_FOR_HIGHS and native.obstacle(problem) is None
+
+
+def _natively(problem: Problem, pushed: str | None, deadline: float) -> Array:
+    if (left := deadline - time.monotonic()) <= 0:
+        raise OutOfTime("native")
+    ceiling = np.minimum(1000 * working_ceiling(problem), problem.model.highest)
+    return native.furthest(problem, ceiling, Effort(left), pushed)
+
+
 def _feasible(problem: Problem, constraints: Mapping[str, Constraint], deadline: float) -> bool:
     try:
-        _best(Program(problem.with_only(constraints), profit_matters=False), {}, deadline)
+        if _is_large(some := problem.with_only(constraints)):
+            _natively(some, None, deadline)
+        else:
+            _best(Program(some, profit_matters=False), {}, deadline)
     except InfeasibleError:
         return False
     return True
@@ -175,6 +194,8 @@ def _optimised(
 ) -> float | None:
     """For a limit on one total: push the total as far as the other constraints allow."""
     both = problem.with_only({**others, name: alone})
+    if _is_large(both):
+        return float(alone.values(both, _natively(both, name, deadline))[0])
     program = Program(both, profit_matters=False)
     limit = next(rows for rows in program.rows if rows.limit and rows.limit[0] == name)
     program.rows.remove(limit)
@@ -199,7 +220,7 @@ def _bisected(
         moved = replace(alone, min=limit) if side == "min" else replace(alone, max=limit)
         return _feasible(problem, {**others, name: moved}, deadline)
 
-    if problem.size.size > _MOST_ROWS_TO_BISECT or holds(bad):
+    if holds(bad):
         return None
     for _ in range(17):
         middle = (good + bad) / 2
@@ -241,6 +262,6 @@ def explained(
         if otherwise is not None:
             raise otherwise() from None
         raise SolverError(
-            f"{error} But a check with HiGHS finds the model feasible, so it is badly scaled or only just "
+            f"{error} But a second check finds the model feasible, so it is badly scaled or only just "
             "feasible. Give each channel a capacity, loosen the tightest limit, or try another solver."
         ) from None

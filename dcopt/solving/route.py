@@ -7,16 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcopt.errors import NotApplicableError, UnboundedError
+from dcopt.common.values import Frozen
+from dcopt.errors import DcoptError, NotApplicableError, UnboundedError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
+from dcopt.plans.limits import constraint_reports
 from dcopt.plans.plan import Plan
 from dcopt.plans.review import Route, Solution, conclude
 from dcopt.solving.ceilings import refuse_free_stock, under_ceilings
 from dcopt.solving.closed_form import Declined, closed_form
 from dcopt.solving.diagnosis import explained
 from dcopt.solving.general.optimum import by_general
-from dcopt.solving.general.refinement import Effort
 from dcopt.solving.general.solvers import find
 from dcopt.solving.native import solver as native
 from dcopt.solving.options import Options
@@ -40,7 +41,7 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
             if options.method == "closed-form":
                 raise
             route = replace(route, notes=(f"T{str(reason)[1:]}",))
-    if not model.constraints and not options.functions:
+    if not options.functions:
         refuse_free_stock(problem)
     if general is None and not options.needs_general:
         if (plan := _by_native(problem, route, options)) is not None:
@@ -49,7 +50,8 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
         if options.native:
             raise NotApplicableError(f"the solver native does not apply, because {obstacle}. Use the solver highs.")
         route = replace(route, notes=(*route.notes, f"The native solver does not apply, because {obstacle}."))
-    return by_general(problem, replace(route, backend=backend, formulation=options.formulation), general, options)
+    plan = by_general(problem, replace(route, backend=backend, formulation=options.formulation), general, options)
+    return _with_rough_prices(problem, plan, options) if problem.model.integer and model.constraints else plan
 
 
 def _by_closed_form(problem: Problem) -> Plan:
@@ -62,12 +64,9 @@ def _by_closed_form(problem: Problem) -> Plan:
 
 def _by_native(problem: Problem, route: Route, options: Options) -> Plan | None:
     """The native solver's plan, if it has one. It leaves out limits on scenarios, which serves if they then hold."""
-    constraints, effort = problem.model.constraints, Effort(options.time_limit, options.mip_gap)
-    risks = [each for each in constraints.values() if each.needs_scenarios]
-    rest = (
-        problem.with_only({name: each for name, each in constraints.items() if each not in risks}) if risks else problem
-    )
-    _ = rest.rows  # a promise that cannot hold on any stock says so here
+    risks = [each for each in problem.model.constraints.values() if each.needs_scenarios]
+    rest, effort = _without_risks(problem), options.effort
+    _ = rest.rows  # a promise that no stock can keep says so here, in its own words
     if native.obstacle(rest):
         return None
 
@@ -83,3 +82,28 @@ def _by_native(problem: Problem, route: Route, options: Options) -> Plan | None:
     if any(each.room(problem, solution.levels) < 0 for each in risks):
         return None
     return conclude(problem, solution, replace(route, solver="native"))
+
+
+def _with_rough_prices(problem: Problem, plan: Plan, options: Options) -> Plan:
+    """An integer program has no duals. Its limits get the prices that bound its profit, or those of its fractions."""
+    try:
+        if options.functions or native.obstacle(problem):
+            none = np.zeros(plan.levels.shape)
+            relaxed = Problem(replace(problem.model, case_pack=none, min_order=none), problem.scenarios)
+            route, solver = Route(plan.method, plan.backend), find(str(plan.solver), plan.backend)[0]
+            priced = by_general(relaxed, route, solver, options).constraints
+        else:
+            priced = constraint_reports(problem, plan.levels, native.rough_duals(problem, plan.levels))
+    except DcoptError:  # the plan stands without them
+        return plan
+    reports = {
+        name: replace(each, binding=each.binding or priced[name].binding, shadow_price=priced[name].shadow_price)
+        for name, each in plan.constraints.items()
+    }
+    return replace(plan, constraints=Frozen(reports))
+
+
+def _without_risks(problem: Problem) -> Problem:
+    """The problem without its limits on scenarios."""
+    kept = {name: each for name, each in problem.model.constraints.items() if not each.needs_scenarios}
+    return problem if len(kept) == len(problem.model.constraints) else problem.with_only(kept)

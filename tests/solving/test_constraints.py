@@ -95,7 +95,7 @@ def test_cvar_asks_for_scenarios_and_says_so():
         dcopt.solve(model, method="exact")
 
 
-@pytest.mark.parametrize("route", HIGHS)
+@pytest.mark.parametrize("route", [route("native"), *HIGHS])
 @pytest.mark.parametrize("seed", range(8))
 def test_case_packs_and_minimum_orders_match_enumeration(seed, route):
     rng = np.random.default_rng(seed)
@@ -116,7 +116,8 @@ def test_case_packs_and_minimum_orders_match_enumeration(seed, route):
     plan = dcopt.solve(model, **route)
     assert plan.levels.tolist() == best.tolist()
     assert plan.gap <= 1e-6
-    assert plan.constraints["cash"].shadow_price is None
+    held = not np.array_equal(plan.levels, dcopt.solve(model.with_constraints(cash=None)).levels)
+    assert (plan.constraints["cash"].binding, plan.constraints["cash"].shadow_price > 0) == (held, held)
 
 
 @pytest.mark.parametrize("solver", ["clarabel", *(pytest.param(s, marks=needs(s)) for s in ("ecos", "ipopt"))])
@@ -125,7 +126,7 @@ def test_a_solver_that_cannot_do_integers_says_so(solver):
         dcopt.solve(dcopt.paper_model().with_values({"store.case_pack": 12}), solver=solver)
 
 
-@pytest.mark.parametrize("route", HIGHS)
+@pytest.mark.parametrize("route", [route("native"), *HIGHS])
 def test_a_loose_gap_is_reported_and_holds(route):
     model = dcopt.load(MODELS / "catalogue.toml").with_values({"store.case_pack": 6, "online.case_pack": 4})
     loose, tight = (dcopt.solve(model, mip_gap=gap, **route) for gap in (0.05, 1e-5))

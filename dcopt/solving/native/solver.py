@@ -7,21 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcopt.common.values import Array, times
+from dcopt.common.values import Array
 from dcopt.model import profit
 from dcopt.model.problem import Problem
 from dcopt.plans.review import Solution
-from dcopt.program.program import working_ceiling
+from dcopt.program.orders import working_ceiling
 from dcopt.solving.general.refinement import Effort
-from dcopt.solving.native.items import Gains, Items
-from dcopt.solving.native.market import Market
+from dcopt.solving.native.duals import duals_of
+from dcopt.solving.native.items import Gains
 from dcopt.solving.native.prices import settle
-from dcopt.solving.native.response import best_fractions, best_levels
-from dcopt.solving.native.setup import is_coupled, is_shared, market_of, on_lots, promise_kind
+from dcopt.solving.native.response import best_levels
+from dcopt.solving.native.setup import is_coupled, is_shared, market_of, on_lots
 from dcopt.solving.native.whole.patience import Patience
 
 _MOST_WHOLE_CHANNELS = 10  # an item's branching doubles with each
-_NUDGE = 1e-6  # of a typical quantity, for the prices of one item's own limits
 
 
 def obstacle(problem: Problem) -> str | None:
@@ -58,13 +57,35 @@ def solve_native(problem: Problem, ceiling: Array, effort: Effort) -> Solution:
         levels, prices, shortfall = whole_plan(market, patience)
         status = patience.status(shortfall, float(market.outcome(levels).profit.sum()))
 
-    shared = list(filter(is_shared, problem.rows))
-    parts = np.split(prices * unit, np.cumsum([rows.bound.size for rows in shared]))
-    duals = {rows.name: part for rows, part in zip(shared, parts, strict=False)}
-    own, capacity_price = _own_prices(problem, market, prices, levels)
-    solution = Solution(levels.reshape(shape), status, max(float(shortfall), 0.0), duals | own, capacity_price)
+    duals, capacity_price = duals_of(problem, market, unit, prices, levels)
+    solution = Solution(levels.reshape(shape), status, max(float(shortfall), 0.0), duals, capacity_price)
     solution.solve_seconds = time.perf_counter() - start
     return solution
+
+
+def rough_duals(problem: Problem, levels: Array) -> dict[str, Array]:
+    """The duals that native would give a whole plan with these levels, which another solver found."""
+    market, unit = market_of(
+        problem, np.minimum(np.maximum(working_ceiling(problem), 2 * levels), problem.model.highest)
+    )
+    return duals_of(problem, market, unit, settle(market, 1e-8).prices, levels.reshape(market.items.low.shape))[0]
+
+
+def furthest(problem: Problem, ceiling: Array, effort: Effort, limit: str | None = None) -> Array:
+    """Levels that keep all constraints, but go as far towards the total `limit` as the others allow."""
+    market, _ = market_of(problem, ceiling)
+    owners = np.array([rows.limit and rows.limit[0] for rows in problem.rows if is_shared(rows) for _ in rows.bound])
+    scale, pushed = float(market.stakes.sum()), np.array([owner == limit for owner in owners], bool)
+    if pushed.any():
+        # A trace of profit settles what the limit leaves open.
+        faint = replace(market, gains=Gains(1e-9 * market.gains.linear, 1e-9 * market.gains.mismatch))
+        market = replace(market, gains=faint.priced(pushed * 1.0)).under(np.flatnonzero(~pushed))
+    if market.items.lots is None:
+        return settle(market, 1e-8 if limit else 1e-3).levels.reshape(ceiling.shape)
+    from dcopt.solving.native.whole.search import whole_plan
+
+    effort = replace(effort, mip_gap=1e-5 if limit else 1)
+    return whole_plan(market, Patience(effort, lambda _: 1 / scale))[0].reshape(ceiling.shape)
 
 
 def best_from(problem: Problem, on_hand: Array) -> Array:
@@ -79,57 +100,3 @@ def best_from(problem: Problem, on_hand: Array) -> Array:
         items = replace(items, lots=replace(items.lots, on_hand=on_hand.reshape(low.shape)))
     items = on_lots(items.within(low, np.maximum(capacity[every], low)))
     return best_levels(items, market.gains.take(every)).reshape(on_hand.shape)
-
-
-def _own_prices(
-    problem: Problem, market: Market, prices: Array, levels: Array
-) -> tuple[dict[str, Array], Array | None]:
-    """The duals of the promises and of the capacities, with the shared limits paid for.
-
-    In whole lots a small change is worth nothing, so a promise gets the price that it has in fractions.
-    """
-    model, items, duals = problem.model, market.items, dict[str, Array]()
-    promises = [rows for rows in problem.rows if not is_shared(rows)]
-    full = np.flatnonzero(
-        model.present & (np.abs(levels.reshape(model.shape) - model.capacity) <= _NUDGE * problem.size)
-    )
-    capacity_price = None if model.integer else np.zeros(model.shape)
-    if not promises and (capacity_price is None or not full.size):
-        return duals, capacity_price
-    gains = market.priced(prices)
-    if capacity_price is None:
-        levels = best_fractions(items, gains)
-    else:
-        capacity_price.ravel()[full] = _worth(items, gains, None, full)
-    cover, near = times(items.matrix, levels), _NUDGE * items.size.ravel()
-    unpriced = np.ones((3, levels.size), bool)
-    for rows in promises:
-        at, kind = rows.positions, promise_kind(rows)
-        assert at is not None
-        values = {"level": levels, "cover": cover, "shortage": items.shortage(levels) if kind == 2 else cover}
-        room = sum(matrix @ values[name].ravel() for name, matrix in rows.terms.items()) - rows.bound
-        tight = (room <= near[at]) & unpriced[kind, at]
-        duals[rows.name] = np.zeros(at.size)
-        duals[rows.name][tight] = _worth(items, gains, kind, at[tight])
-        unpriced[kind, at[tight]] = False  # two equal promises share one price
-    return duals, capacity_price
-
-
-def _worth(items: Items, gains: Gains, promise: int | None, positions: Array) -> Array:
-    """The gain per unit by which a promise of this kind, or else the capacity, is relaxed, for each position in turn.
-
-    A one-sided difference needs no density, so it is right at the steps of discrete demand too.
-    """
-    if not positions.size:
-        return np.zeros(0)
-    item, channel = np.divmod(positions, items.low.shape[1])
-    tight, loose, gains = items.take(item), items.take(item), gains.take(item)
-    nudge, where = _NUDGE * items.size[item, channel], (np.arange(item.size), channel)
-    if promise is None:
-        loose.high[where] += nudge
-    elif promise == 2 and loose.fills is not None:
-        loose.fills.allowance[where] += nudge
-    elif loose.covers is not None:
-        (loose.covers.high if promise else loose.covers.low)[where] += nudge if promise else -nudge
-    values = [gains.value(levels := best_fractions(each, gains), each.shortage(levels)) for each in (loose, tight)]
-    return np.asarray(np.maximum(values[0] - values[1], 0) / nudge)
