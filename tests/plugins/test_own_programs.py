@@ -281,3 +281,12 @@ def test_convexity_is_judged_within_bounds_and_on_any_scale(bounds, function, co
     m.x = pyo.Var([0, 1], bounds=bounds)
     assert bends_wrongly(function(*m.x.values()), capped=True, floored=False) != convex
     assert m.x[0].value is None
+
+
+def test_a_reward_in_the_objective_alone_is_not_valid(capfd):
+    m, _ = holder(samples=10)
+    m.goal.set_value(m.s.profit + 90 * m.s.expected_shortage["item", "store"])
+    with pytest.raises(dcopt.InputError, match="not valid: expected_shortage of channel 'store'"):
+        dcopt.refine(m, m.s)
+    assert not any(each.fixed for each in m.component_data_objects(pyo.Var))
+    assert capfd.readouterr() == ("", "")

@@ -9,6 +9,7 @@ import typing
 from functools import cache
 
 import cvxpy as cp
+import highspy
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -186,6 +187,19 @@ def test_refine_takes_a_solver_object_and_leaves_it_as_it_was(route):
     plan = dcopt.refine(m, block, solver=engine, time_limit=20)
     assert (plan.solver, dict(engine.options.items())) == (route["solver"].lower(), {})
     assert m.goal() == pytest.approx(dcopt.solve(LIMITED, samples=10).objective - 1, rel=1e-6)
+
+
+def test_highs_in_pyomo_gets_the_time_that_is_left_and_does_not_keep_it(monkeypatch):
+    m = pyo.ConcreteModel()
+    m.s = dcopt.pyomo.formulate(LIMITED, cuts=4)
+    m.goal = pyo.Objective(expr=m.s.profit, sense=pyo.maximize)
+    runs, run, engine = [], highspy.Highs.run, pyo.SolverFactory("highs")
+    monkeypatch.setattr(highspy.Highs, "getRunTime", lambda _: 1000.0 * len(runs))
+    monkeypatch.setattr(highspy.Highs, "run", lambda it: runs.append(it.getOptionValue("time_limit")[1]) or run(it))
+    dcopt.refine(m, m.s, solver=engine, time_limit=100)
+    assert runs[:2] == pytest.approx([100, 1100], abs=50)
+    engine.solve(m)
+    assert runs[-1] == np.inf
 
 
 @needs("ipopt")

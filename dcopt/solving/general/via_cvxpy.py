@@ -82,7 +82,7 @@ class CvxpySession(ModelledSession):
     def run(self, seconds: float | None) -> Run:
         name, problem = self.solver.name, cp.Problem(self._problem.objective, self._constraints())
         raw, inside = self._solve(problem, seconds)
-        if problem.status == cp.settings.INFEASIBLE_OR_UNBOUNDED and self.enlarged:
+        if "unbounded" in problem.status and self.enlarged:  # only if it has any solution, which few solvers check
             problem = cp.Problem(cp.Minimize(0), problem.constraints)
             self._solve(problem, seconds)
             if problem.status in cp.settings.SOLUTION_PRESENT:

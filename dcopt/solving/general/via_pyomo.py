@@ -112,6 +112,8 @@ class PyomoSession(ModelledSession):
         # A suffix that still imports would break the next solve once the model has integers. Its values stay.
         if self._dual_direction is not None:
             self._model.dual.direction = self._dual_direction
+        if highs := self._highs():  # our time limit and gap must not stay in a user's solver object
+            highs.resetOptions()
 
     @classmethod
     def of(
@@ -186,10 +188,19 @@ class PyomoSession(ModelledSession):
             objective.expr = goal
         return Ending.unbounded if ending in _SOLVED else Ending.infeasible
 
+    def _highs(self) -> Any:
+        """The instance of HiGHS that Pyomo keeps from one solve to the next, if there is one."""
+        return vars(self._engine).get("_solver_model") if family(self.solver.name) == "highs" else None
+
     def _solve(self, seconds: float | None) -> Any:
         name, engine = self.solver.name, self._engine
         theirs = dict(engine.options.items()) if self.solver.engine else {}
-        options = self._options = self.settings(seconds) | theirs | self.given
+        ours = self.settings(seconds)
+        if family(name) == "highs":
+            ours["output_flag"] = self.effort.verbose  # or it remarks on each change of the model
+            if seconds is not None and not self.integer and (highs := self._highs()):
+                ours["time_limit"] += highs.getRunTime()  # its clock adds up over the runs of a linear program
+        options = self._options = ours | theirs | self.given
         try:
             with _options_kept(engine), LoggingIntercept(module="pyomo.opt"):
                 if isinstance(engine, PersistentSolver):  # it would not see the new cuts
