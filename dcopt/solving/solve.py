@@ -100,6 +100,8 @@ def solve(
     with narrated(verbose):
         plan = _solve(model, options, confidence, replications, horizon, grid)
         log.info("%s by method %s, solver %s", plan.status, plan.method, plan.solver or "none")
+        for note in plan.notes:
+            log.info("%s", note)
     return plan
 
 

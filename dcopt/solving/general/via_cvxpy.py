@@ -12,7 +12,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
-from dcopt.cvxpy import CvxpyFormulation, Part, formulation_of
+from dcopt.cvxpy.formulation import CvxpyFormulation
+from dcopt.cvxpy.part import Part, formulation_of
 from dcopt.errors import DcoptError, InfeasibleError, InputError, SolverError
 from dcopt.plans.plan import ConstraintReport
 from dcopt.program.program import Program
