@@ -16,7 +16,7 @@ from dcopt.demand.demand import Demand, Group
 from dcopt.demand.families import FAMILIES, Constant, Family
 from dcopt.demand.from_scipy import Continuous, from_scipy, is_scipy
 from dcopt.demand.samples import Empirical, Samples
-from dcopt.errors import InputError, choose, keyword, located
+from dcopt.errors import InputError, RowError, choose, keyword, located
 
 ReadSamples = Callable[[str, str], Array]  # from a file's name and a column's name to its numbers
 
@@ -91,9 +91,8 @@ def _parametric(layout: Layout, family: type[Family], rows: Array, defaults: lis
     for faults in (finite, distribution.faults()):
         for broken, key, rule in faults:
             if broken.any():
-                at = int(np.argmax(broken))
-                place = layout.place(rows[at], key, ".base_demand")
-                raise InputError(f"{place}: {key} is {parameters[key][at]:g}, but must be {rule}.")
+                remark = f"{key} is {parameters[key][np.argmax(broken)]:g}, but must be {rule}."
+                raise layout.fault(np.isin(np.arange(len(layout.table)), rows[broken]), key, remark, ".base_demand")
     certain = distribution.certain()
     yield layout.positions[rows[~certain]], distribution.take(~certain)
     yield layout.positions[rows[certain]], Constant(distribution.take(certain).expected())
@@ -105,15 +104,23 @@ def _sampled(
     columns = {key: layout.table.cells(key) for key in PARAMETERS["samples"] if key in layout.table.names}
     sets: dict[object, Samples] = {}  # rows that take their channel's samples share one copy
     members: dict[object, list[int]] = defaultdict(list)
+    faults: dict[int, str] = {}
     for row in rows.tolist():
         channel = layout.channel_of[row]
         own = {key: cells[row] for key, cells in columns.items() if not is_empty(cells[row])}
         owner = ("row", row) if own else ("channel", channel)
         if owner not in sets:
             entry = own if "values" in own else defaults[channel] | own
-            with located(layout.place(row, next(iter(own), "values"), ".base_demand")):
-                sets[owner] = _samples(entry, read_samples)
+            try:
+                with located(layout.place(row, next(iter(own), "values"), ".base_demand")):
+                    sets[owner] = _samples(entry, read_samples)
+            except InputError as error:
+                if not own or "file" in own or "column" in own:
+                    raise InputError(str(error)) from None  # any rows that it names are of the file of samples
+                faults[row] = str(error)
         members[owner].append(layout.positions[row])
+    if faults:
+        raise RowError(faults[min(faults)], np.array(list(faults)))
     by_size = defaultdict(list)  # sets of like size go together, so that padding at most doubles them
     for key, samples in sets.items():
         by_size[samples.values.size.bit_length()].append(key)

@@ -5,17 +5,20 @@ A single item is a table of one row per channel with nothing filled in, so there
 
 from __future__ import annotations
 
-import difflib
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypedDict
 
 import numpy as np
 
+from dcopt.building import ordinary
 from dcopt.building.base_demand import DEMAND_COLUMNS, ReadSamples, assemble_demand
 from dcopt.building.layout import Layout
 from dcopt.building.schedule import SCHEDULE_COLUMNS, read_schedule
-from dcopt.common.tables import Frame, Source, factorize
+from dcopt.common.faults import from_good_rows
+from dcopt.common.headers import look_alikes
+from dcopt.common.tables import Frame, Source
 from dcopt.common.values import LARGEST, Array, keyed, number, numbers, read_only
 from dcopt.errors import InputError, choose, hint, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, CellError, Column
@@ -58,11 +61,12 @@ def build(
     season: Sequence[float] | None = None,
     period: str | None = None,
     look_ahead: bool | None = None,
+    skip_bad_rows: bool = False,
 ) -> Model:
     """A model from the same keys as a model file.
 
-    `items` is an item table as a DataFrame or a mapping of columns. `base_demand` may also be one of
-    dcopt's distributions or any SciPy distribution.
+    `items` is an item table as a pandas, Polars or Arrow table, or a mapping of columns. `base_demand` may also be
+    one of dcopt's distributions or any SciPy distribution. `skip_bad_rows` is as in `load`.
 
     >>> import dcopt
     >>> shop = Channel(price=10, cost=6, unmet="lost", base_demand=dcopt.Uniform(0, 100))
@@ -70,13 +74,45 @@ def build(
     array([[40.]])
     """
     keys = {"channels": channels, "items": items, "constraints": constraints, "name": name, "season": season}
-    return assemble({"discount": discount, "period": period, "look_ahead": look_ahead, **keys})
+    document = {"discount": discount, "period": period, "look_ahead": look_ahead, **keys}
+    return assemble_given(document, skip_bad_rows=skip_bad_rows)
+
+
+def assemble_given(
+    document: Mapping[str, Any],
+    read_samples: ReadSamples | None = None,
+    *,
+    demand_needed: bool = True,
+    skip_bad_rows: bool = False,
+) -> Model:
+    """As `assemble`, for a user's own item table. All its bad rows are reported at once, or skipped."""
+    key = next((key for key, value in document.items() if keyword(str(key)) == "items" and value is not None), None)
+    if key is None:
+        return assemble(document, read_samples, demand_needed=demand_needed)
+
+    def make(table: Source) -> Model:
+        return assemble({**document, key: table}, read_samples, demand_needed=demand_needed, plan_round=True)
+
+    model, skipped = from_good_rows(item_table(document[key]), make, skip_bad_rows)
+    return replace(model, warnings=(*skipped, *model.warnings)) if skipped else model
+
+
+def item_table(items: Any) -> Source:
+    return items if isinstance(items, Source) else Frame(items, "the item table")
 
 
 def assemble(
-    document: Mapping[str, Any], read_samples: ReadSamples | None = None, *, demand_needed: bool = True
+    document: Mapping[str, Any],
+    read_samples: ReadSamples | None = None,
+    *,
+    demand_needed: bool = True,
+    plan_round: bool = False,
 ) -> Model:
-    """The model that a document describes. Without `demand_needed`, missing demand counts as zero."""
+    """The model that a document describes.
+
+    Without `demand_needed`, missing demand counts as zero. With `plan_round`, oversold stock and clearance prices are
+    no errors.
+    """
     version = document.get("format", FORMAT)
     if version != FORMAT or isinstance(version, bool):
         raise InputError(f"format is {version!r}, but this dcopt reads format {FORMAT}. A newer dcopt may read it.")
@@ -87,19 +123,25 @@ def assemble(
         str(name).strip(): keyed(f"channels.{name}", keys, Channel.__annotations__)
         for name, keys in _named("channels", document).items()
     }
-    layout = Layout(_item_table(document, channels), channels, from_table="items" in document)
+    layout = Layout(_rows(document, channels), channels, from_table="items" in document)
     constraints = {name: as_constraint(name, each) for name, each in _named("constraints", document).items()}
     further = _further_columns(layout)
-    named = _named_columns(constraints)
+    named = named_columns(constraints)
     schedule = read_schedule(layout, named, has_period="period" in document, period_needed=demand_needed)
-    schedule.fields |= {key: layout.spread(_numbers(layout, key)) for key in NUMBER_KEYS}
+    rows, backorder = {key: _numbers(layout, key) for key in NUMBER_KEYS}, _backorder(layout)
+    if plan_round:
+        schedule.warnings += ordinary.count_oversold_as_none(layout, rows["on_hand"], backorder)
+        cleared = ordinary.write_down(layout, rows, backorder, number("discount", document["discount"], 0, 1))
+        doubts = schedule.fields["doubts"]
+        doubts[ordinary.CLEARANCE] = layout.spread(cleared) | doubts.get(ordinary.CLEARANCE, False)
+    schedule.fields |= {key: layout.spread(values) for key, values in rows.items()}
     try:
         return Model(
             discount=document["discount"],
             items=layout.items,
             channels=layout.channels,
             present=layout.spread(np.ones(len(layout.table), bool)),
-            backorder=layout.spread(_backorder(layout)),
+            backorder=layout.spread(backorder),
             stock_effect=_stock_effect(layout),
             base_demand=assemble_demand(layout, read_samples, needed=demand_needed),
             season=_season(layout, document.get("season", [1])),
@@ -111,7 +153,7 @@ def assemble(
             **schedule.fields,
         )
     except CellError as error:
-        raise InputError(f"{layout.place(layout.row_at(error.position), error.key)}: {error.fault}") from None
+        raise layout.fault(np.isin(layout.positions, error.positions), error.key, error.fault) from None
 
 
 def _named(key: str, document: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -128,9 +170,9 @@ def _switch(given: Any) -> Any:
     return {"true": True, "false": False}.get(given.lower(), given) if isinstance(given, str) else given
 
 
-def _item_table(document: Mapping[str, Any], channels: Mapping[str, Any]) -> Source:
+def _rows(document: Mapping[str, Any], channels: Mapping[str, Any]) -> Source:
     if (items := document.get("items")) is not None:
-        return items if isinstance(items, Source) else Frame(items, "the item table")
+        return item_table(items)
     if not channels:
         raise InputError("there is no channel. Add a table such as [channels.store]; `dcopt example` shows one.")
     name = document.get("name", "item")
@@ -175,7 +217,7 @@ def _stock_effect(layout: Layout) -> Array:
         name = f"effect_{keyword(source)}"
         values = layout.filled(name, defaults)
         if (huge := np.abs(values) > LARGEST).any():
-            raise InputError(f"{layout.place(int(np.argmax(huge)), name)}: an effect must be a finite number.")
+            raise layout.fault(huge, name, "an effect must be a finite number.")
         columns.append(layout.spread(values))
     stocked = layout.spread(np.ones(len(layout.table)))
     return np.asarray(np.stack(columns, axis=2) * stocked[:, None, :] + 0.0)
@@ -214,7 +256,7 @@ def _weight_columns(constraints: Mapping[str, Constraint]) -> list[str]:
     return [keyword(name) for name in weights if isinstance(name, str)]
 
 
-def _named_columns(constraints: Mapping[str, Constraint]) -> list[str]:
+def named_columns(constraints: Mapping[str, Constraint]) -> list[str]:
     return _weight_columns(constraints) + label_columns(constraints)
 
 
@@ -226,20 +268,25 @@ def label_columns(constraints: Mapping[str, Constraint]) -> list[str]:
 def _column(layout: Layout, name: str, constraints: Mapping[str, Constraint]) -> Column:
     # Only a column that serves as weights must hold numbers, and then its errors can name the cell.
     values = layout.table.numbers(name, strict=name in _weight_columns(constraints))
-    if values.ndim > 1:  # every cell holds a list
-        values = np.full(len(values), np.nan)
-    spellings, codes = factorize(layout.table.text(name))
+    spellings, codes = layout.table.spellings(name)
     text = layout.spread(np.array(spellings, object)[codes], "")
     return Column(read_only(text, object), read_only(layout.spread(values, np.nan)))
 
 
 def _doubts(layout: Layout, further: list[str], used: list[str]) -> list[str]:
     """Warnings about what is allowed in an item table but looks like a slip."""
-    unused = [name for name in _known_columns(layout) if name not in layout.table.names]
+    free = [name for name in further if name not in used]
+    meant = {
+        name: key
+        for key in _known_columns(layout)[::-1]
+        if key not in layout.table.names
+        for name in look_alikes(key, free)
+    }
     doubts = [
-        f"The column {name!r} of the item table is not used. If it means {close[0]!r}, rename it."
-        for name in further
-        if name not in used and (close := difflib.get_close_matches(name, unused, 1, 0.8))
+        f"The column {layout.table.header(name)!r} of the item table is not used. If it means {meant[name]!r}, rename it"
+        + (', and write days as in "10 days".' if meant[name] == "lead_time" else ".")
+        for name in free
+        if name in meant
     ]
     empty = set(range(len(layout.channels))) - set(np.unique(layout.channel_of).tolist())
     return doubts + [f"No row of the item table is in channel {layout.channels[at]!r}." for at in sorted(empty)]

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.tables import Source, factorize, is_empty, repeated
+from dcopt.common.tables import Source, is_empty
 from dcopt.common.values import Array
-from dcopt.errors import InputError, choose, keyword, located
+from dcopt.errors import InputError, RowError, choose, keyword
 
 MOST_EFFECTS = 100_000_000  # items × channels², the largest array of a model
 
@@ -18,12 +18,14 @@ class Layout:
     """An item table, together with the channel tables that fill in what it leaves out."""
 
     def __init__(self, table: Source, declared: Mapping[str, Mapping[str, Any]], *, from_table: bool) -> None:
+        if "channel" not in table.names and len(declared) == 1:
+            table = table.with_constant("channel", *declared)
         table.require(["item", "channel"])
         if not len(table):
             raise InputError(f"{table.title} has no rows. Give one for each item and channel.")
-        self.table, self.from_table = table, from_table
-        items, item_of = factorize(table.labels("item"))
-        spellings, codes = factorize(table.labels("channel"))
+        self.table, self.from_table, self._declared = table, from_table, len(declared)
+        items, item_of = table.coded_labels("item")
+        spellings, codes = table.coded_labels("channel")
         names = {keyword(name): name for name in declared}
         for spelling in spellings:
             names.setdefault(keyword(spelling), spelling)
@@ -37,11 +39,15 @@ class Layout:
         self.defaults = {name: declared.get(name, {}) for name in self.channels}
         self.channel_of = np.array([order[keyword(spelling)] for spelling in spellings])[codes]
         self.positions = item_of * len(self.channels) + self.channel_of
-        if twice := repeated(self.positions):
-            first, again = twice
-            raise InputError(
-                f"{table.place(again, 'item')}: item {items[item_of[again]]!r} in channel "
-                f"{self.channels[self.channel_of[again]]!r} is a duplicate of {table.place(first, 'item')}. Keep one."
+        if np.bincount(self.positions).max() > 1:
+            twice = np.ones(len(table), bool)
+            twice[np.unique(self.positions, return_index=True)[1]] = False
+            again = int(np.argmax(twice))
+            raise table.fault(
+                twice,
+                "item",
+                f"item {items[item_of[again]]!r} in channel {self.channels[self.channel_of[again]]!r} is a duplicate "
+                f"of row {table.row_numbers[np.argmax(self.positions == self.positions[again])]}. Keep one.",
             )
 
     @property
@@ -54,8 +60,9 @@ class Layout:
         array.ravel()[self.positions] = values
         return array
 
-    def row_at(self, position: int) -> int:
-        return int(np.argmax(self.positions == position))
+    def own(self, name: str) -> Array:
+        """Which rows have a value in this column, and so do not take their channel's."""
+        return ~self.table.empty(name) if name in self.table.names else np.zeros(len(self.table), bool)
 
     def filled(self, name: str, defaults: Sequence[float]) -> Array:
         """A column of numbers, with each channel's default where the table has none."""
@@ -70,11 +77,22 @@ class Layout:
         values: Array = np.array(defaults, object)[self.channel_of]
         if name not in self.table.names:
             return values
-        spellings, codes = factorize(self.table.text(name))
+        spellings, codes = self.table.spellings(name)
+        options = list(options)
+        known = {"", *map(keyword, options)}
         for at, spelling in enumerate(spellings):
-            with located(self.table.place(int(np.argmax(codes == at)), name)):
+            try:
                 values[codes == at] = choose(name, spelling, options) if spelling else values[codes == at]
+            except InputError as error:
+                strange = np.array([keyword(each) not in known for each in spellings])[codes] | (codes == at)
+                raise self.table.fault(strange, name, str(error)) from None
         return values
+
+    def fault(self, rows: Array, name: str, remark: str, table: str = "") -> InputError:
+        """The error for a mask of rows with a wrong value. Only a row's own value makes it a bad row."""
+        first = int(np.argmax(rows))
+        message, own = f"{self.place(first, name, table)}: {remark}", rows & self.own(name)
+        return RowError(message, np.flatnonzero(own)) if own[first] else InputError(message)
 
     def place(self, row: int, name: str, table: str = "") -> str:
         """Where a row's value came from: its cell, or else its channel's table."""
@@ -89,7 +107,10 @@ class Layout:
             row = int(np.argmax(missing))
             channel = f"channels.{self.channels[self.channel_of[row]]}{table}"
             if self.from_table:
-                raise InputError(
-                    f"{self.table.place(row, name)}: {name} is missing. Give it here or in {channel}{form}."
+                error = self.table.fault(missing, name, f"{name} is missing. Give it here or in {channel}{form}.")
+                at = self.channel_of[row]
+                of_channel = (
+                    name not in self.table.names and at < self._declared and missing[self.channel_of == at].all()
                 )
+                raise InputError(str(error)) if of_channel else error
             raise InputError(f"{channel}: {name} is missing. Add it{form}.")

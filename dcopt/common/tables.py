@@ -49,6 +49,11 @@ class Source:
         """An error for all the rows of a mask. `remark` is about the first."""
         return RowError(f"{self.place(int(np.argmax(rows)), name)}: {remark}", np.flatnonzero(rows))
 
+    def remark(self, rows: Array, name: str, words: str) -> str:
+        """A warning about the rows of a mask, which names the first."""
+        others = f" (and {rows.sum() - 1:,} more)" if rows.sum() > 1 else ""
+        return f"{self.place(int(np.argmax(rows)), name)}{others}: {words}."
+
     def slipped(self) -> Array:
         """Which rows have another number of cells than the header."""
         return np.isin(np.arange(len(self)), [row for error in self.broken for row in error.rows])

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.building.base_demand import DEMAND_COLUMNS, ReadSamples
-from dcopt.building.build import FORMAT, Channel, assemble, label_columns
+from dcopt.building.build import FORMAT, Channel, assemble_given, named_columns
 from dcopt.building.document import to_document
 from dcopt.building.schedule import SCHEDULE_COLUMNS
 from dcopt.common.headers import TOTAL
@@ -75,7 +75,10 @@ def read_document(path: Path, reading: Reading) -> tuple[dict[str, Any], ReadSam
     for key in [key for key in document if keyword(key) == "items"]:
         if not isinstance(document[key], str):
             raise InputError('items must be the path of an item table, as in items = "items.csv".')
-        document[key] = whole(read_table(_beside(path, document[key]), reading, ["item"], ["channel"]))
+        channels = [value for name, value in document.items() if keyword(name) == "channels"]
+        lone = any(isinstance(each, Mapping) and len(each) == 1 for each in channels)  # which every row is in
+        required = ["item"] if lone else ["item", "channel"]
+        document[key] = read_table(_beside(path, document[key]), reading, required, ["channel"])
     return document, read_samples
 
 
@@ -83,12 +86,12 @@ def model_of(
     document: Mapping[str, Any], read_samples: ReadSamples | None, reading: Reading, *, demand_needed: bool = True
 ) -> Model:
     """Without `demand_needed` the document may be a price list, whose demand counts as zero."""
-    model = assemble(document, read_samples, demand_needed=demand_needed)
+    model = assemble_given(document, read_samples, demand_needed=demand_needed, skip_bad_rows=reading.skip_bad_rows)
     for table in document.values():
         if isinstance(table, Source):
-            weights = [keyword(str(getattr(each, "weights", ""))) for each in model.constraints.values()]
-            reading.used |= set(table.names) - set(model.columns)
-            reading.used |= set(table.names) & {*SCHEDULE_COLUMNS, *weights, *label_columns(model.constraints)}
+            reading.used |= set(table.names) - (
+                set(model.columns) - {*SCHEDULE_COLUMNS, *named_columns(model.constraints)}
+            )
     return model
 
 

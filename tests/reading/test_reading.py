@@ -1,4 +1,6 @@
 import io
+import re
+import zipfile
 from datetime import datetime
 
 import numpy as np
@@ -8,8 +10,11 @@ from support import MODELS
 
 import dcopt
 from dcopt.common.tables import Frame
+from dcopt.reading import grids
 from dcopt.reading.dates import read_dates
 from dcopt.reading.numerals import parse
+from dcopt.reading.options import Reading
+from dcopt.reading.tables import read_table
 
 MODEL = 'discount = 0.9\nitems = "items.csv"\n[channels.store]\nunmet = "lost"\n'
 CLEAN = """item,channel,price,cost,distribution,mean,on_hand
@@ -83,6 +88,8 @@ def test_every_form_of_a_table_gives_the_same_model(form, file):
         (CLEAN.replace(",1200,7", ",12"), "row 3: there are 6 cells"),
         (CLEAN.replace("00123", '"00123'), "row 2: a quotation mark is never closed"),
         (CLEAN.replace("600", "$600").replace("2.25", "€2.25"), "another currency"),
+        (CLEAN.replace("café", "Чайник").encode("cp1251"), "row 3.*--encoding.*'Чайник' in cp1251"),
+        (b"PAR1\0\0PAR1", "parquet"),
         (CLEAN.replace("cost", "Price"), "two columns are called 'price'"),
         (CLEAN.replace("item", "sku"), "no column 'item'.*--columns"),
         (CLEAN + "Total,,1259.5,,,,\n", "row 4, column 'channel': the cell is empty"),
@@ -183,3 +190,101 @@ def test_a_model_file_in_any_encoding_and_case(encoding, file):
     model = dcopt.load(file("model.toml", f'name = "café"\n{text}'.replace("\n", "\r\n").encode(encoding)))
     assert model.items == ("café",)
     assert np.array_equal(dcopt.closed_form(model), dcopt.closed_form(dcopt.paper_model()))
+
+
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [
+        ("cp1252", "crème brûlée;Größe;jalapeño;smørrebrød;limão;tiramisù;Kid’s mug – 20°;N°5;2m³;£3"),
+        ("cp1250", "Hrnek bílý;Konvice červená;Talíř"),
+        ("cp1250", "Żółty kubek;Łyżka"),
+        ("cp1250", "kőbögre;fűszer"),
+        ("cp1253", "κούπα"),
+        ("cp1254", "kaşık;şişe"),
+        ("cp1257", "krūze;lėkštė"),
+        ("koi8_r", "чай"),
+        ("shift_jis", "マグカップ;急須"),
+        ("gbk", "杯子;水壶"),
+        ("cp850", "Müsli;Käse"),
+        ("mac_roman", "café;crème"),
+    ],
+)
+def test_a_legacy_code_page_is_read_right_or_refused(encoding, names, file):
+    rows = "".join(f"{name},2,1,poisson,3\n" for name in names.split(";"))
+    file("items.csv", f"item,price,cost,distribution,mean\n{rows}".encode(encoding))
+    path = file("model.toml", MODEL)
+    assert dcopt.load(path, encoding=encoding).items == tuple(names.split(";"))
+    if encoding == "cp1252":
+        assert dcopt.load(path).items == tuple(names.split(";"))
+    else:
+        with pytest.raises(dcopt.InputError, match="--encoding"):
+            dcopt.load(path)
+
+
+def with_cell(xml, prefixed=False, calculated=True):
+    """A workbook in which this XML stands for the cell G3."""
+    source, content = zipfile.ZipFile(io.BytesIO(workbook(ROWS))), io.BytesIO()
+    with zipfile.ZipFile(content, "w") as target:
+        for name in source.namelist():
+            text = source.read(name).decode()
+            if name.endswith("sheet2.xml"):
+                text = re.sub(r'<c r="G3".*?</c>', xml, text)
+                text = re.sub(r"<(/?)(?=\w)", r"<\1x:", text).replace("xmlns=", "xmlns:x=") if prefixed else text
+            target.writestr(name, text.replace('fullCalcOnLoad="1"', "") if calculated else text)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize("prefixed", [False, True])
+@pytest.mark.parametrize(
+    ("xml", "calculated", "value"),
+    [
+        ('<c r="G3"><f>3+4</f><v>7</v></c>', False, 7),
+        ('<c r="G3"><f>3-3</f><v>0</v></c>', True, 0),
+        ('<c r="G3" t="str"><f>""</f><v></v></c>', True, 0),
+        ('<c r="G3"><f>3+4</f><v>0</v></c>', False, None),
+        ('<c s="0" r="G3"><f>3+4</f></c>', True, None),
+        ('<c r="G3" t="str"><f>3+4</f></c>', True, None),
+        ('<c r="G3"><f t="shared" si="0"/><v/></c>', True, None),
+    ],
+)
+def test_a_formula_counts_only_with_its_result(xml, calculated, value, prefixed, file):
+    file("items.csv", with_cell(xml, prefixed, calculated))
+    if value is None:
+        with pytest.raises(dcopt.InputError, match="cell G3: the formula has no stored result"):
+            dcopt.load(file("model.toml", MODEL))
+    else:
+        assert dcopt.load(file("model.toml", MODEL)).on_hand[1, 0] == value
+
+
+def test_a_formula_from_xlsxwriter_is_not_zero(file, tmp_path):
+    with pytest.importorskip("xlsxwriter").Workbook(tmp_path / "items.csv") as book:
+        sheet = book.add_worksheet()
+        for at, row in enumerate(ROWS):
+            sheet.write_row(at, 0, row)
+        sheet.write_formula("G3", "=3+4")
+    with pytest.raises(dcopt.InputError, match="cell G3"):
+        dcopt.load(file("model.toml", MODEL))
+
+
+def test_a_merged_range_has_its_value_in_every_cell(file):
+    def merge(sheet):
+        sheet["G3"] = 5
+        for cells in ("A1:G1", "B3:B4", "G3:G4"):
+            sheet.merge_cells(cells)
+
+    file("items.csv", workbook([["Prices"], *ROWS], edit=merge))
+    assert dcopt.load(file("model.toml", MODEL)).on_hand.tolist() == [[5], [5]]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_plain_text_is_split_as_the_parser_splits_it(seed, file, monkeypatch):
+    monkeypatch.setattr(grids, "_CHARACTERS", 40)
+    rng = np.random.default_rng(seed)
+    widths = rng.choice([3, 0, 2, 4], 60, p=[0.85, 0.05, 0.05, 0.05])
+    text = "a,b,c\n" + "\n".join(",".join(rng.choice(["1", " x", "", "é"], width)) for width in widths)
+
+    def read(text):
+        table = read_table(file("t.csv", text), Reading(), ["a", "b"])
+        return [table.text(name) for name in "abc"], table.row_numbers.tolist(), table.slipped().tolist()
+
+    assert read(text) == read(text.replace("a", '"a"'))

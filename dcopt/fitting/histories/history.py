@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcopt.building.ordinary import CLEARANCE
 from dcopt.common.values import Array
 from dcopt.fitting.histories.calendar import Calendar, closed_weekdays, weekday
 from dcopt.fitting.histories.stock import Stock, last_stock, read_counts
@@ -148,7 +149,8 @@ class History:
         prices, last = self.prices, self._last_stock
         wanted = prices.present & ~self.stock_given & (prices.discount > 0)
         on_hand = np.where(self.stock_given, prices.on_hand, np.where(wanted, np.nan_to_num(last), 0))
-        return replace(prices, period=self.period, on_hand=on_hand, doubts={NO_STOCK: wanted & np.isnan(last)})
+        doubts = {doubt: rows for doubt, rows in prices.doubts.items() if doubt == CLEARANCE}  # not an earlier fit's
+        return replace(prices, period=self.period, on_hand=on_hand, doubts=doubts | {NO_STOCK: wanted & np.isnan(last)})
 
     @cached_property
     def assumptions(self) -> tuple[str, ...]:

@@ -22,7 +22,7 @@ def without_totals(table: Source, model: Model, notes: list[str]) -> Source:
         labels, codes = table.spellings("item")
         totals = [at for at, label in enumerate(labels) if TOTAL.fullmatch(label) and label not in model.items]
         if (rows := np.isin(codes, totals)).any():
-            notes.append(str(table.fault(rows, "item", "this looks like a total, not an item, and is left out.")))
+            notes.append(table.remark(rows, "item", "this looks like a total, not an item, and is left out"))
             return table.take(np.flatnonzero(~rows))
     return table
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.building.build import item_table
 from dcopt.common.cells import Coded
-from dcopt.common.tables import Frame, Source
+from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, keyword, located
 from dcopt.files.models import model_of, read_document
@@ -33,8 +34,7 @@ def read_prices(given: PathLike | Model | Mapping[str, Any], reading: Reading) -
     channels = [keyword(name) for name in model.channels]
     for name, channel in _by_keyword(keys.get("channels", {})).items():
         stated[:, channels.index(name)] |= "on_hand" in _by_keyword(channel)
-    table = keys.get("items", {})
-    table = table if isinstance(table, Source) else Frame(table, "the item table")
+    table = item_table(keys.get("items", {}))
     if "on_hand" in table.names:
         items = _places(table.spellings("item"), model.items)
         homes = _places(_keywords(table.spellings("channel")), channels) if "channel" in table.names else 0 * items
@@ -93,11 +93,5 @@ def positions_of(table: Source, items: Coded | None, channels: Array, model: Mod
         if not known.any():
             raise InputError(f"no item of {table.title} is in the model; {first}, and the model's {model.items[0]!r}.")
         remark = f"left out, because the model lacks the item or does not stock it there; {first}"
-        notes.append(counted(table, ~known, "item", remark))
+        notes.append(table.remark(~known, "item", remark))
     return np.where(known, positions, -1)
-
-
-def counted(table: Source, rows: Array, name: str, remark: str) -> str:
-    """A warning that names the first of these rows."""
-    others = f" (and {rows.sum() - 1:,} more)" if rows.sum() > 1 else ""
-    return f"{table.place(int(np.argmax(rows)), name)}{others}: {remark}."

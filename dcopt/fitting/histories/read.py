@@ -20,7 +20,7 @@ from dcopt.fitting.histories.form import KEYS, Form
 from dcopt.fitting.histories.headings import open_history
 from dcopt.fitting.histories.history import History
 from dcopt.fitting.histories.placing import Placing, read_control
-from dcopt.fitting.histories.prices import counted, for_items, positions_of, read_prices
+from dcopt.fitting.histories.prices import for_items, positions_of, read_prices
 from dcopt.fitting.histories.summing import summed, whole_periods
 from dcopt.model.model import Model
 from dcopt.reading.options import PathLike, Reading
@@ -59,7 +59,7 @@ def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], read
     notes += reading.idle_columns([*KEYS, *Channel.__annotations__])
     for name, meaning in (("sales", "net of returns"), ("stock", "none, or as a backlog where demand waits")):
         if name in placed and (negative := placed[name][0].values[name] < 0).any():
-            notes.append(counted(placed[name][0].table, negative, name, f"negative {name}, taken as {meaning}"))
+            notes.append(placed[name][0].table.remark(negative, name, f"negative {name}, taken as {meaning}"))
     return _gathered(placed, prices, stated, form, notes)
 
 

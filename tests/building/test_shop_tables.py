@@ -1,0 +1,164 @@
+"""Item tables as shops and analysts have them."""
+
+import pandas as pd
+import pytest
+from scipy import stats
+
+import dcopt
+
+MODEL = """discount = 0.999
+items = "items.csv"
+[channels.store]
+price = 10
+cost = 6
+holding = 0.2
+unmet = "lost"
+"""
+STORE = {"store": {"price": 10, "cost": 6, "holding": 0.2, "unmet": "lost"}}
+
+
+def test_oversold_stock_and_a_clearance_price_are_planned_round(file, tmp_path):
+    file(
+        "items.csv",
+        "item,channel,distribution,mean,price,on_hand,supplier,title\nmug,store,poisson,5,10,3,Acme,Mug\n"
+        "jug,store,poisson,5,10,-1,Acme,Jug\nsale,store,poisson,5,4,2,Acme,Clearance\n",
+    )
+    model, level = dcopt.load(file("model.toml", MODEL)), stats.poisson(5).ppf(4 / 4.206)
+    dcopt.save(model, tmp_path / "saved.toml")
+    for plan in (dcopt.solve(model), dcopt.solve(dcopt.load(tmp_path / "saved.toml"), solver="highs")):
+        assert plan.orders.ravel() == pytest.approx([level - 3, level, 0])
+        assert sum("'sale'" in each and "below cost" in each for each in plan.warnings) == 1
+    assert "row 3, column 'on_hand': stock is negative, and counts as 0" in model.warnings[0]
+    with pytest.raises(dcopt.InputError, match="not concave"):  # a value that is set on purpose is not mended
+        model.with_values({"items.mug.store.price": 4})
+
+
+def test_a_clearance_price_outlasts_a_fit():
+    prices = {"discount": 0.999, "channels": STORE, "items": {"item": ["a", "b"], "price": [10, 4]}}
+    sales = {"item": ["a", "b"], "2025-01-06": [5, 5], "2025-01-13": [6, 6], "2025-01-20": [4, 4]}
+    plan = dcopt.solve(dcopt.fit(sales, prices).model)
+    assert (plan.orders.ravel() > 0).tolist() == [True, False]
+    assert any("below cost" in each for each in plan.warnings)
+
+
+@pytest.mark.parametrize(
+    ("items", "store"),
+    [({"price": [4, 3]}, {}), ({}, {"price": 4}), ({}, {"on_hand": -1}), ({"price": [10, -4]}, {})],
+)
+def test_what_is_no_single_rows_affair_stays_an_error(items, store):
+    items = {"item": ["a", "b"], "distribution": ["poisson"] * 2, "mean": [1, 2]} | items
+    with pytest.raises(dcopt.InputError, match="must be at least"):
+        dcopt.build(discount=0.999, items=items, channels={"store": STORE["store"] | store})
+
+
+def test_lead_times_are_used_and_a_look_alike_is_pointed_out(file):
+    file(
+        "items.csv",
+        "item,channel,distribution,mean,stock,on_order,lead_time\n"
+        "mug,store,poisson,20,500,100,14\njug,store,poisson,5,80,24,7\n",
+    )
+    model = dcopt.load(file("model.toml", MODEL))
+    assert (model.lead_time.tolist(), model.on_order_total.tolist()) == ([[14], [7]], [[100], [24]])
+    assert model.warnings == ("The column 'stock' of the item table is not used. If it means 'on_hand', rename it.",)
+    assert dcopt.load(file("model.toml", MODEL), columns={"on_hand": "stock"}).warnings == ()
+    idle = dcopt.load(file("model.toml", MODEL), columns={"onhand": "stock"}).warnings[-1]
+    assert "onhand=stock has no use" in idle
+    assert "Did you mean on_hand=stock?" in idle
+
+
+@pytest.mark.parametrize(
+    ("header", "key"),
+    [
+        ("Qty on hand", "on_hand"),
+        ("Variant Inventory Qty", "on_hand"),
+        ("Qty on order", "on_order"),
+        ("Lead time (days)", "lead_time"),
+        ("MOQ", "min_order"),
+        ("Pack size", "case_pack"),
+        ("Cost per item", "cost"),
+        ("holdng", "holding"),
+        ("supplier", None),
+        ("reorder", None),
+        ("coast", "cost"),
+        ("colour", None),
+    ],
+)
+def test_a_hint_points_to_the_right_key(header, key):
+    items = {"item": ["a"], "distribution": ["poisson"], "mean": [1], header: [1]}
+    warnings = dcopt.build(discount=0.9, items=items, channels=STORE).warnings
+    assert [f"If it means {key!r}" in each for each in warnings] == [True] * bool(key)
+
+
+UNTIDY = """item,distribution,mean,price,values
+good,poisson,5,10,
+a,poisson,five,10,
+b,poisson,?,10,
+,poisson,5,10,
+good,poisson,6,10,
+c,poison,5,10,
+d,poisson,-5,10,
+e,poisson,5,-1,
+f,poisson,5,-2,
+g,poisson,,10,
+h,samples,,10,1 x
+i,poisson,5
+fine,samples,,10,1 3
+"""
+
+
+def test_all_bad_rows_are_reported_at_once_or_skipped(file, run):
+    file("items.csv", UNTIDY)
+    refused = run("solve", path := file("model.toml", MODEL))
+    causes = [
+        "row 13: there are 3 cells",
+        "row 5, column 'item': the cell is empty",
+        "row 6, column 'item': item 'good' in channel 'store' is a duplicate of row 2",
+        "row 7, column 'distribution'",
+        "row 3, column 'mean': 'five' is not a number. Correct the cell. Likewise row 4.",
+        "row 11, column 'mean': mean is missing",
+        "row 8, column 'mean': mean is -5",
+        "row 12, column 'values'",
+        "row 9, column 'price': price is -1, but must be at least 0. Likewise row 10.",
+    ]
+    plan = run("solve", path, "--skip-bad-rows", "--format", "json").json
+    for shown in (refused.err.splitlines()[1:-1], plan["warnings"]):
+        assert all(cause in line for cause, line in zip(causes, shown, strict=True))
+    assert (refused.code, [(row["item"], row["expected_demand"]) for row in plan["rows"]]) == (
+        2,
+        [("good", 5), ("fine", 2)],
+    )
+
+
+@pytest.mark.parametrize("library", ["pandas", "nullable", "polars", "lazy", "pyarrow", "parquet"])
+def test_any_table_gives_the_same_plan_and_merges_back(library, file, tmp_path):
+    columns = {
+        "item": [4006381333931, 7, 12],
+        "channel": ["store"] * 3,
+        "distribution": ["poisson", "normal", "samples"],
+        "mean": [5, 50, None],
+        "sd": [None, 4.5, None],
+        "values": [None, None, [1.0, 3.0]],
+        "on_order": [[1.0, 2.0], [0.0, 5.0], [1.0, 1.0]],
+        "lead_time": [3, 3, 3],
+    }
+    table = pd.DataFrame(columns)
+    if library in ("pandas", "nullable"):
+        given = table.convert_dtypes() if library == "nullable" else table
+    elif library in ("polars", "lazy"):
+        given = getattr(pytest.importorskip("polars"), "LazyFrame" if library == "lazy" else "DataFrame")(columns)
+    else:
+        given = pytest.importorskip("pyarrow").table(columns)
+    model = dcopt.build(discount=0.999, items=given, channels=STORE)
+    if library == "parquet":
+        table.to_parquet(tmp_path / "items.csv")
+        model = dcopt.load(file("model.toml", MODEL))
+    plan = dcopt.solve(model)
+    plain = dcopt.solve(dcopt.build(discount=0.999, items=columns | {"item": ["x", "y", "z"]}, channels=STORE))
+    merged = table[::-1].merge(plan.to_frame(), on=["item", "channel"])
+    assert merged.level.tolist() == pytest.approx(plain.levels.ravel()[::-1], rel=0.02)
+    assert [type(row["item"]) for row in plan.rows] == [str] * 3
+    assert dcopt.solve(model.with_values({"items.7.store.price": 11})).to_frame()["item"].tolist() == columns["item"]
+    if library in ("polars", "pyarrow"):
+        levels = {"item": columns["item"], "channel": columns["channel"], "level": plan.levels.ravel()}
+        levels = type(given)(levels) if library == "polars" else given.from_pydict(levels)
+        assert dcopt.evaluate(model, levels).profit == pytest.approx(plan.profit)
