@@ -80,15 +80,18 @@ def json_text(result: Result) -> str:
 
 def csv_text(table: Table) -> str:
     """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
-
-    def guarded(cells: Iterable[Any]) -> list[Any]:
-        return [f"'{cell}" if type(cell) is str and _FORMULA.match(cell) else cell for cell in cells]
-
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(guarded(table))
-    writer.writerows(zip(*(guarded(plain(cells)) for cells in table.values()), strict=True))
+    writer.writerow(map(_csv_cell, table))
+    writer.writerows(zip(*(map(_csv_cell, plain(cells)) for cells in table.values()), strict=True))
     return text.getvalue()
+
+
+def _csv_cell(cell: Any) -> Any:
+    if type(cell) is float:
+        text = repr(cell)
+        return f"{text}0" if text[-4:-3] == "." and 1 <= abs(cell) < 1000 else text  # 1.125 might be a thousand
+    return f"'{cell}" if type(cell) is str and _FORMULA.match(cell) else cell
 
 
 def _workbook(result: Result) -> bytes:

@@ -23,7 +23,7 @@ _LABELS = ("item", "channel", "date")  # never numbers, so they say nothing abou
 _EVIDENCE = 2000  # cells per column that are searched for it
 _THREE_DECIMALS = re.compile(r"^[\s+-]*[1-9]\d{0,2}[.,]\d{3}\s*$", re.MULTILINE)
 _HUNDREDS = re.compile(r"\s*[1-9]\d\d\s*")
-_GUARDED = re.compile(r"'(?='*[-=+@])|=\"(?=[^\"]*\"$)")
+_GUARDED = re.compile(r"""\A\s*(?:'(?='*[-=+@])|="([^"]*)"\s*\Z)""")
 
 
 class Sheet(Source):
@@ -31,9 +31,10 @@ class Sheet(Source):
 
     def __init__(self, title: str, grid: Grid, reading: Reading) -> None:
         self._reading, self._delimiter, self._currencies = reading, grid.delimiter, list[str]()
-        headers = [self._text(column.header) for column in grid.columns]
+        given = list(map(_unguarded, grid.columns)) if grid.delimiter else grid.columns
+        headers = [column.header for column in given]
         columns: dict[str, Cells] = {}
-        for at, (name, column) in enumerate(zip(reading.rename(headers), grid.columns, strict=True)):
+        for at, (name, column) in enumerate(zip(reading.rename(headers), given, strict=True)):
             if name in columns:
                 raise InputError(f"{title}: two columns are called {name!r}. Rename or remove one.")
             if name or not all(map(is_empty, column.values)):
@@ -50,11 +51,7 @@ class Sheet(Source):
                 self.broken.append(RowError(f"{title}, row {grid.numbers[found[0]]}: {cause}", found))
 
     def _text(self, cell: Any) -> str:
-        text = cell.strip() if type(cell) is str else str(as_text(cell))
-        # Undo the two ways in which a CSV file tells a spreadsheet that a cell is text.
-        if self._delimiter and text[:1] in "'=" and (guard := _GUARDED.match(text)):
-            return text[1:] if guard[0] == "'" else text[2:-1]
-        return text
+        return str(as_text(cell))  # a code in a file is text, whatever it looks like
 
     def _plain(self, name: str, cells: Sequence[Any]) -> Array | None:
         """The whole column at once, if it holds only bare numbers that can be read in one way."""
@@ -118,3 +115,12 @@ class Sheet(Source):
                 if all(readings):
                     found[name] = {next(iter(values)) for values in readings if len(values) == 1}
         return found
+
+
+def _unguarded(column: Cells) -> Cells:
+    """Undo the two ways in which a CSV file tells a spreadsheet that a cell is text."""
+    cells = [column.header, *column.values]
+    if "'" not in (text := "".join(cells)) and '="' not in text:
+        return column
+    header, *values = (_GUARDED.sub(r"\1", cell) for cell in cells)
+    return Cells(header, values, column.codes)
