@@ -283,8 +283,8 @@ def _doubts(layout: Layout, further: list[str], used: list[str]) -> list[str]:
         for name in look_alikes(key, free)
     }
     doubts = [
-        f"The column {layout.table.header(name)!r} of the item table is not used. If it means {meant[name]!r}, rename it"
-        + (', and write days as in "10 days".' if meant[name] == "lead_time" else ".")
+        f"The column {layout.table.header(name)!r} of the item table is not used. If it means {meant[name]!r}, "
+        + ('rename it, and write days as in "10 days".' if meant[name] == "lead_time" else "rename it.")
         for name in free
         if name in meant
     ]

@@ -31,6 +31,6 @@ def write_down(layout: Layout, rows: dict[str, Array], backorder: Array, discoun
     if (cleared := loses & sound & ~backorder).any():
         cleared &= layout.own("price") | layout.own("cost")
     if cleared.all() and cleared.size > 1:  # more likely, two columns are swapped
-        return np.zeros_like(cleared)
+        return np.zeros(cleared.size, bool)
     cost[cleared], rows["capacity"][cleared] = price[cleared], 0
     return np.asarray(cleared)

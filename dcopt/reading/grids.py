@@ -136,7 +136,7 @@ def _grid(header: Row, pieces: Iterator[Piece], top: int, delimiter: str | None)
             parts.append(np.fromiter(map(numbers.__getitem__, column), np.int32, widths.size))
         beyond = [[not is_empty(cell) for cell in column] for column in cells[named:] if _width(list(set(column)))]
         lengths.append(widths)
-        spills.append(np.array(beyond, bool).reshape(-1, widths.size).any(axis=0))
+        spills.append(np.array(beyond, bool).reshape(-1, widths.size).sum(axis=0) > 0)
 
     headers = ["" if is_empty(cell) else str(cell).strip() for cell in header]
     columns = [Cells(*each) for each in zip(headers, map(list, known), map(np.concatenate, codes), strict=False)]

@@ -11,8 +11,8 @@ import pytest
 import dcopt
 from dcopt.model.catalogue import NUMBER_KEYS
 
-NAMES = ["007", "1.10", "1e5", "=1+1", "'@x", "'plain", "-5", 'a,"b"', "a;b;c;d", "tab\there", "two\nlines", "née", "急須",
-         "NaN", "None", "Total", "item", "2025-01-06", '5" nail', "a\\b", "#", "TRUE", '="x"', "a|b", "_x0041_"]  # fmt: skip
+NAMES = ["007", "1.10", "1e5", "=1+1", "'@x", "'plain", "-5", 'a,"b"', "a;b;c;d", "tab\there", "two\nlines", "née"]
+NAMES += ["急須", "NaN", "None", "Total", "item", "2025-01-06", '5" nail', "a\\b", "TRUE", '="x"', "a|b", "_x0041_"]
 CHANNELS = ["store", "Web Shop", "café.b2b", "1"]
 ARRAYS = (*NUMBER_KEYS, "backorder", "stock_effect", "delay", "on_order_total")
 

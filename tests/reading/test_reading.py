@@ -200,7 +200,7 @@ def test_a_model_file_in_any_encoding_and_case(encoding, file):
         ("cp1250", "Żółty kubek;Łyżka"),
         ("cp1250", "kőbögre;fűszer"),
         ("cp1253", "κούπα"),
-        ("cp1254", "kaşık;şişe"),
+        ("cp1254", "kaş\u0131k;şişe"),
         ("cp1257", "krūze;lėkštė"),
         ("koi8_r", "чай"),
         ("shift_jis", "マグカップ;急須"),
