@@ -17,11 +17,11 @@ _SLACK = 1e-5  # in solver units; a shared row with more has no price, whatever 
 _NOISE = 1e-9  # the reduced cost, in solver units, that a solver takes for none
 
 
-def doubts(part: Formulation, money: float, *, enlarged: bool) -> Array | None:
+def doubts(part: Formulation, money: float, size: Array, *, enlarged: bool) -> Array | None:
     """The gap of each position, in the money of the program's objective, or None if the solver gave no prices.
 
-    One unit of the solver's objective is worth `money`. An `enlarged` program has terms whose prices are not known
-    here, so its reduced costs are taken to be within the solver's tolerance.
+    One unit of the solver's objective is worth `money`, and the range of a variable is `size`. An `enlarged` program
+    has terms whose prices are not known here, so its reduced costs are taken to be within the solver's tolerance.
     """
     program, width = part.program, part.program.problem.size.size
     values = {name: part.values(name) for name in program.variables}
@@ -42,7 +42,7 @@ def doubts(part: Formulation, money: float, *, enlarged: bool) -> Array | None:
         if not rows.name.startswith("window_"):  # a level that leans on the window is not at its best
             for name, matrix in terms.items():
                 (equalities if rows.equal else reduced)[name] += prices @ matrix
-    typical = program.size / program.variables["level"].unit
+    typical = size / program.variables["level"].unit
     if enlarged:
         return np.asarray(money * (gaps + _NOISE * typical))
 
@@ -50,7 +50,7 @@ def doubts(part: Formulation, money: float, *, enlarged: bool) -> Array | None:
         total = np.zeros(width)
         for name, each in program.variables.items():
             cost = reduced[name] + sign * equalities[name]
-            span = np.ones(cost.size) if each.positions is None else program.size[each.positions] / each.unit
+            span = np.ones(cost.size) if each.positions is None else size[each.positions] / each.unit
             span = np.where(cost < 0, np.minimum(span, np.abs(np.asarray(values[name]) - each.lower / each.unit)), span)
             if each.positions is not None:
                 total += np.bincount(each.positions, np.abs(cost) * span, width)

@@ -93,6 +93,7 @@ class Program:
         self.variables = {each.name: each for each in (*core, *(v for rows in self.rows for v in rows.variables))}
         self.origin = {name: np.zeros(each.unit.size) for name, each in self.variables.items()}
         self._reach: dict[str, Array] = {}
+        self._typical: dict[str, Array] = {}
         gains = {"level": profit.linear_term(model), "shortage": -model.mismatch}
         self.objective = {name: self.weights * gain.ravel() for name, gain in gains.items()}
         # An absent row has no shortage. With no cost on it, an interior point would let its variable drift for ever.
@@ -158,7 +159,7 @@ class Program:
             if "shortage" in rows.terms:
                 slack = sum(matrix @ true[name] for name, matrix in rows.terms.items()) - rows.bound
                 short = abs(rows.terms["shortage"])
-                marked |= (slack < -share * (short @ self.size)) @ short > 0
+                marked |= (slack < -share * (short @ self.problem.size.ravel())) @ short > 0
         return marked
 
     def tighten(self, levels: Array, found: Array | None = None, *, limited_only: bool = False) -> Rows | None:
@@ -172,7 +173,7 @@ class Program:
         error = self._cuts.error(cover)
         if found is not None:
             error = np.minimum(error, (self.exact(levels)["shortage"] - found)[positions])
-        wanted = error > _CLOSE * self.size[positions]
+        wanted = error > _CLOSE * np.maximum(self.problem.size.ravel()[positions], np.abs(cover))
         if limited_only:
             wanted &= self.overdrawn(levels, _CLOSE)[positions]
         rows = self._cuts.refine(cover, wanted, self._per_round) if wanted.any() else None
@@ -222,7 +223,7 @@ class Program:
             else:
                 extent, far = (x if name == "level" else cover_reach(problem, x)[each.positions] for x in (span, reach))
             self.variables[name] = replace(each, unit=np.minimum(each.unit, extent / _UNITS_PER_SIZE), lower=-np.inf)
-            self._reach[name] = far
+            self._reach[name], self._typical[name] = far, each.unit * _UNITS_PER_SIZE
             if np.isfinite(each.lower):  # no longer the same for all, once counted from the centre
                 terms = {name: pick(np.arange(far.size), far.size)}
                 self.rows.append(Rows(f"{name}_lower", terms, np.full(far.size, each.lower), positions=each.positions))
@@ -234,7 +235,9 @@ class Program:
         # What the centre lacks is rounding, which must not be magnified. A row out of reach is brought closer, since
         # solvers measure their tolerances against the largest bound.
         reach = sum(abs(matrix) @ self._reach[name] for name, matrix in rows.terms.items())
-        return np.zeros(bound.size) if rows.equal else np.asarray(np.clip(bound, -2 * reach, 0))
+        typical = sum(abs(matrix) @ self._typical[name] for name, matrix in rows.terms.items())
+        rounding = (1e-6 if self.problem.model.integer else 1e-9) * typical
+        return np.zeros(bound.size) if rows.equal else np.where(bound > rounding, bound, np.clip(bound, -2 * reach, 0))
 
     def _cover_at(self, levels: Array) -> Array:
         assert self._cuts is not None

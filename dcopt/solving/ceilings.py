@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from dcopt.common.values import Array
-from dcopt.errors import InfeasibleError, UnboundedError
+from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix, first_row
 from dcopt.model.problem import Problem
@@ -21,6 +21,7 @@ from dcopt.plans.review import Solution, inspect
 from dcopt.program.groups import CORE
 from dcopt.program.orders import working_ceiling
 from dcopt.program.program import Program
+from dcopt.solving.general.refinement import OutOfTime
 from dcopt.solving.general.via_highs import HighsPart
 
 Attempt = Callable[[Array, Array], Solution]  # from ceilings and typical quantities
@@ -38,10 +39,11 @@ def under_ceilings(problem: Problem, attempt: Attempt, *, enlarged: bool = False
         artificial = ceiling < model.highest
         try:
             solution = attempt(ceiling, size)
-        except InfeasibleError:
-            if raises >= _GUESSING_RAISES or not artificial.any():
+        except (InfeasibleError, SolverError) as error:  # a solver that fails has most often met an infeasible program
+            if raises >= _GUESSING_RAISES or not artificial.any() or isinstance(error, OutOfTime):
                 raise
             reached = artificial
+            size = np.where(reached, np.maximum(size, ceiling * _GROWTH / 256), size)
         else:
             # Half way counts, since case packs, or an interior point's rounding, stop a level short.
             reached = artificial & (solution.levels >= ceiling / 2)

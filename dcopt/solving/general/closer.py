@@ -25,7 +25,7 @@ Opener = Callable[[Sequence[Program]], Session]  # the same problem, with these 
 _SETTLED, _PROVED = 1e-8, 1e-6  # of a position's stake: the doubt that is aimed at, and the most for "optimal"
 _SOLVER_NOISE = 1e-9  # of a program's scale
 _DEEPEST = 1e-5  # by which the scale may shrink at once, so that a window still holds the last one's errors
-_MOST_WINDOWS = 10
+_MOST_WINDOWS = 12
 _LEANING = 1e-3  # of what a unit is worth: a price of the window's edge that is more than rounding
 _WINDOW_SECONDS = 2.0  # for an integer program, unless the first one took longer
 
@@ -65,13 +65,16 @@ class _View:
         self._integer, self._mip_gap, self._best = session.integer, session.effort.mip_gap, outcome
         problem, model = program.problem, program.problem.model
         self._groups = np.zeros(program.size.size, np.intp) if groups is None else groups
-        self._size = np.minimum(program.size, np.maximum(problem.size, outcome.levels).ravel())
-        self._stakes = unit_worth(problem) * self._size
+        self._worth, self._size = unit_worth(problem), np.maximum(problem.size, outcome.levels).ravel()
         # Nothing can be judged with no bound, or under an objective that is not profit.
         judged = part.shortage_matters and outcome.shortfall is not None
         self._free = judged & (model.highest > model.lowest).ravel() & (self._stakes > 0)
         self._doubts = self._doubts_of(session, part, outcome)
         _unweigh(program, outcome)
+
+    @property
+    def _stakes(self) -> Array:
+        return np.asarray(self._worth * self._size)
 
     def unsettled(self) -> Array:
         if not self._integer:
@@ -92,7 +95,7 @@ class _View:
     def program_at(self, scale: Array) -> Program:
         first, problem = self._first, self._first.problem
         levels = tidy(problem, self._best.levels) if problem.model.integer else self._best.levels
-        radius = np.divide(scale, worth := unit_worth(problem), out=self._size.copy(), where=worth > 0)
+        radius = np.divide(scale, self._worth, out=self._size.copy(), where=self._worth > 0)
         if self._integer:
             radius = np.where(self._stakes <= scale, np.inf, radius)
         ceiling = first.ceiling
@@ -105,6 +108,10 @@ class _View:
         """Take in the solution from a window."""
         old, program, problem = self._best, part.program, part.program.problem
         unsettled, last, self._program = self.unsettled(), self._program, program
+        leaning = _leaning(part)
+        if keep:  # a level in doubt that ran into the window's edge has far to go
+            ahead = np.where(leaning & unsettled, 100 * program.window.reach, 0) if program.window else 0
+            self._size = np.maximum(np.maximum(problem.size, outcome.levels).ravel(), np.minimum(ahead, program.ceiling))
         self._doubts = np.minimum(self._doubts + _SOLVER_NOISE * program.scale, self._doubts_of(session, part, outcome))
         old.solve_seconds += outcome.solve_seconds
         if not keep:
@@ -136,14 +143,11 @@ class _View:
     ) -> dict[str, Array]:
         """The window's prices, but for limits on large items that lean on its edge, which distorts them."""
         program, prices = part.program, dict(old)
-        leaning, owners = np.zeros(unsettled.size), Owners.of(program.problem.rows, unsettled.size).rows
-        for rows in program.rows:
-            if rows.name.startswith("window_"):
-                leaning[rows.positions] += np.abs(np.asarray(part.dual_values(rows.name))) > _LEANING
+        leaning, owners = _leaning(part), Owners.of(program.problem.rows, unsettled.size).rows
         for rows in program.problem.rows:
             if rows.name in prices:
                 before, now = old[rows.name], new[rows.name]
-                distorted = np.isin(self._groups[owners[rows.name]], self._groups[leaning > 0])
+                distorted = np.isin(self._groups[owners[rows.name]], self._groups[leaning])
                 # A price that was too small for the last program to feel was noise, and the new one is better.
                 quantity = sum(abs(each) @ last.variables[name].unit for name, each in rows.terms.items())
                 felt = before * quantity > 1e-5 * last.scale[owners[rows.name]]
@@ -155,10 +159,19 @@ class _View:
 
     def _doubts_of(self, session: Session, part: Formulation, outcome: Outcome) -> Array:
         program = part.program
-        found = None if session.integer else doubts(part, session.money, enlarged=session.enlarged)
+        found = None if session.integer else doubts(part, session.money, self._size, enlarged=session.enlarged)
         if found is None:  # any one position may hold all of the gap, and what the solver's tolerances hide
             found = (outcome.shortfall or 0.0) + _SOLVER_NOISE * program.scale.max()
         return np.asarray(found / program.weights)
+
+
+def _leaning(part: Formulation) -> Array:
+    """The positions that the edge of the window holds back."""
+    leaning = np.zeros(part.program.size.size, bool)
+    for rows in part.program.rows:
+        if rows.name.startswith("window_") and (prices := part.dual_values(rows.name)) is not None:
+            leaning[rows.positions] |= np.abs(prices) > _LEANING
+    return leaning
 
 
 def _unweigh(program: Program, outcome: Outcome) -> None:
