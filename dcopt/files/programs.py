@@ -46,7 +46,7 @@ def export(
     path = Path(path)
     check_target(path, SUFFIXES)
     problem = Problem.of(model, samples, scenarios, seed, sampling, sampled=formulation == "scenarios")
-    lines = _WRITERS[path.suffix.lower()](_named(standalone(problem, formulation)[0]))
+    lines = _WRITERS[path.suffix.lower()](_named(standalone(problem, formulation)))
     write_file(path, "".join(f"{line}\n" for line in lines).encode())
 
 

@@ -10,8 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from dcopt.common.values import Array
+from dcopt.model.rows import Matrix
 from dcopt.program.formulation import Formulation
-from dcopt.program.groups import Owners
+from dcopt.program.groups import CORE, Owners
+from dcopt.program.program import Program
+from dcopt.program.window import unit_worth
 
 _SLACK = 1e-5  # in solver units; a shared row with more has no price, whatever an interior point leaves on it
 _NOISE = 1e-9  # the reduced cost, in solver units, that a solver takes for none
@@ -25,7 +28,8 @@ def doubts(part: Formulation, money: float, size: Array, *, enlarged: bool) -> A
     """
     program, width = part.program, part.program.problem.size.size
     values = {name: part.values(name) for name in program.variables}
-    owners, gaps = Owners.of(program.rows, width), np.zeros(width)
+    owners, gaps, typical = Owners.of(program.rows, width), np.zeros(width), size / program.variables["level"].unit
+    broken = np.zeros(width)
     reduced = {name: program.objective.get(name, 0) * each.unit / money for name, each in program.variables.items()}
     equalities = {name: np.zeros(each.unit.size) for name, each in program.variables.items()}
     for rows in program.rows:
@@ -33,16 +37,20 @@ def doubts(part: Formulation, money: float, size: Array, *, enlarged: bool) -> A
             return None
         terms, bound, _ = program.scaled(rows)
         if not rows.equal:
-            slack = np.abs(sum(matrix @ values[name] for name, matrix in terms.items()) - bound)
+            slack = sum(matrix @ values[name] for name, matrix in terms.items()) - bound
+            if rows.limit or rows.name in ("on_hand", "capacity"):
+                broken = np.maximum(broken, _broken(program, terms, slack, size))
+            slack = np.abs(slack)
             if rows.limit and rows.positions is None:
                 prices = np.where(slack > _SLACK, 0, np.abs(prices))
             else:
                 prices = np.abs(prices)
                 gaps += np.bincount(owners.rows[rows.name], prices * slack, width)
-        if not rows.name.startswith("window_"):  # a level that leans on the window is not at its best
-            for name, matrix in terms.items():
-                (equalities if rows.equal else reduced)[name] += prices @ matrix
-    typical = size / program.variables["level"].unit
+        if rows.name.startswith("window_"):  # a level that leans on the window would gain beyond it
+            gaps[rows.positions] += prices * typical[rows.positions]
+        for name, matrix in terms.items():
+            (equalities if rows.equal else reduced)[name] += prices @ matrix
+    gaps += broken * size * unit_worth(program.problem) * program.weights / money
     if enlarged:
         return np.asarray(money * (gaps + _NOISE * typical))
 
@@ -58,3 +66,11 @@ def doubts(part: Formulation, money: float, size: Array, *, enlarged: bool) -> A
 
     # Solvers differ in the sign of an equality's price.
     return np.asarray(money * (gaps + min(unspent(1), unspent(-1), key=np.sum)))
+
+
+def _broken(program: Program, terms: dict[str, Matrix], slack: Array, size: Array) -> Array:
+    """For each position, the shares by which its rows are broken. A solver's tolerance follows the largest bound."""
+    core = {name: abs(matrix) for name, matrix in terms.items() if name in CORE}
+    typical = sum(matrix @ (size / program.variables[name].unit) for name, matrix in core.items())
+    shares = np.divide(-slack, typical, out=np.zeros(slack.size), where=(slack < 0) & (typical > 0))
+    return np.asarray(sum((shares @ matrix.sign() for matrix in core.values()), np.zeros(size.size)))

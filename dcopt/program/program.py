@@ -55,7 +55,7 @@ class Program:
         """
         model, self.problem = problem.model, problem
         self.formulation = choose("formulation", formulation, FORMULATIONS)
-        self.real_levels, self.window = real_levels, window
+        self.real_levels, self.window, self.capped = real_levels, window, ceiling is not None
         self.ceiling = (model.highest if ceiling is None else ceiling).ravel()
         self.size = (problem.size if size is None else size).ravel()
         self._every = np.arange(self.size.size)
@@ -165,14 +165,15 @@ class Program:
     def tighten(self, levels: Array, found: Array | None = None, *, limited_only: bool = False) -> Rows | None:
         """New tangents near these levels, or None when they are exact enough there.
 
-        Where the solver has `found` a shortage above the true one, no tangent would cut its solution off.
+        None can help where the solver has `found` a shortage above the true one, or well below the present tangents.
         """
         if self._cuts is None:
             return None
         cover, positions = self._cover_at(levels), self._cuts.positions
         error = self._cuts.error(cover)
         if found is not None:
-            error = np.minimum(error, (self.exact(levels)["shortage"] - found)[positions])
+            lacking = (self.exact(levels)["shortage"] - found)[positions]
+            error = np.where(lacking > 4 * error, 0, np.minimum(error, lacking))
         wanted = error > _CLOSE * np.maximum(self.problem.size.ravel()[positions], np.abs(cover))
         if limited_only:
             wanted &= self.overdrawn(levels, _CLOSE)[positions]
@@ -185,7 +186,7 @@ class Program:
         """Raise if these levels may rest on the bound that a minimum order needed, which the model does not have."""
         model = self.problem.model
         near = levels.ravel() >= 0.9 * self._most - model.case_pack.ravel()
-        if (resting := near & (model.min_order.ravel() > 0) & ~self._implied).any():
+        if self.real_levels and (resting := near & (model.min_order.ravel() > 0) & ~self._implied).any():
             at, row = first_row(model, resting)
             raise InputError(
                 f"{row} has a minimum order, so the program needs a highest level for it. dcopt took "

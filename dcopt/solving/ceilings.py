@@ -53,9 +53,9 @@ def under_ceilings(problem: Problem, attempt: Attempt, *, enlarged: bool = False
                 return _off_the_ceiling(problem, before, enlarged=enlarged)
             if (uncapped := reached & np.isinf(model.highest)).any():
                 if raises >= (_GUESSING_RAISES if enlarged else _MOST_RAISES):
-                    raise _unbounded(problem, uncapped)
+                    raise no_maximum(problem, uncapped)
                 if before is None and not enlarged and (endless := _endless(problem)).any():
-                    raise _unbounded(problem, endless & uncapped if (endless & uncapped).any() else endless)
+                    raise no_maximum(problem, endless & uncapped if (endless & uncapped).any() else endless)
             before, size = solution, np.where(reached, np.maximum(size, ceiling * _GROWTH / 16), size)
         raises += 1
         ceiling = np.where(reached.any(axis=1, keepdims=True), np.minimum(ceiling * _GROWTH, model.highest), ceiling)
@@ -63,13 +63,16 @@ def under_ceilings(problem: Problem, attempt: Attempt, *, enlarged: bool = False
 
 
 def refuse_free_stock(problem: Problem) -> None:
-    """Raise where a leftover costs nothing and demand has no bound: profit nears a limit, but has no maximum.
+    """Raise where a leftover costs nothing and demand has no bound: profit nears a limit, but has no maximum."""
+    if (free := free_stock(problem)).any():
+        raise no_maximum(problem, free)
 
-    That takes a level which can rise for ever, with no harm to any limit or to another channel.
-    """
+
+def free_stock(problem: Problem) -> Array:
+    """The levels that cost nothing, and can rise for ever with no harm to any limit or to another channel."""
     model = problem.model
-    if not (free := _free_stock(problem)).any():
-        return
+    if not (free := _costless(problem)).any():
+        return free
     matrix = cover_matrix(model)
     free &= ((matrix >= 0) | (model.mismatch == 0)[:, :, None]).all(axis=1)
     covers = sparse.block_diag(list(matrix), format="csr")
@@ -80,11 +83,10 @@ def refuse_free_stock(problem: Problem) -> None:
             parts = [each @ moves[name] for name, each in rows.terms.items() if name in moves]
             if parts:
                 free.ravel()[(sum(parts[1:], parts[0]) < 0).nonzero()[1]] = False
-    if free.any():
-        raise _unbounded(problem, free)
+    return free
 
 
-def _free_stock(problem: Problem) -> Array:
+def _costless(problem: Problem) -> Array:
     """The levels of which one more unit costs nothing, and always has some chance of being needed."""
     model = problem.model
     costless = np.abs(profit.linear_term(model)) <= 1e-14 * model.mismatch
@@ -96,8 +98,8 @@ def _off_the_ceiling(problem: Problem, solution: Solution, *, enlarged: bool) ->
     """Where profit is flat up to the ceiling, an equal plan with no more stock than it needs."""
     model, levels = problem.model, solution.levels
     high = np.isinf(model.highest) & (levels >= working_ceiling(problem) / 2)
-    if (free := high & _free_stock(problem)).any():
-        raise _unbounded(problem, free)
+    if (free := high & _costless(problem)).any():
+        raise no_maximum(problem, free)
     worth = profit.profits(model, levels, problem.demand).sum(axis=1) - 1e-11 * problem.stakes.sum(axis=1)
     spare = np.where(high, np.maximum(levels - np.maximum(model.lowest, model.on_hand + model.min_order), 0), 0)
     pack = np.where(model.case_pack > 0, model.case_pack, np.nan)
@@ -142,7 +144,8 @@ def _no_gain(problem: Problem, before: Solution, after: Solution) -> bool:
     return bool(gains.sum() <= 1e-9 * problem.stake and np.all(gains.sum(axis=1) <= 1e-4 * problem.stakes.sum(axis=1)))
 
 
-def _unbounded(problem: Problem, endless: Array) -> UnboundedError:
+def no_maximum(problem: Problem, endless: Array) -> UnboundedError:
+    """The error for levels that are worth raising for ever."""
     return UnboundedError(
         f"profit has no maximum: it keeps rising with the level of {first_row(problem.model, endless)[1]}, because one "
         "more unit there earns at least what it costs to hold. Give that channel a capacity."

@@ -10,7 +10,7 @@ from dcopt.plans.plan import Plan
 from dcopt.plans.review import conclude
 from dcopt.solving.diagnosis import diagnose
 from dcopt.solving.general.modelled import ModelledSession
-from dcopt.solving.general.refinement import Effort, run_to_optimum
+from dcopt.solving.general.refinement import Effort
 from dcopt.solving.general.solvers import find, wrap
 from dcopt.solving.options import effort_of, narrated
 
@@ -64,7 +64,7 @@ def refine(
     session, status = _session(problem, listed, solver, effort_of(time_limit, mip_gap, solver_options, verbose)), None
     try:
         with narrated(verbose):
-            plans = _plans(session)
+            plans = _plans(session, problem)
         status = next((plan.status for plan in plans if plan.status != "optimal"), "optimal")
     except InfeasibleError as error:
         status = "infeasible"
@@ -83,9 +83,15 @@ def refine(
     return plans if indexed or isinstance(parts, list | tuple) else plans[0]
 
 
-def _plans(session: ModelledSession) -> list[Plan]:
-    solutions = run_to_optimum(session)
-    session.settle()
+def _plans(session: Any, problem: Any) -> list[Plan]:
+    if session.parts[0].backend == "cvxpy":
+        from dcopt.solving.general.rewritten.in_cvxpy import CvxpyRewriter
+
+        solutions = CvxpyRewriter(session, problem).optimum()
+    else:
+        from dcopt.solving.general.rewritten.in_pyomo import PyomoRewriter
+
+        solutions = PyomoRewriter(session, problem).optimum()
     return [
         conclude(part.program.problem, solution, part.route(session.solver.name))
         for part, solution in zip(session.parts, solutions, strict=True)

@@ -13,6 +13,8 @@ import time
 from collections import Counter, defaultdict
 from pathlib import Path
 
+import cvxpy as cp
+import pyomo.environ as pyo
 from differential import oracle
 from differential.draws import draw
 
@@ -28,6 +30,26 @@ ROUTES = {
     "pyomo": {"solver": "highs", "backend": "pyomo"},
     "ipopt": {"solver": "ipopt"},
 }
+PLUGINS = {
+    "refine-cvxpy": {},
+    "refine-pyomo": {},
+    "refine-ecos": {"solver": "ecos"},
+    "refine-ipopt": {"solver": "ipopt"},
+}
+
+
+def solved(route, model, scenarios=None):
+    """The plan by one route. With a plugin, it comes from the plainest program that a user could write."""
+    if route in ROUTES:
+        return dcopt.solve(model, scenarios=scenarios, **ROUTES[route])
+    if route in ("refine-cvxpy", "refine-ecos"):
+        part = dcopt.cvxpy.formulate(model, scenarios=scenarios)
+        program = cp.Problem(cp.Maximize(part.profit), part.constraints)
+    else:
+        program = pyo.ConcreteModel()
+        program.stock = part = dcopt.pyomo.formulate(model, scenarios=scenarios)
+        program.goal = pyo.Objective(expr=part.profit, sense=pyo.maximize)
+    return dcopt.refine(program, part, **PLUGINS[route])
 
 
 def trial(seed, routes=tuple(ROUTES)):
@@ -36,11 +58,11 @@ def trial(seed, routes=tuple(ROUTES)):
     model, shop = dcopt.build(**drawn.keys), drawn.shop
     verdicts, plans, seconds = {}, {}, {}
     for route in routes:
-        solver, start = SOLVERS.get(ROUTES[route].get("solver")), time.process_time()
+        solver, start = SOLVERS.get((ROUTES | PLUGINS)[route].get("solver")), time.process_time()
         if solver and not (solver.installed and (solver.integers or not shop.integer)):
             continue
         try:
-            plans[route] = dcopt.solve(model, scenarios=drawn.scenarios, **ROUTES[route])
+            plans[route] = solved(route, model, drawn.scenarios)
         except (dcopt.InfeasibleError, dcopt.UnboundedError) as error:
             right = isinstance(error, dcopt.InfeasibleError) and not drawn.feasible
             verdicts[route] = ("right", "") if right else ("wrong", repr(error))
@@ -83,7 +105,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("first", type=int)
     parser.add_argument("end", type=int, help="the seed after the last")
-    parser.add_argument("--routes", nargs="+", choices=ROUTES, default=list(ROUTES))
+    parser.add_argument("--routes", nargs="+", choices=ROUTES | PLUGINS, default=list(ROUTES))
     parser.add_argument("--log", type=Path)
     given = parser.parse_args()
     lines = given.log.read_text().splitlines() if given.log and given.log.exists() else []

@@ -26,14 +26,23 @@ _SETTLED, _PROVED = 1e-8, 1e-6  # of a position's stake: the doubt that is aimed
 _SOLVER_NOISE = 1e-9  # of a program's scale
 _DEEPEST = 1e-5  # by which the scale may shrink at once, so that a window still holds the last one's errors
 _MOST_WINDOWS = 12
-_LEANING = 1e-3  # of what a unit is worth: a price of the window's edge that is more than rounding
+_LEANING = 3e-4  # of what a unit is worth: a price of the window's edge that is more than rounding
 _WINDOW_SECONDS = 2.0  # for an integer program, unless the first one took longer
 
 
 def look_closer(
-    session: Session, outcomes: Sequence[Outcome], opener: Opener, deadline: float, groups: Array | None = None
+    session: Session,
+    outcomes: Sequence[Outcome],
+    opener: Opener,
+    deadline: float,
+    groups: Array | None = None,
+    *,
+    accept: Callable[[], bool] | None = None,
 ) -> list[Solution]:
-    """The session's solutions, mended. `groups` tells apart positions that share no limit; by default, all do."""
+    """The session's solutions, mended. `groups` tells apart positions that share no limit; by default, all do.
+
+    For a user's own program, `accept` judges the solution that the last window left in its variables, and keeps it.
+    """
     views = [_View(session, part, each, groups) for part, each in zip(session.parts, outcomes, strict=True)]
     allowed = max(_WINDOW_SECONDS, outcomes[0].solve_seconds / 4) if session.integer else np.inf
     for _ in range(_MOST_WINDOWS):
@@ -46,12 +55,12 @@ def look_closer(
         log.info("looking closer at %d levels", sum(view.unsettled().sum() for view in views))
         try:
             closer = opener([view.program_at(scale) for view, scale in zip(views, scales, strict=True)])
-            found = run_to_optimum(closer, keep_best=True, seconds=min(left, allowed))
+            found = run_to_optimum(closer, keep_best=accept is None, seconds=min(left, allowed))
         except (InfeasibleError, SolverError, UnboundedError):  # the solution so far stands, with its doubts
             break
         # An integer program may stop at a plan that is worse than the centre.
         gain = sum(part.program.earned(each.levels) for part, each in zip(closer.parts, found, strict=True))
-        keep = not session.integer or gain > 0
+        keep = accept() if accept else not session.integer or gain > 0
         for view, part, outcome in zip(views, closer.parts, found, strict=True):
             view.absorb(closer, part, outcome, keep=keep)
     return [view.result() for view in views]
@@ -99,8 +108,8 @@ class _View:
         if self._integer:
             radius = np.where(self._stakes <= scale, np.inf, radius)
         ceiling = first.ceiling
-        if first.real_levels:  # a user's program has no ceilings of its own
-            ceiling = np.minimum(ceiling, np.maximum(working_ceiling(problem), 16 * levels).ravel())
+        if not first.capped:  # a user's program has no ceilings of its own
+            ceiling = np.minimum(ceiling, np.maximum(working_ceiling(problem).ravel(), 16 * self._size))
         window = Window.around(problem, self._best.values | {"level": levels.ravel()}, radius, ceiling)
         return Program(problem, first.formulation, ceiling=first.ceiling, size=self._size, scale=scale, window=window)
 
@@ -108,11 +117,14 @@ class _View:
         """Take in the solution from a window."""
         old, program, problem = self._best, part.program, part.program.problem
         unsettled, last, self._program = self.unsettled(), self._program, program
-        leaning = _leaning(part)
+        assert program.window is not None
+        leaning = self._leaning(part)
         if keep:  # a level in doubt that ran into the window's edge has far to go
-            ahead = np.where(leaning & unsettled, 100 * program.window.reach, 0) if program.window else 0
-            self._size = np.maximum(np.maximum(problem.size, outcome.levels).ravel(), np.minimum(ahead, program.ceiling))
-        self._doubts = np.minimum(self._doubts + _SOLVER_NOISE * program.scale, self._doubts_of(session, part, outcome))
+            ahead = np.minimum(np.where(leaning & unsettled, 100 * program.window.reach, 0), program.ceiling)
+            self._size = np.maximum(np.maximum(problem.size, outcome.levels).ravel(), ahead)
+        # What was settled stays so, unless it leans on the window: then prices have moved since.
+        earlier = np.where(unsettled | leaning, np.inf, self._doubts + _SOLVER_NOISE * program.scale)
+        self._doubts = np.minimum(earlier, self._doubts_of(session, part, outcome))
         old.solve_seconds += outcome.solve_seconds
         if not keep:
             return
@@ -124,9 +136,9 @@ class _View:
                 unsettled.reshape(old.levels.shape), outcome.capacity_price, old.capacity_price
             )
         if old.shortfall is not None and self._integer and not session.enlarged:
-            earlier, later = (profit.profits(problem.model, each.levels, problem.demand) for each in (old, outcome))
-            old.shortfall = max(old.shortfall - float(np.sum(later - earlier)), 0.0)
-        old.levels, old.values = outcome.levels, outcome.values
+            before, after = (profit.profits(problem.model, each.levels, problem.demand) for each in (old, outcome))
+            old.shortfall = max(old.shortfall - float(np.sum(after - before)), 0.0)
+        old.levels, old.values, old.reports = outcome.levels, outcome.values, outcome.reports
 
     def result(self) -> Solution:
         best = self._best
@@ -143,7 +155,7 @@ class _View:
     ) -> dict[str, Array]:
         """The window's prices, but for limits on large items that lean on its edge, which distorts them."""
         program, prices = part.program, dict(old)
-        leaning, owners = _leaning(part), Owners.of(program.problem.rows, unsettled.size).rows
+        leaning, owners = self._leaning(part), Owners.of(program.problem.rows, unsettled.size).rows
         for rows in program.problem.rows:
             if rows.name in prices:
                 before, now = old[rows.name], new[rows.name]
@@ -157,21 +169,29 @@ class _View:
                 )
         return prices
 
+    def _leaning(self, part: Formulation) -> Array:
+        """The positions that the edge of the window holds back."""
+        program, pull = part.program, np.zeros(self._size.size)
+        for rows in program.rows:
+            if (
+                rows.name.startswith("window_")
+                and not self._integer
+                and (price := part.dual_values(rows.name)) is not None
+            ):
+                pull[rows.positions] += np.abs(price) * program.money
+        worth = program.weights * self._worth * program.variables["level"].unit
+        return np.asarray(pull > _LEANING * worth + _SOLVER_NOISE * program.money)
+
     def _doubts_of(self, session: Session, part: Formulation, outcome: Outcome) -> Array:
         program = part.program
-        found = None if session.integer else doubts(part, session.money, self._size, enlarged=session.enlarged)
+        found = (
+            None
+            if session.integer
+            else doubts(part, session.money / session.weight, self._size, enlarged=session.enlarged)
+        )
         if found is None:  # any one position may hold all of the gap, and what the solver's tolerances hide
             found = (outcome.shortfall or 0.0) + _SOLVER_NOISE * program.scale.max()
         return np.asarray(found / program.weights)
-
-
-def _leaning(part: Formulation) -> Array:
-    """The positions that the edge of the window holds back."""
-    leaning = np.zeros(part.program.size.size, bool)
-    for rows in part.program.rows:
-        if rows.name.startswith("window_") and (prices := part.dual_values(rows.name)) is not None:
-            leaning[rows.positions] |= np.abs(prices) > _LEANING
-    return leaning
 
 
 def _unweigh(program: Program, outcome: Outcome) -> None:

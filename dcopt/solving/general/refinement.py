@@ -77,6 +77,7 @@ class Session(ABC):
     enlarged = True  # by a user's terms, which may depend on any row's shortage
     money = 1.0  # the worth of one unit of the objective
     aim = 0.0  # the distance from its bound, in money, at which an integer program may stop
+    weight = 1.0  # what a unit of profit counts in a user's objective, where that is known
     ease = 1.0  # what the solver's tolerances on the gap are multiplied by
     notes: tuple[str, ...] = ()
 
@@ -100,7 +101,7 @@ class Session(ABC):
         if not self.integer:
             return {key: each * self.ease if _GAP.match(key) else each for key, each in self.solver.options.items()}
         # A solver measures its relative gap against an objective that lacks the constant, so give it an absolute one.
-        gap = {"mip_abs_gap": self.aim / self.money}
+        gap = {"mip_abs_gap": self.aim * self.weight / self.money}
         return _HIGHS_INTEGER | gap if self.solver.name == "highs" else dict(self.solver.options) | gap
 
     def persist(self, seconds: float | None) -> Run:
@@ -190,7 +191,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
 
 def _read(session: Session, run: Run) -> tuple[list[Outcome], float, float]:
     """The solution of each part, what they truly earn, and how much more the solver's bound allows."""
-    outcomes, earned, open_gap = [], 0.0, run.shortfall * session.money
+    outcomes, earned, open_gap = [], 0.0, run.shortfall * session.money / session.weight
     for part in session.parts:
         outcome = Outcome(**vars(part.solution(session.money)))
         part.make_exact()

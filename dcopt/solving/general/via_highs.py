@@ -83,7 +83,8 @@ class HighsSession(Session):
         for option, value in {
             **self.solver.options,
             "mip_rel_gap": 1e-7,
-            "time_limit": highs.getRunTime() + (seconds or np.inf),  # HiGHS's clock adds up over runs
+            # For a linear program, HiGHS's clock adds up over runs.
+            "time_limit": (0 if self.integer else highs.getRunTime()) + (seconds or np.inf),
         }.items():
             highs.setOptionValue(option, value)
         highs.run()
@@ -110,8 +111,8 @@ def _either(highs: highspy.Highs) -> highspy.HighsModelStatus:
     return Status.kUnbounded if plain.getModelStatus() == Status.kOptimal else plain.getModelStatus()
 
 
-def standalone(problem: Problem, formulation: str) -> tuple[Program, highspy.Highs]:
-    """The whole program in real units, with cuts that are exact at the optimum if there is one."""
+def standalone(problem: Problem, formulation: str) -> Program:
+    """The whole program, with cuts that are exact at the optimum if there is one."""
     program = Program.one_shot(problem, formulation, None) if problem.model.integer else Program(problem, formulation)
     if program.formulation == "cuts":
         session = HighsSession(
@@ -119,6 +120,4 @@ def standalone(problem: Problem, formulation: str) -> tuple[Program, highspy.Hig
         )
         with suppress(InfeasibleError, UnboundedError, OutOfTime):  # such a program is worth looking at too
             run_to_optimum(session)
-    highs = HighsPart(program, program.objective, real=True).highs
-    highs.changeObjectiveOffset(program.constant)
-    return program, highs
+    return program

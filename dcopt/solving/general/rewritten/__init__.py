@@ -1,0 +1,1 @@
+"""A user's own program, rewritten on the magnified variables of a window."""

@@ -1,0 +1,106 @@
+"""A user's own program on laptops and screws. The screws have the laptops' ratios, and so their level in proportion."""
+
+import cvxpy as cp
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+from differential.test_cases import case, optimal
+from differential.trial import solved
+from support import needs
+
+import dcopt
+
+CASH = 1.1e9
+
+
+def shop(**keys):
+    return case("small-item-in-clarabel").with_constraints(fill=None).with_values(keys)
+
+
+@pytest.mark.parametrize("route", ["refine-cvxpy", "refine-pyomo"])
+@pytest.mark.parametrize(
+    ("name", "profit", "row", "level"),
+    [
+        ("laptop-and-screw", 391_339, 1, 1442),
+        ("small-item-in-clarabel", 781_010_518, 1, 14.422),
+        ("whole-units-lose-millions", 1_821_261.7, 3, 559),
+        ("packs-under-a-budget", 15_059.25, 2, 123_120),
+        ("numerical-trouble", 1_946_412_979, 4, 7.12),
+    ],
+)
+def test_refine_gets_the_cases_right(route, name, profit, row, level):
+    plan = optimal(solved(route, case(name)))
+    assert (plan.profit, plan.levels.flat[row]) == (pytest.approx(profit, rel=1e-6), pytest.approx(level, rel=7e-4))
+
+
+@pytest.mark.parametrize("route", ["refine-cvxpy", "refine-pyomo"])
+def test_refine_refuses_free_stock(route):
+    with pytest.raises(dcopt.UnboundedError, match="item 'a'"):
+        solved(route, case("free-stock"))
+
+
+def test_free_stock_that_the_user_limits_is_no_error():
+    part = dcopt.cvxpy.formulate(case("free-stock"))
+    plan = dcopt.refine(cp.Problem(cp.Maximize(part.profit), [*part.constraints, part.level <= 250]), part)
+    assert 230 < plan.levels[0, 0] <= 250 + 1e-6
+
+
+@pytest.mark.parametrize("weight", [1, -1e-6])
+@pytest.mark.parametrize("solver", ["clarabel", "highs", pytest.param("ecos", marks=needs("ecos"))])
+def test_a_cvxpy_users_budget_and_variables_follow_the_small_item(solver, weight):
+    model = shop()
+    part, spend = dcopt.cvxpy.formulate(model), cp.Variable(2, nonneg=True)
+    cash = cp.sum(spend) <= CASH
+    mine = [spend == cp.multiply(model.cost, part.level)[:, 0], cash]
+    problem = cp.Problem((cp.Maximize if weight > 0 else cp.Minimize)(weight * part.profit), part.constraints + mine)
+    plan = optimal(dcopt.refine(problem, part, solver=solver))
+    assert plan.levels[1] == pytest.approx(plan.levels[0] / 10_000, rel=2e-4)
+    assert part.level.value == pytest.approx(plan.levels)
+    assert spend.value == pytest.approx((model.cost * plan.levels).ravel())
+    assert problem.value == pytest.approx(weight * plan.profit)
+    price = dcopt.solve(model.with_constraints(cash=dcopt.Budget(max=CASH))).constraints["cash"].shadow_price
+    assert cash.dual_value == pytest.approx(abs(weight) * price, rel=1e-2)
+
+
+@pytest.mark.parametrize("solver", ["highs", pytest.param("ipopt", marks=needs("ipopt"))])
+def test_a_pyomo_users_budget_and_bounds_follow_the_small_item(solver):
+    m = pyo.ConcreteModel()
+    m.stock, m.spend = dcopt.pyomo.formulate(shop(), cuts=16), pyo.Var(bounds=(0, CASH))
+    laptops, screws = m.stock.level.values()
+    m.cash = pyo.Constraint(expr=12_000 * laptops + 0.6 * screws == m.spend)
+    m.goal = pyo.Objective(expr=m.stock.profit, sense=pyo.maximize)
+    plan = optimal(dcopt.refine(m, m.stock, solver=solver))
+    assert [screws.value, m.spend.value] == pytest.approx([plan.levels[0, 0] / 10_000, CASH], rel=2e-4)
+    screws.setub(5)
+    assert dcopt.refine(m, m.stock, solver=solver).levels[1, 0] == pytest.approx(5)
+    screws.fix(3)
+    assert dcopt.refine(m, m.stock, solver=solver).levels[1, 0] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("backend", ["cvxpy", "pyomo"])
+def test_a_constraint_function_prices_the_small_item_too(backend):
+    def cash(part):
+        laptops, screws = (part.at(item, "store").level for item in ("laptop", "screw"))
+        return 12_000 * laptops + 0.6 * screws <= CASH
+
+    plan = optimal(dcopt.solve(shop(), backend=backend, constraints=cash))
+    assert plan.levels[1] == pytest.approx(plan.levels[0] / 10_000, rel=2e-4)
+
+
+def test_a_users_minimum_order_never_rests_on_its_big_m():
+    model = dcopt.paper_model(M1=None, M2=None).with_values({"store.min_order": 100})
+    part = dcopt.cvxpy.formulate(model, cuts=16)
+    subsidised = cp.Maximize(part.profit + 50 * part.level[0, 0])
+    with pytest.raises(dcopt.InputError, match=r"channel 'store' has a minimum order.*Give it a capacity"):
+        dcopt.refine(cp.Problem(subsidised, [*part.constraints, part.level <= 1e5]), part)
+
+
+@pytest.mark.parametrize(
+    ("symbols", "limit"),
+    [({"a1": 0.35}, dcopt.Linear(max=1e5)), ({}, dcopt.Linear(min=1e5, where={"channel": "store"}))],
+)
+def test_the_big_m_leaves_room_for_what_the_model_asks(symbols, limit):
+    model = dcopt.paper_model(M1=None, **symbols).with_values({"store.min_order": 100}).with_constraints(far=limit)
+    plan = solved("refine-cvxpy", model)
+    assert plan.levels[0, 0] > 9e4
+    assert np.isclose(plan.profit, dcopt.solve(model).profit, rtol=1e-6)
