@@ -153,7 +153,7 @@ def assemble(
             **schedule.fields,
         )
     except CellError as error:
-        raise layout.fault(layout.positions == error.position, error.key, error.fault) from None
+        raise layout.fault(np.isin(layout.positions, error.positions), error.key, error.fault) from None
 
 
 def _named(key: str, document: Mapping[str, Any]) -> Mapping[str, Any]:

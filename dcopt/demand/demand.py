@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from dcopt.common.values import Array, read_only
 from dcopt.demand.families import Constant, Distribution, NegativeBinomial, Poisson
-from dcopt.demand.samples import Empirical
+from dcopt.demand.samples import Empirical, Joint
 
 Group = tuple[Array, Distribution]  # positions in the flattened array, and their distributions
 _CLOSED = 1e-9  # below this factor, rounding hides the excess of a count's variance over its mean
@@ -43,6 +43,25 @@ class Demand:
         """The empirical distribution of scenarios that lie along the last axis."""
         flat = scenarios.reshape(-1, scenarios.shape[-1])
         return cls(scenarios.shape[:-1], [(np.arange(len(flat)), Empirical(flat))])
+
+    @classmethod
+    def jointly(cls, scenarios: Array) -> Demand:
+        """As `from_scenarios`, but it remembers which values go together."""
+        flat = read_only(scenarios).reshape(-1, scenarios.shape[-1])
+        return cls(scenarios.shape[:-1], [(np.arange(len(flat)), Joint(flat))])
+
+    @property
+    def joint(self) -> bool:
+        """Whether this is a set of joint scenarios. Otherwise its entries are independent."""
+        return len(self._groups) == 1 and isinstance(self._groups[0][1], Joint)
+
+    @cached_property
+    def scenarios(self) -> Array:
+        """The scenarios of joint demand, along one more axis."""
+        (_, distribution), *_ = self._groups
+        assert isinstance(distribution, Joint)
+        given = distribution.scenarios().reshape(*self.shape, -1)
+        return read_only(given if self._factor is None else given * self._factor[..., None])
 
     def __repr__(self) -> str:
         kinds = sorted({type(distribution).__name__ for _, distribution in self._groups})

@@ -121,6 +121,19 @@ class Empirical(Distribution):
         return {"distribution": "samples", "values": values[kept].tolist(), "weights": weights[kept].tolist()}
 
 
+class Joint(Empirical):
+    """Sets of samples that belong together: the k-th of each set is scenario k."""
+
+    def __init__(self, scenarios: Array) -> None:
+        super().__init__(scenarios)
+        self._scenarios = scenarios
+
+    def scenarios(self) -> Array:
+        """Shaped (rows, n), in the order given."""
+        whole = np.array_equal(self._sets, np.arange(len(self._scenarios)))
+        return self._scenarios if whole else self._scenarios[self._sets]
+
+
 def _keys(sets: Array, values: Array) -> Array:
     keys = np.empty(np.broadcast(sets, values).shape, complex)
     keys.real, keys.imag = sets, values

@@ -34,11 +34,11 @@ _unset = partial(np.empty, 0)  # filled in once the model's shape is known
 
 
 class CellError(InputError):
-    """One value is wrong. Whoever built the model can say where the value came from."""
+    """Some values break one rule. Whoever built the model can say where they came from."""
 
-    def __init__(self, message: str, position: int = 0, key: str = "", fault: str = "") -> None:
+    def __init__(self, message: str, positions: Any = (), key: str = "", fault: str = "") -> None:
         super().__init__(message)
-        self.position, self.key, self.fault = position, key, fault
+        self.positions, self.key, self.fault = positions, key, fault
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,8 @@ class Catalogue(Tabular):
             at, values = int(np.argmin(holds)), getattr(self, key) if values is None else values
             position = at // (values.size // self.present.size)
             fault = f"{key} is {values.flat[at]:g}, but must be {rule}."
-            raise CellError(f"{self.label(position)}: {fault}", position, key, fault)
+            positions = np.flatnonzero(~holds.reshape(self.present.size, -1).all(axis=1))
+            raise CellError(f"{self.label(position)}: {fault}", positions, key, fault)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -280,8 +281,8 @@ def cover_matrix(model: Catalogue) -> Array:
 
 def first_row(model: Catalogue, where: Array) -> tuple[int, str]:
     """The first position at which a mask is true, and words for all of them."""
-    at = int(np.argmax(where))
-    return at, model.label(at, int(where.sum()) - 1)
+    at, items = int(np.argmax(where)), int(np.reshape(where, model.shape).any(axis=1).sum())
+    return at, f"{model.label(at)} ({items:,} items in all)" if items > 1 else model.label(at, int(where.sum()) - 1)
 
 
 def labelled(model: Catalogue, /, **arrays: Array) -> dict[str, Array]:

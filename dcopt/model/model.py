@@ -11,8 +11,9 @@ import numpy as np
 from dcopt.common.values import Array, Frozen
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, hint, located
-from dcopt.model.catalogue import Catalogue, Column, cycle, season_lengths
+from dcopt.model.catalogue import Catalogue, Column, cycle, first_row, multipliers, season_lengths
 from dcopt.model.constraints import Constraint, as_constraint
+from dcopt.model.scenarios import as_scenarios
 
 Editor = Callable[["Model", Mapping[str, Any]], "Model"]
 _editor: Editor
@@ -61,6 +62,25 @@ class Model(Catalogue):
         """
         return _editor(self, values)
 
+    def with_demand(self, scenarios: Any) -> Model:
+        """A copy whose base demand is these joint scenarios, all as likely, for every promise, figure and command.
+
+        `scenarios` is shaped (items, channels, n), or is a table with the columns item, channel, scenario and demand.
+        They are the demand of the first period as it stands, so any season is rescaled to start at 1.
+
+        >>> import dcopt
+        >>> dcopt.paper_model().with_demand([[[200, 300, 400], [350, 250, 150]]]).demand.mean
+        array([[300., 250.]])
+        """
+        demand = Demand.jointly(as_scenarios(self, scenarios))
+        if (closed := self.present & (multipliers(self, 1) == 0)).any():
+            raise InputError(
+                f"the season of {first_row(self, closed)[1]} starts at 0, so scenarios of the first period say nothing "
+                "of the others. Remove that season, or start from a period with demand by in_period."
+            )
+        season = self.season / np.where(self.season[0] > 0, self.season[0], 1)
+        return replace(self, base_demand=demand, season=season, row_season=self.row_season / self.row_season[:, :, :1])
+
     def in_period(self, period: int) -> Model:
         """The model as it stands in `period`, counted from 1, with the season moved on."""
         if cycle(self) == 1:
@@ -73,6 +93,7 @@ class Model(Catalogue):
     def _heading(self) -> str:
         items = "1 item" if len(self.items) == 1 else f"{len(self.items):,} items"
         constraints = f", constraints {', '.join(self.constraints)}" if self.constraints else ""
+        items += f", {self.base_demand.scenarios.shape[-1]:,} scenarios" if self.base_demand.joint else ""
         return f"Model of {items}, discount {self.discount:g}{constraints}"
 
 

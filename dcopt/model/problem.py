@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcopt.common.values import LARGEST, Array, count, times
+from dcopt.common.values import Array, count, times
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, choose
 from dcopt.model.arrival.equivalent import Arrival, at_arrival
@@ -18,15 +18,16 @@ from dcopt.model.arrival.paths import demand_in, stock_paths
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model, check_model
 from dcopt.model.rows import Rows
+from dcopt.model.scenarios import MOST_SAMPLED_VALUES, as_scenarios
 
 DEFAULT_SAMPLES = 2000
 SAMPLINGS = ("stratified", "random")
-MOST_SAMPLED_VALUES = 200_000_000  # about 40 bytes each
 
 
 def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified") -> Array:
-    """`n` scenarios of base demand, shaped (items, channels, n), independent between rows.
+    """`n` scenarios of base demand, shaped (items, channels, n).
 
+    Rows are independent, unless the model has scenarios of its own: those are drawn whole.
     Stratified sampling draws once from each of `n` equally likely slices, in random order.
     With a lead time, they are of the period in which today's order arrives.
     """
@@ -38,15 +39,27 @@ def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified")
             f"{n:,} samples for {rows:,} item-channel rows pass the limit of {MOST_SAMPLED_VALUES:,} values. "
             f"Use at most {MOST_SAMPLED_VALUES // rows:,} samples, or method 'exact', which needs none."
         )
-    demand = (
-        arrival.own_demand
-        if isinstance(arrival := at_arrival(model), Arrival) and arrival is not model
-        else model.demand
-    )
-    return _drawn(demand, n, np.random.default_rng(count("seed", seed, 0)), sampling)
+    arrival, rng = at_arrival(model), np.random.default_rng(count("seed", seed, 0))
+    demand = arrival.own_demand if isinstance(arrival, Arrival) and arrival is not model else model.demand
+    if demand.joint and sampling == "stratified" and n == demand.scenarios.shape[-1]:
+        return demand.scenarios.copy()
+    return _drawn(demand, n, rng, sampling)
+
+
+def default_samples(model: Model) -> int:
+    """A model's own scenarios are each taken once, or as often as gives enough paths through a lead time."""
+    if not model.base_demand.joint:
+        return DEFAULT_SAMPLES
+    n = model.base_demand.scenarios.shape[-1]
+    return int(n * -(-DEFAULT_SAMPLES // n) if model.delay.any() else n)
 
 
 def _drawn(demand: Demand, n: int, rng: np.random.Generator, sampling: str) -> Array:
+    if demand.joint:
+        total = demand.scenarios.shape[-1]
+        if sampling == "random":
+            return demand.scenarios[..., rng.integers(total, size=n)]
+        return demand.scenarios[..., rng.permutation(np.resize(rng.permutation(total), n))]  # all about as often
     rows = demand.mean.size
     scenarios = np.empty((rows, n))
     step = max(1, 1_000_000 // n)  # in pieces, so that temporary arrays stay small
@@ -59,13 +72,11 @@ def _drawn(demand: Demand, n: int, rng: np.random.Generator, sampling: str) -> A
     return scenarios.reshape(*demand.shape, n)
 
 
-def _on_arrival(model: Model, scenarios: Array, seed: int, sampling: str) -> Array:
-    """ε − (I − G) δ: each scenario meets the stock that one drawn path through the lead time leaves."""
-    if not model.delay.any():
-        return scenarios
-    rng, n = np.random.default_rng([seed, 1]), scenarios.shape[-1]
+def _surprises(model: Model, n: int, seed: int, sampling: str) -> Array:
+    """δ = P − E P on `n` drawn paths through the lead time, shaped (n, items, channels)."""
+    rng = np.random.default_rng([seed, 1])
     paths = stock_paths(model, lambda period: np.moveaxis(_drawn(demand_in(model, period), n, rng, sampling), -1, 0))
-    return np.asarray(scenarios - np.moveaxis(times(cover_matrix(model), paths - at_arrival(model).on_hand), 0, -1))
+    return np.asarray(paths - at_arrival(model).on_hand)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +85,9 @@ class Problem:
 
     model: Model
     scenarios: Array | None = None
+    # δ in each scenario, if there is a lead time. The equivalent model has the true shortage and leftover, but its
+    # demand is short by δ and its profit by m δ. Both average to nothing, so only single scenarios need them.
+    surprises: Array | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", at_arrival(self.model))
@@ -92,19 +106,25 @@ class Problem:
         """The problem that a user's options describe. `sampled` asks for scenarios even if none are given."""
         check_model(model)
         seed, sampling = count("seed", seed, 0), choose("sampling", sampling, SAMPLINGS)
+        if scenarios is not None and samples is not None:
+            raise InputError("samples and scenarios are both given. Give one of them.")
         if scenarios is not None:
-            if samples is not None:
-                raise InputError("samples and scenarios are both given. Give one of them.")
-            return cls(model, _on_arrival(model, _checked(model, scenarios), seed, sampling))
-        if samples is None and (sampled or any(each.needs_scenarios for each in model.constraints.values())):
-            samples = DEFAULT_SAMPLES
-        if samples is None:
+            base = as_scenarios(model, scenarios)
+        elif samples is not None or sampled or any(each.needs_scenarios for each in model.constraints.values()):
+            base = sample(model, default_samples(model) if samples is None else samples, seed=seed, sampling=sampling)
+        else:
             return cls(model)
-        return cls(model, _on_arrival(model, sample(model, samples, seed=seed, sampling=sampling), seed, sampling))
+        if not model.delay.any():
+            return cls(model, base)
+        # ε − (I − G) δ: each scenario meets the stock that one drawn path through the lead time leaves.
+        surprises = _surprises(model, base.shape[-1], seed, sampling)
+        return cls(
+            model, base - np.moveaxis(times(cover_matrix(model), surprises), 0, -1), np.moveaxis(surprises, 0, -1)
+        )
 
     def with_only(self, constraints: Mapping[str, Any]) -> Problem:
         """The same problem under other constraints."""
-        other = Problem(replace(self.model, constraints=constraints), self.scenarios)
+        other = Problem(replace(self.model, constraints=constraints), self.scenarios, self.surprises)
         vars(other).update(demand=self.demand, size=self.size)  # so that scenarios are sorted once
         return other
 
@@ -115,6 +135,18 @@ class Problem:
     @property
     def samples(self) -> int | None:
         return None if self.scenarios is None else self.scenarios.shape[-1]
+
+    @cached_property
+    def exhaustive(self) -> bool:
+        """Whether the scenarios are all of the model's own, so that they carry no error of sampling."""
+        own = self.model.demand
+        return self.scenarios is not None and own.joint and np.array_equal(self.scenarios, own.scenarios)
+
+    def windfall(self, rows: Array) -> Array | float:
+        """Σ m δ in each scenario, over these positions of the flattened (items, channels) array."""
+        if self.surprises is None:
+            return 0.0
+        return np.asarray(self.model.margin.ravel()[rows] @ self.surprises[np.unravel_index(rows, self.model.shape)])
 
     @cached_property
     def size(self) -> Array:
@@ -144,21 +176,3 @@ class Problem:
     def gap(self, bound: float, value: float) -> float:
         """The distance from a value up to a bound, relative to the value unless that is close to zero."""
         return max(bound - value, 0.0) / max(abs(value), 1e-3 * self.stake)
-
-
-def _checked(model: Model, scenarios: ArrayLike) -> Array:
-    try:
-        array = np.asarray(scenarios, float)
-    except (TypeError, ValueError):
-        raise InputError("scenarios must be an array of numbers, shaped (items, channels, n).") from None
-    if array.ndim != 3 or array.shape[:2] != model.shape or not array.size:
-        shape = f"({len(model.items)}, {len(model.channels)}, n)"
-        raise InputError(f"scenarios must be shaped (items, channels, n) = {shape}, not {array.shape}.")
-    if array.size > MOST_SAMPLED_VALUES:
-        raise InputError(f"scenarios hold {array.size:,} values; the limit is {MOST_SAMPLED_VALUES:,}.")
-    if not model.present.all():
-        array = np.where(model.present[:, :, None], array, 0.0)
-    if not -LARGEST <= array.min() <= array.max() <= LARGEST:
-        position = int(np.argmin((np.abs(array) <= LARGEST).all(axis=2)))
-        raise InputError(f"a scenario of {model.label(position)} is not a finite number.")
-    return array

@@ -101,13 +101,13 @@ def _named(model: Model, name: str, periods: int) -> Player:
     myopic = _Myopic(model, "myopic" if name == "optimal" else name)
     if not is_timed(model) and myopic.never_overstocked():
         return Player(myopic.decide, name)
-    if reason := recursion.obstacle(model):
+    if reason := recursion.obstacle(model, myopic=name != "optimal"):
         if name == "optimal" and is_timed(model):
             myopic.warnings.append(f"The orders of `solve` are played, since the recursion cannot honour {reason}.")
         elif name == "optimal":
             myopic.warnings.append(f"The myopic policy is played, since the recursion cannot honour {reason}.")
         return myopic
-    width, pair = len(model.channels), recursion.two_channel(model)
+    width, pair = len(model.channels), recursion.two_channel(model, myopic=name != "optimal")
     if name == "optimal":
         rule = recursion.optimal_values(pair, periods, DEFAULT_GRID).rule
     else:

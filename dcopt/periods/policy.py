@@ -82,7 +82,7 @@ def policy(model: Model) -> Policy:
     >>> policy(dcopt.paper_model())([900, -40]).round(1)
     array([900. , 370.9])
     """
-    pair = two_channel(model)
+    pair = two_channel(model, myopic=True)
     if pair.shape != model.shape:
         raise NotApplicableError(
             "the policy's regions need two channels. With one, order up to the level of `dcopt solve`."

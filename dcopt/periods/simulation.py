@@ -179,8 +179,7 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
         log.info("simulating period %d of %d", period, periods)
         levels = _after_ordering(model, player, stock + arriving, due, period)
         shown, still_owed = np.maximum(levels, 0), np.maximum(-levels, 0)
-        chances = np.maximum(rng.random(shape[::-1]).T, 1e-16)
-        base = model.base_demand.scaled(multipliers(model, period)).quantile(chances)
+        base = _base_demand(model, period, paths, rng)
         demand = np.asfortranarray(times(model.stock_effect, shown) + base)
         sold = np.minimum(shown, demand)
         left, short = shown - sold, demand - sold
@@ -224,6 +223,14 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
         levels=totals,
         stock=bands,
     )
+
+
+def _base_demand(model: Model, period: int, paths: int, rng: np.random.Generator) -> Array:
+    """One period's draw for each path. A model's own scenarios are drawn whole."""
+    demand = model.base_demand.scaled(multipliers(model, period))
+    if demand.joint:
+        return np.moveaxis(demand.scenarios[..., rng.integers(demand.scenarios.shape[-1], size=paths)], -1, 0)
+    return demand.quantile(np.maximum(rng.random((*model.shape[::-1], paths)).T, 1e-16))
 
 
 def _after_ordering(model: Model, player: Player, stock: Array, due: Array, period: int) -> Array:

@@ -129,7 +129,7 @@ def test_timing_survives_saving_and_editing(tmp_path):
 def test_a_fits_doubts_reach_the_plan_once():
     model = table({"fit_doubts": ["it is new | it sold out", "", "it is new"]})
     assert dcopt.solve(model).warnings == (
-        "For item 'i0' in channel 'shop' (and 1 more), it is new.",
+        "For item 'i0' in channel 'shop' (2 items in all), it is new.",
         "For item 'i0' in channel 'shop', it sold out.",
     )
 

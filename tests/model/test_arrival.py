@@ -174,7 +174,7 @@ def test_scenarios_are_of_the_period_of_arrival_and_meet_uncertain_stock():
     scenarios, exact = dcopt.sample(model, 20_000), dcopt.solve(model)
     assert scenarios.mean(axis=2) == pytest.approx(1.2 * model.demand.mean, rel=1e-4)
     assert dcopt.solve(model, scenarios=scenarios).orders == pytest.approx(exact.orders, rel=0.01)
-    risk = dcopt.solve(model.with_values({"look_ahead": False}).with_constraints(risk=dcopt.CVaR(min=-1e9, tail=1)))
+    risk = dcopt.solve(model.with_constraints(risk=dcopt.CVaR(min=-1e9, tail=1)))
     assert risk.constraints["risk"].value == pytest.approx(risk.profit, rel=0.005)
 
 

@@ -38,12 +38,21 @@ def even_paths(model: Catalogue) -> Array:
     slices: dict[bytes, Array] = {}
 
     def draw(period: int) -> Array:
+        if model.base_demand.joint:
+            return _whole_scenarios(demand_in(model, period).scenarios, ranks[:, period - 1, 0])
         if (key := multipliers(model, period).tobytes()) not in slices:
             slices.clear()
             slices[key] = _slice_means(demand_in(model, period))
         return np.take_along_axis(slices[key], ranks[:, period - 1 : period][:, :, by_name], axis=0)
 
     return stock_paths(model, draw)
+
+
+def _whole_scenarios(scenarios: Array, ranks: Array) -> Array:
+    """Each item's scenarios at these ranks of its total demand, which spreads the paths evenly."""
+    places = ((ranks + 0.5) * (scenarios.shape[-1] / PATHS)).astype(np.intp)
+    chosen = np.argsort(scenarios.sum(axis=1), axis=1, kind="stable")[:, None, places]
+    return np.moveaxis(np.take_along_axis(scenarios, chosen, axis=2), -1, 0)
 
 
 def _slice_means(demand: Demand) -> Array:

@@ -5,7 +5,7 @@ Each item gets the most exact method that suits it, judged on that item alone:
 - With backorders and no stock effects, P is the inventory position less a sum of demands, whose family may be known.
 - Else each channel's stock is carried through the lead time on a lattice. Other channels enter by their means and
   their covariance with it.
-- Where they move it too much for that, the item's channels are sampled together.
+- Where they move it too much for that, or demand is joint scenarios, the item's channels are sampled together.
 """
 
 from __future__ import annotations
@@ -128,6 +128,8 @@ class _Lead:
         across = np.sum(np.abs(self._effects) * self._by_item(np.arange(spread.size), spread)[self._item], axis=1)
         unstable = np.abs(1 - self._own) > 2 ** (1 / self._delay)  # the range of stock would more than double
         strong = (across * np.sqrt(self._delay) > _STRONG * spread) | unstable
+        if self._model.base_demand.joint:  # the lattice takes the channels' demands as independent
+            strong |= self._effects.any(axis=1)
         strong = np.isin(self._item, self._item[strong]) & ~self._plain
 
         # More points where nothing else limits accuracy: to match the textbook rule, or to place a few odd values.

@@ -11,12 +11,14 @@ import numpy as np
 from dcopt.building.build import assemble
 from dcopt.building.document import to_document
 from dcopt.common.values import Array
+from dcopt.demand.demand import Demand
 from dcopt.errors import InfeasibleError, NotApplicableError, SolverError
 from dcopt.model.arrival.equivalent import is_timed
 from dcopt.model.catalogue import cover_matrix, joint_season
 from dcopt.model.constraints import Total
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
+from dcopt.model.selection import chosen
 from dcopt.solving.horizon.stage import Future, Rule, Stage, order_limits, ungrouped
 from dcopt.solving.route import optimise
 
@@ -28,8 +30,8 @@ _SETTLED = 1e-9  # of the problem's stake
 _MOST_PERIODS = 20_000
 
 
-def obstacle(model: Model) -> str | None:
-    """What in the model the recursion cannot honour, if anything."""
+def obstacle(model: Model, *, myopic: bool = False) -> str | None:
+    """What in the model the recursion cannot honour, if anything. A `myopic` rule needs no view of later periods."""
     if is_timed(model):
         return "a lead_time" if model.delay.any() else "stock on_order"
     if len(model.items) > 1:
@@ -39,6 +41,8 @@ def obstacle(model: Model) -> str | None:
     if model.integer:
         return "case_pack" if model.case_pack.any() else "min_order"
     model = ungrouped(model)
+    if not myopic and model.base_demand.joint and (tie := _tie(model)):
+        return f"joint scenarios together with {tie}, since it takes the two channels' demands as independent"
     on_orders = order_limits(model)
     for name, each in model.constraints.items():
         if each.needs_scenarios:
@@ -54,15 +58,27 @@ def obstacle(model: Model) -> str | None:
     return None
 
 
-def two_channel(model: Model) -> Model:
+def _tie(model: Model) -> str | None:
+    """What makes one channel's best level depend on the other's stock. Without it, correlation changes nothing."""
+    if np.any(model.stock_effect * (1 - np.eye(len(model.channels)))):
+        return "a stock effect between channels"
+    for name, each in model.constraints.items():
+        if not each.each_row and chosen(model, each.where).sum() > 1:
+            return f"the constraint {name!r}"
+    return None
+
+
+def two_channel(model: Model, *, myopic: bool = False) -> Model:
     """The model, with an empty second channel if it has only one. Raises if the recursion cannot honour it."""
     check_model(model)
-    if reason := obstacle(model):
+    if reason := obstacle(model, myopic=myopic):
         raise NotApplicableError(f"planning over several periods cannot honour {reason}. Solve for one period instead.")
     if model.row_season.size:  # of the one item, so they can be its channels'
         model = replace(model, season=joint_season(model)[:, 0], row_season=np.empty(0))
     if len(model.channels) == 2:
         return model
+    if model.base_demand.joint:  # of one row, so they are plain samples
+        model = replace(model, base_demand=Demand.from_scenarios(model.base_demand.scenarios))
     document = to_document(model)
     document["channels"][f"{model.channels[0]}_none"] = {}
     if "items" not in document:
