@@ -46,9 +46,15 @@ def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified")
     return _drawn(demand, n, rng, sampling)
 
 
+def has_scenarios(model: Model) -> bool:
+    """Whether the model's demand is joint scenarios of its own."""
+    check_model(model)
+    return model.base_demand.joint
+
+
 def default_samples(model: Model) -> int:
     """A model's own scenarios are each taken once, or as often as gives enough paths through a lead time."""
-    if not model.base_demand.joint:
+    if not has_scenarios(model):
         return DEFAULT_SAMPLES
     n = model.base_demand.scenarios.shape[-1]
     return int(n * -(-DEFAULT_SAMPLES // n) if model.delay.any() else n)

@@ -55,7 +55,7 @@ def worst_mean(profits, share):
 LIMITS = {
     "none": {},
     "promise": {"promise": dcopt.ServiceLevel(min=0.95)},
-    "fill and budget": {"fill": dcopt.FillRate(min=0.8), "cash": dcopt.Budget(max=1900)},
+    "fill and budget": {"fill": dcopt.FillRate(min=0.83), "cash": dcopt.Budget(max=2000)},
     "risk": {"risk": dcopt.CVaR(min=400, tail=0.1)},
 }
 
