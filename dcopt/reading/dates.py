@@ -26,7 +26,8 @@ _DATE_LIKE = re.compile(
     rf"|\d\d?/(?:19|20)\d\d|(?:\d{{1,4}}[-/. ])?(?:{'|'.join(_MONTHS)})[a-z]*[-/., ]+\d[-\d/., ]*)",
     re.IGNORECASE,
 )
-_SAMPLE = 5000
+_SAMPLE = 2000
+_EMPTY = "the cell is empty. Every row needs its date."
 _EXCEL_ZERO = date(1899, 12, 30)
 
 
@@ -43,18 +44,27 @@ def read_dates(source: Source, name: str, order: str | None) -> Array:
     return days
 
 
+def hour_of(cell: object) -> int:
+    """The hour that a cell states, 0 if none.
+
+    >>> hour_of("2025-04-30T09:15"), hour_of("4/30/25 12:05 AM"), hour_of("4/30/25 1:05:00 pm")
+    (9, 0, 13)
+    """
+    found = re.search(r"[ T](\d\d?):\d\d[\d:.]*\s?(?:([ap])\.?m)?", str(cell), re.IGNORECASE)
+    return 0 if not found else int(found[1]) % 12 + 12 * (found[2] in "pP") if found[2] else int(found[1])
+
+
 def hours_of(source: Source, name: str) -> set[int]:
-    """The hours of the day that the column's first cells state, on whichever clock they use."""
-    texts = (str(cell) for cell in source.by_name[name].values[:_SAMPLE])
-    found = (re.search(r"[ T](\d\d?):\d\d", text) for text in texts)
-    return {int(each[1]) for each in found if each}
+    """The hours of the day in a sample of the column's cells."""
+    cells = source.by_name[name].values
+    return {hour_of(cell) for cell in cells[:: len(cells) // _SAMPLE + 1] if not is_empty(cell)}
 
 
 def days_or_fault(source: Source, name: str, order: str | None) -> tuple[Array, RowError | None]:
     """The column as days, NaT where a cell is no date, and the error for those rows."""
     column = source.by_name[name]
     if column.codes is None and isinstance(column.values, np.ndarray) and column.values.dtype.kind == "M":
-        days, remark = column.values.astype("datetime64[D]"), "the cell is empty. Every row needs its date."
+        days, remark = column.values.astype("datetime64[D]"), _EMPTY
     else:
         days, remark = _read(source, name, order)
     return days, source.fault(np.isnat(days), name, remark) if np.isnat(days).any() else None
@@ -99,7 +109,7 @@ def _read(source: Source, name: str, order: str | None) -> tuple[Array, str]:
         days |= readings[next(iter(complete))]
     at = min((at for at, day in days.items() if day is None), default=0)
     like = " in the order of the other rows, or of --dates" if at in numeric else ""
-    remark = f"{as_text(cells[at]) if cells else ''!r} is not a date{like}. Write it as 2025-04-30."
+    remark = f"{texts[at]!r} is not a date{like}. Write it as 2025-04-30." if cells and texts[at] else _EMPTY
     return np.array([days[at] for at in range(len(cells))], "datetime64[D]")[codes[rows]], remark
 
 

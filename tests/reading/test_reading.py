@@ -155,7 +155,7 @@ def test_ambiguous_and_bad_dates():
     assert dates(["03/04/2025", 45750], "day-first") == ["2025-04-03", "2025-04-03"]
     assert dates(["03/04/2025"], "month-first") == ["2025-03-04"]
     for bad in ("04/13/2025", "31/02/2025", "April", "17", ""):
-        with pytest.raises(dcopt.InputError, match=r"row 3.*is not a date"):
+        with pytest.raises(dcopt.InputError, match=r"row 3.*is (not a date|empty)"):
             dates(["13/04/2025", "14/04/2025", bad])
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from dcopt.building.ordinary import CLEARANCE
 from dcopt.common.values import Array
 from dcopt.fitting.histories.calendar import Calendar, closed_weekdays, weekday
-from dcopt.fitting.histories.stock import Stock, last_stock, read_counts
+from dcopt.fitting.histories.stock import Stock, last_stock, read_counts, sold_since_count
 from dcopt.model.catalogue import first_row
 from dcopt.model.model import Model
 
@@ -176,6 +176,13 @@ class History:
         if (other := self.stock_given & (np.abs(self._last_stock - self.prices.on_hand) > 1e-6)).any():
             label = first_row(self.prices, other)[1]
             found.append(f"For {label}, the history ends with other stock than the on_hand given, which is used.")
+        stale = np.zeros_like(self.stock_given)
+        stale.flat[self.positions] = sold_since_count(self.closing_stock, self.sales) > 0
+        if self.stock_now is not None:
+            stale.flat[self.positions] &= np.isnan(self.stock_now)
+        if (stale := stale & ~self.stock_given & (self.prices.discount > 0)).any():
+            label = first_row(self.prices, stale)[1]
+            found.append(f"For {label}, on_hand is an earlier count less the sales since, with no deliveries.")
         if self._lost.any() and self.flagged is None and np.isnan(self.closing_stock).all():
             found.append("The history has neither stock nor in_stock, so sales stand for demand.")
         return tuple(found)

@@ -65,6 +65,9 @@ def for_items(model: Model, items: Coded | None, channels: Array, notes: list[st
         if len(labels) > 1:
             return model
         notes.append(f"The prices of {model.items[0]!r} are used for the history's {labels[0]!r}.")
+    spellings: dict[str, str] = {}
+    if twins := [(first, each) for each in labels if (first := spellings.setdefault(_loosely(each), each)) != each]:
+        notes.append(f"The items {twins[0][0]!r} and {twins[0][1]!r} count as two. If they are one, spell them alike.")
     present = np.full((len(labels), len(model.channels)), len(labels) == 1)
     present[codes, channels] = True
     present &= model.present
@@ -81,6 +84,11 @@ def for_items(model: Model, items: Coded | None, channels: Array, notes: list[st
         constraints=model.constraints,
         **changes,
     )
+
+
+def _loosely(label: str) -> str:
+    """What a spreadsheet or a typist leaves of a code."""
+    return " ".join(label.casefold().split()).lstrip("0").removesuffix(".0")
 
 
 def positions_of(table: Source, items: Coded | None, channels: Array, model: Model, notes: list[str]) -> Array:

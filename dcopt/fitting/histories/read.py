@@ -21,7 +21,7 @@ from dcopt.fitting.histories.headings import open_history
 from dcopt.fitting.histories.history import History
 from dcopt.fitting.histories.placing import Placing, read_control
 from dcopt.fitting.histories.prices import for_items, positions_of, read_prices
-from dcopt.fitting.histories.summing import summed, whole_periods
+from dcopt.fitting.histories.summing import ends_early, summed, whole_periods
 from dcopt.model.model import Model
 from dcopt.reading.options import PathLike, Reading
 
@@ -67,17 +67,7 @@ def _gathered(placed: Mapping[str, Placed], prices: Model, stated: Array, form: 
     sales, at = placed["sales"]
     # Rows of other items still show when the shop was open, and until when the history runs.
     past = sales.days <= sales.days[~np.isnan(sales.values["sales"])].max()
-    days = np.unique(sales.days[past])
-    rows = Calendar(days[0], 1) if sales.lines and not form.every else rhythm(days, _gaps(sales, at, past))
-    rows = Calendar(days[0], 1) if sales.lines and rows.days < 7 else rows
-    length = int(rows.index(days[-1], nearest=True)) + 1
-    calendar, count = rows, length
-    if form.every and form.every != rows.period:
-        calendar, count = whole_periods(form.every, rows, days, notes)
-    if sales.lines:
-        notes.append(
-            f"The rows are summed by {calendar.period}" + ("." if form.every else ", as order lines. See --every.")
-        )
+    rows, length, calendar, count = _periods(sales, at, past, form.every, notes)
     missing = form.missing or ("zero" if sales.lines else None)
     positions = np.flatnonzero(np.bincount(at[at >= 0]))
     series = np.full(prices.present.size + 1, -1)
@@ -125,6 +115,24 @@ def _gathered(placed: Mapping[str, Placed], prices: Model, stated: Array, form: 
     needed = past & ~sales.skipped & (at >= 0)
     controls = {name: partial(read_control, sales.table, name, ahead, sales.days, needed) for name in columns}
     return replace(history, controls=controls, planned=int(planned.min()) if planned.size else None)
+
+
+def _periods(
+    sales: Entries, positions: Array, past: Array, every: str | None, notes: list[str]
+) -> tuple[Calendar, int, Calendar, int]:
+    """The rows' own periods and their number, and then those of the history."""
+    days = np.unique(sales.days[past])
+    rows = rhythm(days, np.diff(days).astype(int) if sales.lines else _gaps(sales, positions, past))
+    if sales.lines and (rows.days < 7 or (days.size < 5 and every != rows.period)):
+        rows = Calendar(days[0], 1)
+    length = int(rows.index(days[-1], nearest=True)) + 1
+    calendar, count = whole_periods(every, rows, days, notes) if every and every != rows.period else (rows, length)
+    if sales.lines:
+        notes.append(f"The rows are summed by {calendar.period}{'' if every else ', as order lines. See --every'}.")
+        if calendar.days == 1 and past.all() and ends_early(sales.table, sales.days):
+            notes.append(f"The last day, {days[-1]}, is only partly covered, and is left out.")
+            count = length = length - 1
+    return rows, length, calendar, count
 
 
 def _gaps(sales: Entries, positions: Array, past: Array) -> Array:

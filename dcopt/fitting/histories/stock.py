@@ -87,9 +87,15 @@ def _opposed(counts: Array, sales: Array) -> float:
     return float(-products.sum() / np.sqrt(int(np.count_nonzero(products)) or 1))
 
 
+def _last_count(closing: Array) -> Array:
+    return np.asarray(closing.shape[1] - 1 - np.argmax(~np.isnan(closing[:, ::-1]), axis=1))
+
+
+def sold_since_count(closing: Array, sales: Array) -> Array:
+    """For each series, the sales after its latest count; 0 if it has none."""
+    return np.asarray(np.nansum(sales, axis=1, where=np.arange(closing.shape[1]) > _last_count(closing)[:, None]))
+
+
 def last_stock(closing: Array, sales: Array) -> Array:
     """Each series' latest count less what has sold since, NaN if it has none."""
-    periods = closing.shape[1]
-    last = periods - 1 - np.argmax(~np.isnan(closing[:, ::-1]), axis=1)
-    since = np.nansum(np.where(np.arange(periods) > last[:, None], sales, 0), axis=1)
-    return np.asarray(closing[np.arange(len(closing)), last] - since)
+    return np.asarray(closing[np.arange(len(closing)), _last_count(closing)] - sold_since_count(closing, sales))

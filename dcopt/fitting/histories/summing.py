@@ -6,11 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.fitting.histories.calendar import DAY, Calendar, closed_weekdays, regular, weekday
 from dcopt.fitting.histories.history import History
 from dcopt.fitting.histories.stock import Stock, last_stock
+from dcopt.reading.dates import hour_of
 
 
 def whole_periods(every: str, rows: Calendar, days: Array, notes: list[str]) -> tuple[Calendar, int]:
@@ -36,6 +38,16 @@ def whole_periods(every: str, rows: Calendar, days: Array, notes: list[str]) -> 
         if part:
             notes.append(f"The {which} period, from {calendar.dates(period)}, is only partly covered, and is left out.")
     return calendar.from_period(at_start), count
+
+
+def ends_early(table: Source, days: Array) -> bool:
+    """Whether the last day's lines stop hours before those of any day in the four weeks before it."""
+    recent = np.flatnonzero(days > days.max() - 28 * DAY)
+    stamps, codes = table.by_name["date"].take(recent).coded
+    latest = np.full(28, -1)
+    np.maximum.at(latest, (days.max() - days[recent]).astype(int), np.array(list(map(hour_of, stamps)))[codes])
+    others = latest[1:][latest[1:] >= 0]
+    return bool(others.size >= 10 and latest[0] < others.min() - 1)
 
 
 def summed(history: History, calendar: Calendar, count: int) -> History:

@@ -64,6 +64,10 @@ def _cells(wide: Source, name: str, value: str) -> Array:
 def by_date(table: Source, value: str, reading: Reading, form: Form, notes: list[str]) -> Source:
     """The long form of a table that has a column for each date. Any other table stays as it is."""
     spread = [name for name in table.names if looks_like_date(table.header(name))]
+    if not spread and not synonyms("date", table.names):  # a spreadsheet's day numbers, if they keep a rhythm
+        serials = [name for name in table.names if re.fullmatch(r"[3-5]\d{4}", name)]
+        steps = np.diff(list(map(int, serials)))
+        spread = serials if steps.size > 1 and 0 < steps.min() >= steps.max() - 3 else []
     if "date" in table.names or not spread:
         return table
     headers = Frame({"date": [table.header(name) for name in spread]}, table.title)

@@ -86,6 +86,18 @@ def test_days_on_which_the_shop_is_shut_are_not_days_without_demand():
     assert (len(weeks), weeks.sales.sum()) == (6, table.sales.sum())  # Monday to Friday is a whole week
 
 
+def test_an_export_at_noon_leaves_out_its_day():
+    times = pd.date_range("2025-01-06 09:00", "2025-01-25 18:00", freq="h")
+    table = pd.DataFrame({"date": times[(times.hour >= 9) & (times.hour <= 18)], "sales": 1})
+    assert read(table).sales.tolist() == [[10] * 20]
+    assert read(table[:-6]).sales.tolist() == [[10] * 19]
+
+
+def test_weekly_totals_with_times_stay_weekly():
+    table = daily(8, ["a"], "7D")
+    assert read(table.assign(date=table.date + pd.to_timedelta(range(8), "h"))).period == "week"
+
+
 def test_so_many_days_end_with_the_last():
     history = read(table := daily(25, ["a"]), every="10 days")
     assert history.sales.tolist() == [[table.sales[5:15].sum(), table.sales[15:].sum()]]
@@ -123,7 +135,7 @@ def test_uneven_dates_keep_their_rhythm(dates, period, following):
     assert history.sales.sum() == len(dates)
 
 
-@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%d/%m/%Y", "%Y%m%d", "%b %d, %Y", "%G-W%V", "xlsx"])
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%d/%m/%Y", "%Y%m%d", "%b %d, %Y", "%G-W%V", "serial", "xlsx"])
 def test_a_column_for_each_date(spelling, tmp_path):
     table = daily(8, freq="7D")
     wide = table.pivot(index="item", columns="date", values="sales").rename_axis("Thing")
@@ -131,6 +143,8 @@ def test_a_column_for_each_date(spelling, tmp_path):
     path = tmp_path / f"wide.{'xlsx' if spelling == 'xlsx' else 'csv'}"
     if spelling == "xlsx":
         wide.to_excel(path, startrow=2)
+    elif spelling == "serial":
+        wide.rename(columns=lambda day: (day - pd.Timestamp("1899-12-30")).days).to_csv(path)
     else:
         wide.rename(columns=lambda day: day.strftime(spelling)).assign(Total=wide.sum(axis=1)).to_csv(path, sep=";")
     assert by_name(read(path)).equals(by_name(read(table)))
@@ -219,6 +233,7 @@ def test_where_stock_on_hand_comes_from():
         return model.on_hand.ravel().tolist(), [rows.ravel().tolist() for rows in model.doubts.values()]
 
     assert on_hand(SHOP) == ([8, 1], [])
+    assert said(read(table), "'007' in channel 'store', on_hand is an earlier count")
     assert on_hand(SHOP | {"discount": 0}) == on_hand(SHOP | {"discount": 0}, daily()) == ([0, 0], [])
     assert on_hand(SHOP | {"channels": {"store": STORE | {"on_hand": 0}}}) == ([0, 0], [])
     listed = SHOP | {"items": {"item": ["mug", "007", "x"], "channel": ["store"] * 3, "on_hand": [0, None, None]}}
@@ -293,6 +308,7 @@ def test_a_bad_cell_of_a_wide_table_costs_only_itself(file):
         ({"stok": 5}, {}, "--columns stock=stok"),
         ({"Stockout": 0}, {}, "--columns in_stock=Stockout"),
         ({"Quantity": 1}, {}, "--columns sales=Quantity"),
+        ({"item": ["007", "7"] * 30}, {}, "'007' and '7' count as two"),
         ({"Returns": 1}, {}, "Only negative sales count as returns"),
         ({"Shelf": 5}, {"columns": {"stok": "Shelf"}}, "stok=Shelf has no use"),
         ({"Shelf": 5}, {"columns": {"on_hand": "Shelf"}}, "Did you mean stock=Shelf?"),
