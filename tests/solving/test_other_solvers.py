@@ -124,6 +124,31 @@ def test_an_unbounded_integer_program_is_not_called_infeasible(route):
         dcopt.refine(*with_binaries(route["backend"], np.empty((0, 0)), np.empty(0)), solver=route["solver"])
 
 
+@through(INTEGER)
+@pytest.mark.parametrize("model", [LIMITED, WHOLE])
+def test_an_infeasible_program_is_called_so(route, model):
+    def too_much(part):
+        return part.at("item", "store").level >= 2000
+
+    with pytest.raises(dcopt.InfeasibleError, match="too_much"):
+        dcopt.solve(model, samples=5, constraints=too_much, **route)
+
+
+@pytest.mark.parametrize("options", [{"samples": 20}, {"cuts": 8}])
+def test_highs_solves_a_quadratic_objective_or_blames_it(options):
+    m, part = pyo.ConcreteModel(), dcopt.cvxpy.formulate(dcopt.paper_model(), **options)
+    m.s = dcopt.pyomo.formulate(dcopt.paper_model(), **options)
+    m.goal = pyo.Objective(expr=m.s.profit - 1e-3 * sum(y**2 for y in m.s.level.values()), sense=pyo.maximize)
+    twin = dcopt.refine(
+        cp.Problem(cp.Maximize(part.profit - 1e-3 * cp.sum_squares(part.level)), part.constraints), part
+    )
+    try:
+        assert dcopt.refine(m, m.s, solver="highs").levels == pytest.approx(twin.levels, abs=0.05)
+    except dcopt.SolverError as error:
+        assert "cuts" in options  # among many close tangents, its active set may be lost
+        assert "quadratic objective failed" in str(error)  # noqa: PT017
+
+
 @through([("osqp", "cvxpy"), ("clarabel", "cvxpy")])
 def test_an_iteration_limit_reaches_the_solver_and_is_no_time_limit(route):
     with pytest.raises(dcopt.SolverError, match="ran out of iterations"):

@@ -31,6 +31,11 @@ from dcopt.solving.general.solvers import SOLVERS, Solver, find
 
 _SOLVED = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
 _STOPPED = (Ending.maxTimeLimit, Ending.maxIterations, Ending.maxEvaluations, Ending.feasible)
+_GLPK_ENDINGS = {
+    "NO DUAL FEASIBLE": Ending.infeasibleOrUnbounded,
+    "NO PRIMAL FEASIBLE": Ending.infeasible,
+    "NO INTEGER FEASIBLE": Ending.infeasible,
+}
 _LINEAR_ONLY, _NO_SOS = ("highs", "glpk", "cbc"), ("highs", "glpk", "ipopt")
 
 
@@ -72,8 +77,8 @@ class PyomoSession(ModelledSession):
         solver = solver or (find("ipopt", "pyomo")[0] if curved else SOLVERS["highs"])
         if family(solver.name) in _NO_SOS:
             around.refuse_sos(solver.name)
-        if family(solver.name) in _LINEAR_ONLY and curved:
-            raise InputError(f"{next(iter(curved))} is not linear, which {solver.name} needs. Use the solver ipopt.")
+        if family(solver.name) in _LINEAR_ONLY:
+            self._refuse_curved(solver.name, curved)
         super().__init__(solver, effort)
         self._engine = solver.engine or (ipopt() if solver.name == "ipopt" else pyo.SolverFactory(solver.name))
         self._note_convexity(curved)
@@ -86,6 +91,12 @@ class PyomoSession(ModelledSession):
         if component.ctype is pyo.Objective:
             return bends_wrongly(self._around.gain, capped=False, floored=True)
         return bends_wrongly(component.body, capped=component.has_ub(), floored=component.has_lb())
+
+    def _refuse_curved(self, name: str, curved: Mapping[str, Any]) -> None:
+        takes_squares = name == "highs" and not (self.integer or self._not_convex)
+        for label, each in curved.items():
+            if not (takes_squares and each.ctype is pyo.Objective and each.expr.polynomial_degree() == 2):
+                raise InputError(f"{label} is not linear, which {name} needs. Use the solver ipopt.")
 
     def _note_convexity(self, curved: Mapping[str, Any]) -> None:
         if self.dialect.spatial:
@@ -140,7 +151,7 @@ class PyomoSession(ModelledSession):
         late = ending not in _SOLVED and (ending == Ending.maxTimeLimit or self.timed_out(seconds, inside))
         if ending == Ending.userInterrupt or (ending == Ending.resourceInterrupt and family(name) == "scip"):
             raise KeyboardInterrupt
-        if ending in (Ending.infeasibleOrUnbounded, Ending.other) and self.enlarged and not late:
+        if ending == Ending.infeasibleOrUnbounded and self.enlarged and not late:
             ending = self._unbounded_or_not(seconds)
         if ending in (Ending.infeasible, Ending.infeasibleOrUnbounded):
             if self._not_convex and not self.dialect.spatial:
@@ -152,14 +163,20 @@ class PyomoSession(ModelledSession):
         if ending == Ending.unbounded:
             raise unbounded(name)
         if ending not in _SOLVED and not (self.integer and ending in _STOPPED and _has_values(results)):
-            if late:
-                raise OutOfTime(name)
-            message = results.solver.message if isinstance(results.solver.message, str) else ""
-            raise SolverError(f"{name} failed: {message or ending}. Try another solver.")
+            raise OutOfTime(name) if late else self._failure(results)
         results.solver.status = pyo.SolverStatus.ok  # or Pyomo warns again about the time limit
         self._model.solutions.load_from(results)
         self._around.check_sos(name)
         return Run(not late, self._shortfall(results), inside)
+
+    def _failure(self, results: Any) -> SolverError:
+        name, message = self.solver.name, results.solver.message
+        cause = message if isinstance(message, str) and message else results.solver.termination_condition
+        if highs := self._highs():
+            cause = highs.modelStatusToString(highs.getModelStatus())
+            if not is_linear(self._around.gain):
+                return SolverError(f"{name}'s method for a quadratic objective failed ({cause}). Use the solver ipopt.")
+        return SolverError(f"{name} failed: {cause}. Try another solver.")
 
     def _shortfall(self, results: Any) -> float:
         if self._not_convex and not self.dialect.spatial:
@@ -186,7 +203,7 @@ class PyomoSession(ModelledSession):
             ending = self._solve(seconds).solver.termination_condition
         finally:
             objective.expr = goal
-        return Ending.unbounded if ending in _SOLVED else Ending.infeasible
+        return Ending.unbounded if ending in _SOLVED else ending
 
     def _highs(self) -> Any:
         """The instance of HiGHS that Pyomo keeps from one solve to the next, if there is one."""
@@ -214,6 +231,10 @@ class PyomoSession(ModelledSession):
             raise refusal(name, self.given, said, error) or SolverError(f"{name} failed: {said}") from error
         if refused := refusal(name, self.given, _complaints(engine)):
             raise refused
+        if results.solver.termination_condition == Ending.other:  # all that Pyomo makes of GLPK's presolver
+            for words, ending in _GLPK_ENDINGS.items():
+                if words in _log_of(engine):
+                    results.solver.termination_condition = ending
         return results
 
     def standing(self) -> Standing:
