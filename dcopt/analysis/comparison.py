@@ -16,7 +16,7 @@ from dcopt.errors import InputError, SolverError, choose
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.model import Model, check_model
-from dcopt.model.problem import DEFAULT_SAMPLES
+from dcopt.model.problem import DEFAULT_SAMPLES, Problem
 from dcopt.plans.levels import channel_totals
 from dcopt.plans.plan import Plan
 from dcopt.solving.general.solvers import SOLVERS
@@ -133,7 +133,7 @@ def compare(
         sampling=sampling,
     )
     common.problem(model)  # refuses bad options before any solver runs
-    only_sampled = any(each.needs_scenarios for each in model.constraints.values())
+    only_sampled = any(each.needs_scenarios for each in model.constraints.values()) and not Problem.of(model).exhaustive
     reference = optimise(model, Options(samples=5 * DEFAULT_SAMPLES if only_sampled else None, seed=seed))
     warnings = reference.warnings
     if only_sampled:

@@ -75,7 +75,9 @@ class CvxpyFormulation(Formulation):
         return earned - cp.multiply(self._gain, self._real("cover"))
 
     def scenario_demand(self, rows: Array) -> cp.Expression:
-        base = self.scenarios()[rows]
+        base, surprises = self.scenarios()[rows], self.program.problem.surprises
+        if surprises is not None:
+            base = base + surprises.reshape(-1, base.shape[1])[rows]
         return base + (self._real("level") - self._real("cover"))[_across(rows, base)]
 
     def scenario_excess(self, rows: Array, sign: int) -> cp.Expression:
@@ -95,7 +97,7 @@ class CvxpyFormulation(Formulation):
         # The minimum of one number gets a variable of its own, so that its terms are not copied into each scenario.
         sure = money * cp.min(cp.sum(self._sure()[rows], keepdims=True) / money)
         lost = cp.sum(cp.multiply(costs[_across(rows, hinges)], hinges), axis=0)
-        return sure + self._gain[rows] @ self.scenarios()[rows] - lost
+        return sure + (self._gain[rows] @ self.scenarios()[rows] + self.program.problem.windfall(rows)) - lost
 
     @property
     def constraints(self) -> list[cp.Constraint]:

@@ -131,7 +131,9 @@ class Selection:
 
     def _demand_in(self, key: Any) -> Any:
         part, (at, scenario) = self._formulation, self._find(key)
-        return part.level[at] - part.cover[at] + float(part.scenarios()[at, scenario])
+        base, surprises = part.scenarios()[at, scenario], part.program.problem.surprises
+        surprise = 0 if surprises is None else surprises[*divmod(at, surprises.shape[1]), scenario]
+        return part.level[at] - part.cover[at] + float(base + surprise)
 
     def _shortage_in(self, key: Any) -> Any:
         part, (at, scenario) = self._formulation, self._find(key)
@@ -147,7 +149,7 @@ class Selection:
         part, rows = self._formulation, self._positions
         weights = -(part.model.mismatch.ravel() * part.program.variables["cover"].unit)[rows]
         hinges = list(zip(weights.tolist(), map(part.hinges, rows.tolist()), strict=True))
-        return (self._gains @ part.scenarios()[rows]).tolist(), hinges
+        return (self._gains @ part.scenarios()[rows] + part.program.problem.windfall(rows)).tolist(), hinges
 
     def _profit_in(self, key: Any) -> Any:
         scenario, (earned, hinges) = self._checked(key), self._profit_terms

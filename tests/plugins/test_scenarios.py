@@ -226,3 +226,32 @@ def test_the_frontier_matches_a_two_stage_program():
         mix = (1 - weight) * cp.mean(cash) + weight * cp.sum_smallest(cash, worst) / worst
         cp.Problem(cp.Maximize(mix), balances).solve("HIGHS")
         assert (mean, cvar) == pytest.approx((cash.value.mean(), np.sort(cash.value)[:worst].mean()), rel=1e-6)
+
+
+def test_a_models_own_scenarios_need_no_argument():
+    scenarios = np.random.default_rng(0).uniform(100, 400, (1, 1, N)) * [[[1], [0.8]]]
+    model = dcopt.paper_model().with_demand(scenarios)
+    part, plan, m, other = both(model)
+    assert part.scenario_profit.value == pytest.approx(cash_flows(model, plan.levels, scenarios))
+    assert values(m.s.scenario_profit) == pytest.approx(cash_flows(model, other.levels, scenarios))
+    comparison = dcopt.compare(model.with_constraints(r=dcopt.CVaR(min=0, tail=0.1)))
+    assert (comparison.reference.samples, comparison.sampling_error["profit_lost"]) == (N, pytest.approx(0, abs=1e-4))
+
+
+def test_with_a_lead_time_each_scenario_meets_its_own_stock():
+    timing = {"lead_time": 1, "on_hand": 450}
+    model = dcopt.paper_model().with_values({f"{c}.{key}": timing[key] for c in ("store", "online") for key in timing})
+    model = model.with_values({"look_ahead": False})
+    scenarios = dcopt.sample(model, N)
+    part, _, m, _ = both(model, scenarios=scenarios)
+    names = ("scenario_demand", "scenario_shortage", "scenario_leftover")
+    for profit, demand, short, left in (
+        (part.scenario_profit.value, *(getattr(part.at(), name).value for name in names)),
+        (values(m.s.scenario_profit), *(values(getattr(m.s, name)).reshape(1, 2, N) for name in names)),
+    ):
+        stock = demand - short + left
+        assert stock.std(axis=2).min() > 10
+        for at in range(N):
+            levels, base = stock[..., at], scenarios[..., at : at + 1]
+            assert demand[..., at] == pytest.approx(counted(model, levels, base)["scenario_demand"][..., 0])
+            assert profit[at] == pytest.approx(cash_flows(model, levels, base)[0])
