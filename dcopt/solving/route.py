@@ -20,6 +20,7 @@ from dcopt.solving.diagnosis import explained
 from dcopt.solving.general.optimum import by_general
 from dcopt.solving.general.solvers import find
 from dcopt.solving.native import solver as native
+from dcopt.solving.native.items import Unsettled
 from dcopt.solving.options import Options
 
 _DEFAULTS = Options()
@@ -44,9 +45,14 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
     if not options.functions:
         refuse_free_stock(problem)
     if general is None and not options.needs_general:
-        if (plan := _by_native(problem, route, options)) is not None:
-            return plan
-        obstacle = native.obstacle(problem)
+        try:
+            if (plan := _by_native(problem, route, options)) is not None:
+                return plan
+            obstacle = native.obstacle(problem)
+        except Unsettled as failure:
+            if options.native:
+                raise
+            obstacle = failure.reason
         if options.native:
             raise NotApplicableError(f"the solver native does not apply, because {obstacle}. Use the solver highs.")
         route = replace(route, notes=(*route.notes, f"The native solver does not apply, because {obstacle}."))

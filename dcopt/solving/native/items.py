@@ -10,10 +10,19 @@ import numpy as np
 
 from dcopt.common.values import Array, determinants, inverses, times
 from dcopt.demand.demand import Demand
+from dcopt.errors import SolverError
 
 PRECISION = 1e-12  # of a typical quantity, to which levels are found
 LEEWAY = 1e-9  # of a typical quantity, by which rounding may pass a limit
 _TINY = 1e-100  # stands in for k = 0, so that a ratio is huge instead of undefined
+
+
+class Unsettled(SolverError):
+    """A search of the native solver ran out of steps."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(f"native did not settle {what}. Use the solver highs or clarabel.")
+        self.reason = f"it did not settle {what}"
 
 
 @dataclass(frozen=True, eq=False)

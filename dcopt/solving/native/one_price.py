@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcopt.errors import InfeasibleError, SolverError
-from dcopt.solving.native.items import PRECISION, Gains, in_any_channel
+from dcopt.errors import InfeasibleError
+from dcopt.solving.native.items import PRECISION, Gains, Unsettled, in_any_channel
 from dcopt.solving.native.market import EXCESS, Market, Outcome, Settlement
 
 log = logging.getLogger("dcopt")
@@ -68,7 +68,7 @@ def settle_one(market: Market, tolerance: float, start: Outcome | None = None) -
         smooth = by_tangents or abs(tried.slack) < 0.5 * min(-left.slack, right.slack)
         latest = [min(left[:2], right[:2], key=lambda end: abs(end[1])), tried[:2]]
         left, right = (tried, right) if tried.slack < min(right.slack, 0) else (left, tried)
-    raise SolverError("native did not settle the price of a shared limit. Use the solver highs or clarabel.")
+    raise Unsettled("the price of a shared limit")
 
 
 def _attempt(market: Market, price: float) -> _Trial:

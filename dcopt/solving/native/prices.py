@@ -13,14 +13,15 @@ from dataclasses import replace
 import numpy as np
 
 from dcopt.common.values import Array
-from dcopt.errors import InfeasibleError, SolverError
+from dcopt.errors import InfeasibleError
+from dcopt.solving.native.items import Unsettled
 from dcopt.solving.native.market import EXCESS, Market, Outcome, Settlement
 from dcopt.solving.native.master import Master
 from dcopt.solving.native.one_price import ABSURD_PRICE, settle_one
 
 log = logging.getLogger("dcopt")
 _FEW_ITEMS = 100  # each of which can be a cell of its own
-_MOST_TRIALS = 1000
+_MOST_TRIALS = 600
 _MOST_LEVELS, _MOST_TERMS = 10_000_000, 10_000  # remembered, beyond the few responses that every cell needs
 
 
@@ -54,7 +55,7 @@ class _Responses:
         np.minimum.at(weight, limit, np.broadcast_to(stakes, limit.shape))
         self.master = Master(limit, stakes, market.bound, market.coverage, weight[:-1])
         spare = min(_MOST_LEVELS // market.items.low.size, _MOST_TERMS // limit.size)
-        places, self._count = 2 * slots + int(np.clip(spare, 8, 40)), 0
+        places, self._count = 2 * slots + int(np.clip(spare, 8, 300)), 0
         self._repeated = np.zeros((places, stakes.size), bool)
         self._profits, self._terms = np.empty((places, stakes.size)), np.empty((slots, places, stakes.size))
         self._levels = np.empty((places, *market.items.low.shape))
@@ -72,7 +73,7 @@ class _Responses:
     def add(self, levels: Array, profit: Array, terms: Array, shares: Array | None = None) -> None:
         """Remember a response. `shares` are those of the latest mix."""
         every, (profits, known) = np.arange(profit.size), self.known
-        same = (np.abs(profits - profit) < 1e-14) & np.all(np.abs(known - terms[:, None]) < 1e-14, axis=0)
+        same = (np.abs(profits - profit) < 1e-13) & np.all(np.abs(known - terms[:, None]) < 1e-13, axis=0)
         self._repeated[: self._count] |= same
         if shares is not None and self._count == len(self._profits):
             place = np.argmin(np.where(self._repeated, -1, shares), axis=0)
@@ -132,4 +133,4 @@ def _settle_many(market: Market, first: list[Outcome], prices: Array, tolerance:
         if highest.max() > ABSURD_PRICE:
             raise InfeasibleError("no price makes the items meet the shared limits.")
         responses.add(outcome.levels, profit, new_terms, shares)
-    raise SolverError("native did not settle the prices of the shared limits. Use the solver highs or clarabel.")
+    raise Unsettled("the prices of the shared limits")

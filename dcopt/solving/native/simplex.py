@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcopt.common.values import Array, times
-from dcopt.errors import SolverError
-from dcopt.solving.native.items import Gains, Items, clip
+from dcopt.solving.native.items import Gains, Items, Unsettled, clip
 
 _PIVOTS_PER_CHANNEL = 200
 
@@ -45,7 +44,7 @@ def pivot(items: Items, gains: Gains) -> Array:
         if going.size < rows.size:
             items = items.take(going)
             rows, basis, bounds, cost, unit = rows[going], basis[going], bounds[going], cost[going], unit[going]
-    raise SolverError("native did not settle the levels of an item. Use the solver highs or clarabel.")
+    raise Unsettled("the levels of an item")
 
 
 def _most_broken(items: Items, corner: Array, unit: Array) -> tuple[Array, Array, Array]:

@@ -170,3 +170,15 @@ def test_a_conflict_in_a_catalogue_gets_limits_that_suffice(packs):
         assert dcopt.solve(model.with_values({path: caught.value.limits[limit]}), mip_gap=0.01).status == "optimal"
         with pytest.raises(dcopt.InfeasibleError):
             dcopt.solve(model.with_values({path: beyond * caught.value.limits[limit]}))
+
+
+def test_a_search_that_does_not_settle_gives_way_and_says_so(monkeypatch):
+    rows = shop.table(20, suppliers=3)
+    model = shop.model(rows, suppliers=limits(rows)["suppliers"])
+    expected = dcopt.solve(model).profit
+    monkeypatch.setattr(prices, "_MOST_TRIALS", 1)
+    plan = dcopt.solve(model)
+    assert (plan.solver, plan.profit) == ("clarabel", pytest.approx(expected))
+    assert "did not settle the prices" in plan.notes[-1]
+    with pytest.raises(dcopt.SolverError, match="native did not settle"):
+        dcopt.solve(model, solver="native")

@@ -17,7 +17,7 @@ from scipy.sparse.csgraph import connected_components
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError
 from dcopt.solving.general.refinement import OutOfTime
-from dcopt.solving.native.items import in_any_channel
+from dcopt.solving.native.items import Unsettled, in_any_channel
 from dcopt.solving.native.market import Market, Outcome, Settlement
 from dcopt.solving.native.prices import settle
 from dcopt.solving.native.whole.choices import Choices
@@ -122,7 +122,7 @@ class _Search:
         held = (lots.pack > 0) | ((lots.minimum > 0) & (at <= lots.on_hand))
         low = np.where(held, at, np.maximum(items.low, lots.on_hand + lots.minimum))
         levels = outcome.levels.copy()
-        with suppress(InfeasibleError):
+        with suppress(InfeasibleError, Unsettled):
             items = replace(items, low=low, high=np.where(held, at, items.high), lots=None)
             levels[free] = settle(replace(market, items=items)).levels
         return self.market.outcome(levels)
@@ -226,7 +226,7 @@ class _Search:
         if not 0 < free.size < self.market.stakes.size:
             return
         market = self.market.holding(outcome, free)
-        with suppress(InfeasibleError):
+        with suppress(InfeasibleError, Unsettled):
             search = _Search(market, _settled(market, self.patience), self.patience.renewed())
             search._keep(outcome.take(free))
             search.run()
