@@ -247,7 +247,7 @@ class CVaR(Constraint):
         yield Rows(
             f"{below}_floor",
             {below: pick(np.arange(n), n), cutoff: -every, sure: every, short: lost},
-            -np.tensordot(gain, scenarios, 2),
+            -np.tensordot(gain, scenarios, 2) - problem.windfall(np.flatnonzero(mask)),
             variables=(Variables(cutoff, money * one), Variables(below, np.full(n, money), lower=0)),
         )
         terms = {cutoff: total(one), below: total(np.full(n, -1 / (n * self.tail)))}
@@ -257,7 +257,8 @@ class CVaR(Constraint):
         assert problem.scenarios is not None
         model, base = problem.model.at_true_costs, np.moveaxis(problem.scenarios, -1, 0)
         each = profit.realised(model, levels, base, np.maximum(base - profit.cover(model, levels), 0))
-        totals = np.sort(each[:, chosen(model, self.where)].sum(axis=1))
+        mask = chosen(model, self.where)
+        totals = np.sort(each[:, mask].sum(axis=1) + problem.windfall(np.flatnonzero(mask)))
         shares = np.clip(self.tail * totals.size - np.arange(totals.size), 0, 1)
         return np.array([shares @ totals / shares.sum()])
 

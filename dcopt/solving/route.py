@@ -95,7 +95,7 @@ def _with_rough_prices(problem: Problem, plan: Plan, options: Options) -> Plan:
     try:
         if options.functions or native.obstacle(problem):
             none = np.zeros(plan.levels.shape)
-            relaxed = Problem(replace(problem.model, case_pack=none, min_order=none), problem.scenarios)
+            relaxed = replace(problem, model=replace(problem.model, case_pack=none, min_order=none))
             route, solver = Route(plan.method, plan.backend), find(str(plan.solver), plan.backend)[0]
             priced = by_general(relaxed, route, solver, options).constraints
         else:
