@@ -35,9 +35,9 @@ class Cuts:
         fresh = self._add(self._demand.quantile(chances[:, None]), np.ones(self.positions.size, bool))
         return self._rows(np.vstack([np.ones((2, self.positions.size), bool), fresh]))
 
-    def start_near(self, cover: Array, reach: Array, size: Array) -> Rows:
+    def start_near(self, cover: Array, reach: Array) -> Rows:
         """The asymptotes, and tangents that crowd round z. Those at the two ends of its reach catch any one kink."""
-        steps = np.minimum(reach, size) * np.geomspace(1e-4, 1, 7)[:, None]
+        steps = reach * np.geomspace(1e-4, 1, 7)[:, None]
         fresh = self._add(cover + np.vstack([0 * reach, steps, -steps]), np.ones(self.positions.size, bool))
         return self._rows(np.vstack([np.ones((2, self.positions.size), bool), fresh]))
 

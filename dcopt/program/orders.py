@@ -11,17 +11,21 @@ from dcopt.model import profit
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Rows, Variables, pick
+from dcopt.program.window import Window
 
 
-def whole_orders(model: Model, low: Array, high: Array, centre: Array | None = None) -> Iterator[Rows]:
-    """The rows for levels from `low` to `high`, which is finite where there is a minimum order.
+def whole_orders(model: Model, high: Array, window: Window | None = None) -> Iterator[Rows]:
+    """The rows for levels up to `high`, which is finite where there is a minimum order.
 
-    With a `centre`, packs are counted from there, and a row gets integers only if its range leaves it a choice.
+    In a window, packs are counted from its low end, and a row gets integers only if it has a choice there.
     """
     on_hand, pack, least = model.on_hand.ravel(), model.case_pack.ravel(), model.min_order.ravel()
     packed, either = pack > 0, least > 0
-    if centre is not None:
-        packed, either = packed & (high > low), either & (low <= on_hand) & (high > low)
+    fewest = on_hand
+    if window is not None:
+        packed, either = packed & (window.reach > 0), either & (window.reach > 0) & (window.low <= on_hand)
+        centre = window.centre["level"]
+        fewest = centre - pack * np.ceil((centre - window.low) / np.where(packed, pack, np.inf))
 
     def link(name: str, counter: Variables, sign: int, quantity: Array, start: Array, *, new: bool = True) -> Rows:
         """sign × (level − start − quantity × counter) ≥ 0."""
@@ -33,8 +37,7 @@ def whole_orders(model: Model, low: Array, high: Array, centre: Array | None = N
 
     if (at := np.flatnonzero(packed)).size:
         packs = Variables("packs", np.ones(at.size), 0, integer=True, positions=at)
-        fewest = 0 if centre is None else np.ceil((centre - low) / np.where(packed, pack, np.inf)) * pack
-        yield link("case_pack", packs, 1, pack, on_hand if centre is None else centre - fewest)
+        yield link("case_pack", packs, 1, pack, fewest)
     if (at := np.flatnonzero(either)).size:
         ordering = Variables("ordering", np.ones(at.size), 0, 1, integer=True, positions=at)
         yield link("min_order", ordering, 1, least, on_hand)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -16,17 +15,15 @@ from dcopt.model.catalogue import cover_matrix, first_row
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Matrix, Rows, Variables, hinges, pick
 from dcopt.program.cuts import Cuts
-from dcopt.program.groups import CORE, Owners
+from dcopt.program.groups import CORE
 from dcopt.program.orders import lasting_ceiling, whole_orders
 from dcopt.program.orders import working_ceiling as working_ceiling
-from dcopt.program.window import Window, cover_reach, unit_worth
+from dcopt.program.window import UNITS_PER_SIZE, Lens, Window, core_values, cover_reach
 
 FORMULATIONS = ("cuts", "scenarios")
 MOST_CUTS = 5_000_000
 # Refinement ends when the tangents are this close to L, as a share of a row's typical quantity.
 _CLOSE = 1e-10
-# A typical quantity is this many solver units, which suits absolute and relative tolerances alike.
-_UNITS_PER_SIZE = 16
 
 
 class Program:
@@ -62,45 +59,33 @@ class Program:
         # Few rows can afford many tangents per round, and so need fewer rounds.
         self._per_round = int(np.clip(512 // self.size.size, 6, 64))
         self.scale = typical_stakes(problem, self.size, np.zeros_like(self._every)) if scale is None else scale
-        self.weights, self.money = self.scale.max() / self.scale, float(self.scale.max()) / _UNITS_PER_SIZE
+        self.weights, self.money = self.scale.max() / self.scale, float(self.scale.max()) / UNITS_PER_SIZE
 
         self._cuts: Cuts | None = None
-        if self.formulation == "scenarios":
-            shortage = list(self._hinges())
-        else:
-            limited = [rows.terms["shortage"].indices for rows in problem.rows if "shortage" in rows.terms]
-            self._cuts = Cuts(
-                problem.demand, self._every if profit_matters else np.unique(np.r_[*limited, []]).astype(int)
-            )
-            shortage = [self._first_cuts(self._affordable(max(self._per_round, 12) if cuts is None else cuts))]
-
-        self._most, self._implied = (
-            self.ceiling,
-            np.ones(self.size.size, bool),
-        )  # the M of "order at most M, or nothing"
+        shortage = self._hinges() if self.formulation == "scenarios" else [self._first_cuts(cuts, profit_matters)]
+        # The M of "order at most M, or nothing", and where the model itself implies it.
+        self._most, self._implied = self.ceiling, np.ones(self.size.size, bool)
         if ceiling is None and model.min_order.any():
             self._most, self._implied = lasting_ceiling(problem)
-        low, high, centre = (
-            (window.low, window.high, window.centre["level"]) if window else (self._most, self._most, None)
-        )
-        parts = (self._cover(), *self._bounds(), *shortage, *whole_orders(model, low, high, centre), *problem.rows)
+        orders = whole_orders(model, window.high if window else self._most, window)
+        parts = (self._cover(), *self._bounds(), *shortage, *orders, *problem.rows)
         self.rows = [rows for rows in parts if rows.bound.size]
-        unit = self.size / _UNITS_PER_SIZE
+        unit = self.size / UNITS_PER_SIZE
         core = [
             Variables(name, np.ones_like(unit) if real_levels and name == "level" else unit, positions=self._every)
             for name in CORE
         ]
         self.variables = {each.name: each for each in (*core, *(v for rows in self.rows for v in rows.variables))}
         self.origin = {name: np.zeros(each.unit.size) for name, each in self.variables.items()}
-        self._reach: dict[str, Array] = {}
-        self._typical: dict[str, Array] = {}
         gains = {"level": profit.linear_term(model), "shortage": -model.mismatch}
         self.objective = {name: self.weights * gain.ravel() for name, gain in gains.items()}
         # An absent row has no shortage. With no cost on it, an interior point would let its variable drift for ever.
         self.objective["shortage"] -= ~model.present.ravel() * (1 if real_levels else self.scale.max()) / self.size
         self.constant = float(self.weights @ profit.constant_term(model, problem.demand).ravel())
-        if window is not None:
-            self._magnify(window)
+        self._lens = None if window is None else Lens(problem, window, self.variables, self.rows, self.scale)
+        if self._lens is not None:
+            self.variables, self.origin, self.rows = self._lens.variables, self._lens.origin, self._lens.rows
+            self.constant += sum(gain @ self.origin[name] for name, gain in self.objective.items())
 
     @classmethod
     def one_shot(cls, problem: Problem, formulation: str, cuts: int | None) -> Program:
@@ -121,40 +106,26 @@ class Program:
             name: sparse.csr_array((data / largest[row], matrix.indices, matrix.indptr), shape=matrix.shape)
             for (name, (row, data)), matrix in zip(entries.items(), rows.terms.values(), strict=True)
         }
-        return terms, (self._bound_in_window(rows) if self.window else rows.bound) / largest, largest
+        return terms, (self._lens.bound(rows) if self._lens else rows.bound) / largest, largest
 
     def earned(self, levels: Array) -> float:
         """The objective at these levels with the true shortages. In a window, it is counted from the centre."""
         if self.window is None:
             return float(self.weights @ profit.profits(self.problem.model, levels, self.problem.demand).ravel())
-        true = self.exact(levels)
+        true = core_values(self.problem, levels)
         return float(sum(gain @ (true[name] - self.origin[name]) for name, gain in self.objective.items()))
 
-    def exact(self, levels: Array) -> dict[str, Array]:
-        """Levels, covers and true shortages, as the variables of those names."""
-        cover = profit.cover(self.problem.model, levels)
-        return dict(zip(CORE, map(np.ravel, (levels, cover, self.problem.demand.shortage(cover))), strict=True))
-
-    def overstatements(self, levels: Array) -> Array:
-        """By how much the tangents overstate each position's term of the objective at these levels."""
-        errors = np.zeros(self.size.size)
-        if self._cuts is not None:
-            errors[self._cuts.positions] = self._cuts.error(self._cover_at(levels))
-        return np.asarray(-self.objective["shortage"] * errors)
-
     def overstatement(self, levels: Array) -> float:
-        """The same in all."""
-        return float(self.overstatements(levels).sum())
+        """By how much the tangents overstate the objective at these levels."""
+        return 0.0 if self._cuts is None else self._priced(self._cuts.error(self._cover_at(levels)))
 
     def error_bound(self) -> float:
         """By how much the tangents overstate profit at most, at any levels."""
-        if self._cuts is None:
-            return 0.0
-        return float(-self.objective["shortage"][self._cuts.positions] @ self._cuts.worst_error())
+        return 0.0 if self._cuts is None else self._priced(self._cuts.worst_error())
 
     def overdrawn(self, levels: Array, share: float) -> Array:
         """The positions under a limit that their true shortages break, by more than this share of typical ones."""
-        marked, true = np.zeros(self.size.size, bool), self.exact(levels)
+        marked, true = np.zeros(self.size.size, bool), core_values(self.problem, levels)
         for rows in self.problem.rows:
             if "shortage" in rows.terms:
                 slack = sum(matrix @ true[name] for name, matrix in rows.terms.items()) - rows.bound
@@ -172,7 +143,7 @@ class Program:
         cover, positions = self._cover_at(levels), self._cuts.positions
         error = self._cuts.error(cover)
         if found is not None:
-            lacking = (self.exact(levels)["shortage"] - found)[positions]
+            lacking = (core_values(self.problem, levels)["shortage"] - found)[positions]
             error = np.where(lacking > 4 * error, 0, np.minimum(error, lacking))
         wanted = error > _CLOSE * np.maximum(self.problem.size.ravel()[positions], np.abs(cover))
         if limited_only:
@@ -194,64 +165,32 @@ class Program:
                 f"capacity, of at most {amount(1000 * self._most[at])}."
             )
 
-    def _first_cuts(self, number: int) -> Rows:
-        assert self._cuts is not None
+    def _first_cuts(self, cuts: int | None, profit_matters: bool) -> Rows:
+        problem, needed = self.problem, np.full(self.size.size, profit_matters)
+        for rows in problem.rows:
+            if "shortage" in rows.terms:
+                needed[rows.terms["shortage"].indices] = True
+        self._cuts, cuts = (
+            Cuts(problem.demand, np.flatnonzero(needed)),
+            max(self._per_round, 12) if cuts is None else cuts,
+        )
+        if cuts * needed.sum() > MOST_CUTS:
+            raise InputError(
+                f"{needed.sum():,} item-channel rows with {cuts:,} cuts each pass the limit of "
+                f"{MOST_CUTS:,} cuts for a general solver. Split the catalogue, or use solver 'native'."
+            )
         if self.window is None:
-            return self._cuts.start(number)
-        cover = self._cover_at(self.window.centre["level"].reshape(self.problem.model.shape))
-        return self._cuts.start_near(cover, cover_reach(self.problem, self.window.reach), self.size)
-
-    def _magnify(self, window: Window) -> None:
-        """Count every variable from the window's centre, in units that suit how far it can move."""
-        problem, levels = self.problem, window.centre["level"].reshape(self.problem.model.shape)
-        self.origin |= {name: window.centre[name] for name, each in self.variables.items() if not each.integer}
-        self.origin |= self.exact(levels)
-        if problem.scenarios is not None and self.formulation == "scenarios":
-            self.origin["hinge"] = np.maximum(
-                problem.scenarios - profit.cover(problem.model, levels)[..., None], 0
-            ).ravel()
-        self.constant = float(self.weights @ profit.profits(problem.model, levels, problem.demand).ravel())
-        worth = unit_worth(problem)
-        # A held level needs a unit all the same, and one that makes its terms no larger than the others.
-        reach = np.where(window.reach > 0, window.reach, self.scale / np.maximum(worth, self.scale / self.size))
-        span, owners = np.minimum(reach, self.size), Owners.of(self.rows, self.size.size)
-        for name, each in self.variables.items():
-            if each.integer:
-                continue
-            if each.positions is None:  # sums of money
-                among = self.scale == self.scale[owners.variables[name][0]]
-                extent, far = (np.full(each.unit.size, (worth * x)[among].sum()) for x in (span, reach))
-            else:
-                extent, far = (x if name == "level" else cover_reach(problem, x)[each.positions] for x in (span, reach))
-            self.variables[name] = replace(each, unit=np.minimum(each.unit, extent / _UNITS_PER_SIZE), lower=-np.inf)
-            self._reach[name], self._typical[name] = far, each.unit * _UNITS_PER_SIZE
-            if np.isfinite(each.lower):  # no longer the same for all, once counted from the centre
-                terms = {name: pick(np.arange(far.size), far.size)}
-                self.rows.append(Rows(f"{name}_lower", terms, np.full(far.size, each.lower), positions=each.positions))
-
-    def _bound_in_window(self, rows: Rows) -> Array:
-        bound = rows.bound - sum(matrix @ self.origin[name] for name, matrix in rows.terms.items())
-        if any(self.variables[name].integer for name in rows.terms):
-            return np.asarray(bound)
-        # What the centre lacks is rounding, which must not be magnified. A row out of reach is brought closer, since
-        # solvers measure their tolerances against the largest bound.
-        reach = sum(abs(matrix) @ self._reach[name] for name, matrix in rows.terms.items())
-        typical = sum(abs(matrix) @ self._typical[name] for name, matrix in rows.terms.items())
-        rounding = (1e-6 if self.problem.model.integer else 1e-9) * typical
-        return np.zeros(bound.size) if rows.equal else np.where(bound > rounding, bound, np.clip(bound, -2 * reach, 0))
+            return self._cuts.start(cuts)
+        cover = self._cover_at(self.window.centre["level"].reshape(problem.model.shape))
+        return self._cuts.start_near(cover, np.minimum(cover_reach(problem, self.window.reach), self.size))
 
     def _cover_at(self, levels: Array) -> Array:
         assert self._cuts is not None
         return np.asarray(profit.cover(self.problem.model, levels).ravel()[self._cuts.positions])
 
-    def _affordable(self, cuts: int) -> int:
+    def _priced(self, errors: Array) -> float:
         assert self._cuts is not None
-        if cuts * self._cuts.positions.size > MOST_CUTS:
-            raise InputError(
-                f"{self._cuts.positions.size:,} item-channel rows with {cuts:,} cuts each pass the limit of "
-                f"{MOST_CUTS:,} cuts for a general solver. Split the catalogue, or use solver 'native'."
-            )
-        return cuts
+        return float(-self.objective["shortage"][self._cuts.positions] @ errors)
 
     def _cover(self) -> Rows:
         items, channels = self.problem.model.shape
@@ -286,7 +225,7 @@ class Program:
         scenarios, rows = self.problem.scenarios, self._every.size
         assert scenarios is not None
         remedy = "Leave formulation at 'cuts', which reaches the same optimum."
-        yield hinges("hinge", scenarios, self._every, self.size / _UNITS_PER_SIZE, remedy)
+        yield hinges("hinge", scenarios, self._every, self.size / UNITS_PER_SIZE, remedy)
         n = scenarios.shape[-1]
         mean = sparse.csr_array((np.full(rows * n, -1 / n), np.arange(rows * n), np.arange(rows + 1) * n))
         terms = {"shortage": pick(self._every, rows), "hinge": mean}

@@ -48,7 +48,7 @@ def under_ceilings(problem: Problem, attempt: Attempt, *, enlarged: bool = False
             # Half way counts, since case packs, or an interior point's rounding, stop a level short.
             reached = artificial & (solution.levels >= ceiling / 2)
             if not reached.any():
-                return solution
+                return solution if enlarged else _trimmed(problem, solution, _idle(problem, solution.levels))
             if before is not None and _no_gain(problem, before, solution):
                 return _off_the_ceiling(problem, before, enlarged=enlarged)
             if (uncapped := reached & np.isinf(model.highest)).any():
@@ -89,17 +89,43 @@ def free_stock(problem: Problem) -> Array:
 def _costless(problem: Problem) -> Array:
     """The levels of which one more unit costs nothing, and always has some chance of being needed."""
     model = problem.model
-    costless = np.abs(profit.linear_term(model)) <= 1e-14 * model.mismatch
-    free = np.isinf(model.highest) & (model.mismatch > 0) & costless
+    free = _flat(problem) & (model.mismatch > 0)
     return np.asarray(free & np.isinf(problem.demand.quantile(1.0)) if free.any() else free)
 
 
+def _flat(problem: Problem) -> Array:
+    """The levels with no capacity, of which a unit left over costs nothing."""
+    model = problem.model
+    return np.asarray(np.isinf(model.highest) & (np.abs(profit.linear_term(model)) <= 1e-14 * model.mismatch))
+
+
+def _idle(problem: Problem, levels: Array) -> Array:
+    """Such levels that pass all demand. An interior point leaves them anywhere below the ceiling."""
+    if not (flat := _flat(problem)).any():
+        return flat
+    return np.asarray(flat & (profit.cover(problem.model, levels) > problem.demand.quantile(1.0) + 1e-6 * problem.size))
+
+
 def _off_the_ceiling(problem: Problem, solution: Solution, *, enlarged: bool) -> Solution:
-    """Where profit is flat up to the ceiling, an equal plan with no more stock than it needs."""
+    """A plan as good as this one, whose profit is flat up to the ceiling."""
     model, levels = problem.model, solution.levels
     high = np.isinf(model.highest) & (levels >= working_ceiling(problem) / 2)
     if (free := high & _costless(problem)).any():
         raise no_maximum(problem, free)
+    trimmed = _trimmed(problem, solution, high | _idle(problem, levels))
+    if enlarged and not np.allclose(trimmed.levels, levels, rtol=1e-3):  # functions cannot be tried at other levels
+        raise UnboundedError(
+            f"nothing limits the level of {first_row(model, high)[1]}, because one more unit there costs nothing. "
+            "Give that channel a capacity or a holding cost."
+        )
+    return solution if enlarged else trimmed
+
+
+def _trimmed(problem: Problem, solution: Solution, high: Array) -> Solution:
+    """The solution with these levels lowered as far as each item's profit and the limits allow."""
+    model, levels = problem.model, solution.levels
+    if not high.any():
+        return solution
     worth = profit.profits(model, levels, problem.demand).sum(axis=1) - 1e-11 * problem.stakes.sum(axis=1)
     spare = np.where(high, np.maximum(levels - np.maximum(model.lowest, model.on_hand + model.min_order), 0), 0)
     pack = np.where(model.case_pack > 0, model.case_pack, np.nan)
@@ -115,11 +141,6 @@ def _off_the_ceiling(problem: Problem, solution: Solution, *, enlarged: bool) ->
         return low
 
     shares = most(lambda each: profit.profits(model, each, problem.demand).sum(axis=1) >= worth, np.ones(len(levels)))
-    if enlarged and (shares > 1e-3).any():  # a user's functions cannot be evaluated at other levels
-        raise UnboundedError(
-            f"nothing limits the level of {first_row(model, high)[1]}, because one more unit there costs nothing. "
-            "Give that channel a capacity or a holding cost."
-        )
     if inspect(problem, less(shares))[1]:
         shares = most(lambda each: not inspect(problem, each)[1], shares) * (1 - 1e-5)
     return replace(solution, levels=less(shares))

@@ -78,7 +78,7 @@ def _item(rng, item, channels, whole):
             "penalty": price * rng.choice([0, 0.05, 1]),
             "unmet": "backorder" if waits else "lost",
             "on_hand": mean * rng.choice([0, 0, 0, 0.5, 2, -0.3 * waits]),
-            "demand": _demand(rng, float(mean)),
+            "demand": draw_demand(rng, float(mean), str(rng.choice(FAMILIES))),
         }
         for other in present:
             share = 1 if other == channel else rng.choice([-0.3, -0.3, 0, 0.1]) * min(1, mean / means[other])
@@ -89,8 +89,8 @@ def _item(rng, item, channels, whole):
         yield row
 
 
-def _demand(rng, mean):
-    name, sd = str(rng.choice(FAMILIES)), mean * rng.choice([0.1, 0.3, 1])
+def draw_demand(rng, mean, name):
+    sd = mean * rng.choice([0.1, 0.3, 1])
     low, high = mean * rng.choice([0, 0.5]), mean * 1.7
     keys = {
         "normal": {"mean": mean, "sd": min(sd, mean * 0.3)},

@@ -142,7 +142,9 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
     best, value, bound, enough = list[Outcome](), -math.inf, math.inf, effort.mip_gap
     typical = sum(part.program.problem.stake for part in session.parts) / 10
     for round_number in range(1, _MOST_ROUNDS + 1):
-        session.aim = enough * session.yardstick(min(abs(value), typical)) / 2
+        # Items under no limit are quick to solve, so they aim far closer, and go on until the tangents are exact.
+        hard = enough > effort.mip_gap or session.enlarged or any(part.program.problem.rows for part in session.parts)
+        session.aim = enough * session.yardstick(min(abs(value), typical)) / (2 if hard else 100)
         left, run = max(start + patience - time.perf_counter(), 1e-3), Run(finished=False)
         try:
             run = session.persist(left if math.isfinite(left) else None)
@@ -165,9 +167,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
             patience, enough = limit, max(enough, _NEARLY)
         elif not run.finished:
             break
-        # Items that share nothing are quick to solve, so they go on until the tangents are exact.
-        hard = enough > effort.mip_gap or any(part.program.problem.rows for part in session.parts)
-        if session.integer and gap <= enough and hard and keep_best and not session.enlarged:
+        if session.integer and gap <= enough and (hard or not run.finished) and keep_best and not session.enlarged:
             break
         tightened = [part.tighten() for part in session.parts if run.finished]
         aimed = not session.integer or gap <= enough or session.aim <= enough * session.yardstick(value)

@@ -16,6 +16,7 @@ from dcopt.model.catalogue import first_row
 from dcopt.plans.review import Solution
 from dcopt.program.formulation import Formulation
 from dcopt.program.program import Program
+from dcopt.program.window import core_values
 from dcopt.solving.ceilings import free_stock, no_maximum
 from dcopt.solving.general.closer import look_closer
 from dcopt.solving.general.modelled import ModelledSession
@@ -93,7 +94,9 @@ class Rewriter(ABC):
             self.copy_prices()
         for part, new in zip(self.session.parts, self._rewritten.parts, strict=True):
             values = {name: each for name in new.program.variables if (each := new.real(name)) is not None}
-            self._place(part, values | part.program.exact(new.levels()) | _counts(part.program, new.levels()))
+            self._place(
+                part, values | core_values(part.program.problem, new.levels()) | _counts(part.program, new.levels())
+            )
             part.make_exact()
         return True
 
@@ -121,9 +124,9 @@ class Rewriter(ABC):
         if not (free := free_stock(problem) & (profit.service_levels(problem.model, levels) > 1 - 1e-5)).any():
             return
         before = self.session.standing()
-        self._place(part, part.program.exact(levels + free * 1e6 * problem.size))
+        self._place(part, core_values(problem, levels + free * 1e6 * problem.size))
         after = self.session.standing()
-        self._place(part, part.program.exact(levels))
+        self._place(part, core_values(problem, levels))
         unharmed = after.gain >= before.gain - 1e-6 * problem.stakes[free].sum() * self.session.weight
         if unharmed and np.all(after.violations <= before.violations + 1e-6 * before.sizes):
             raise no_maximum(problem, free)

@@ -1,0 +1,60 @@
+"""A seeded slice of the differential test, and proof that its oracle can tell right from wrong."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from differential import oracle
+from differential.draws import FAMILIES, draw, draw_demand
+from differential.shop import Law
+from differential.trial import ROUTES, judge, trial
+from scipy import integrate
+
+import dcopt
+
+GENERAL = [route for route in ROUTES if route not in ("default", "native")]
+
+
+@pytest.mark.parametrize("seed", range(1000, 1012))
+def test_no_route_is_wrong_on_a_mixed_catalogue(seed):
+    """The general solvers take turns, and only on the smaller draws, to keep the slice short."""
+    shop = draw(seed).shop
+    general = ["highs", "pyomo"] if shop.integer else GENERAL
+    routes = ["default"] + [general[seed % len(general)]] * (shop.item.size <= 20)
+    verdicts = trial(seed, routes)
+    assert "default" in verdicts
+    assert {route: each for route, each in verdicts.items() if each[0] not in ("right", "unproved")} == {}
+
+
+@pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"constant", "samples"}))
+def test_the_oracles_shortage_is_the_area_under_the_tail(family):
+    law = Law(**draw_demand(np.random.default_rng(1), 7.0, family))
+    for z in (-2, 3.3, 9.5):
+        if law.counts:
+            area = np.maximum(np.arange(2000) - z, 0) @ law.family.pmf(np.arange(2000), *law.arguments)
+        else:
+            area = integrate.quad(lambda x: 1 - law.cdf(x), z, law.quantile(1 - 1e-12), points=[10, 12], limit=200)[0]
+        assert law.shortage(z) == pytest.approx(area, abs=1e-6)
+
+
+def test_the_oracle_sees_a_small_item_that_is_a_little_off():
+    caught = 0
+    for drawn in map(draw, range(40)):
+        shop = drawn.shop
+        if drawn.feasible and not drawn.keys["constraints"] and shop.item.max() > 1:
+            plan = dcopt.solve(dcopt.build(**drawn.keys), scenarios=drawn.scenarios)
+            levels = plan.levels[shop.item, shop.channel]
+            more = levels + np.where(shop.case_pack > 0, shop.case_pack, 1) * np.ceil(shop.size)
+            rows = np.flatnonzero((more <= shop.highest) & (shop.min_order == 0))
+            row, off = rows[np.argmin(shop.stakes[rows])], plan.levels.copy()
+            off[shop.item[row], shop.channel[row]] = more[row]
+            verdicts = judge(shop, {"right": plan, "off": replace(plan, levels=off)})
+            assert (verdicts["right"][0], verdicts["off"][0]) == ("right", "wrong")
+            caught += "forgoes" in verdicts["off"][1]
+    assert caught >= 2  # the total could not have shown these
+
+
+def test_the_oracle_sees_a_broken_limit():
+    drawn = next(each for each in map(draw, range(40)) if each.feasible and each.shop.limits and not each.shop.integer)
+    free = dcopt.solve(dcopt.build(**drawn.keys | {"constraints": {}}), scenarios=drawn.scenarios)
+    assert "is broken by" in oracle.broken(drawn.shop, free.levels[drawn.shop.item, drawn.shop.channel])[0]
