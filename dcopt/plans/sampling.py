@@ -9,8 +9,9 @@ import numpy as np
 from dcopt.common.display import amount, money
 from dcopt.common.values import Array
 from dcopt.model import profit
+from dcopt.model.arrival.equivalent import as_given
 from dcopt.model.catalogue import first_row
-from dcopt.model.problem import Problem, sample
+from dcopt.model.problem import Problem
 from dcopt.plans.limits import constraint_reports
 
 _FALSE_ALARM = 1e-6  # the chance that a fair sample of the model is taken for other demand
@@ -19,7 +20,7 @@ _FRESH_VALUES, _MOST_FRESH, _FRESH_SEED = 500_000, 50_000, 2**31 - 1
 
 def sampling_warnings(problem: Problem, levels: Array) -> Iterator[str]:
     """What holds on the scenarios alone."""
-    if problem.scenarios is not None:
+    if problem.scenarios is not None and not problem.exhaustive:
         yield from _other_demand(problem, problem.scenarios, levels)
         yield from _unmet_outside_sample(problem, problem.scenarios, levels)
 
@@ -37,7 +38,8 @@ def _other_demand(problem: Problem, scenarios: Array, levels: Array) -> Iterator
         f"{model.label(at)}, their mean is {amount(means[0], 4)} against the model's {amount(means[1], 4)}{change}, "
         f"and the service level on them is {given.cdf(z + 1e-7 * problem.size).flat[at]:.1%} against "
         f"{profit.service_levels(model, levels).flat[at]:.1%}. Service-level promises and the figures shown follow the "
-        f"model's demand. On the scenarios, profit is {money(profit.profit(model, levels, given))}."
+        f"model's demand. On the scenarios, profit is {money(profit.profit(model, levels, given))}. "
+        "To make them the model's demand, use model.with_demand."
     )
 
 
@@ -66,11 +68,12 @@ def _unmet_outside_sample(problem: Problem, scenarios: Array, levels: Array) -> 
     for name, constraint in model.constraints.items():
         if not constraint.concave:  # then it does not depend on the scenarios
             continue
-        fresh, source = None, "under the model's own demand"
+        outside, source = Problem(model), "under the model's own demand"
         if constraint.needs_scenarios:
             n = min(max(_FRESH_VALUES // model.present.size, scenarios.shape[-1]), _MOST_FRESH)
-            fresh, source = sample(model, n, seed=_FRESH_SEED), f"on {n:,} fresh ones from the model's own demand"
-        outside = Problem(problem.with_only({name: constraint}).model, fresh)
+            outside = Problem.of(as_given(model), n, seed=_FRESH_SEED)
+            source = f"on {n:,} fresh ones from the model's own demand"
+        outside = outside.with_only({name: constraint})
         allowed = 1e-4 * np.max(constraint.scale(outside, levels))
         reports = constraint_reports(outside, levels).items()
         unmet = sorted((each.value - each.min, label, each.value) for label, each in reports if each.min is not None)

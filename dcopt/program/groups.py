@@ -64,8 +64,8 @@ class Piece(Problem):
 
     @classmethod
     def cut(cls, whole: Problem, items: Array) -> Piece:
-        scenarios = None if whole.scenarios is None else whole.scenarios[items]
-        return cls(take_items(whole.model, items), scenarios, whole=whole, items=items)
+        scenarios, surprises = (None if each is None else each[items] for each in (whole.scenarios, whole.surprises))
+        return cls(take_items(whole.model, items), scenarios, surprises, whole=whole, items=items)
 
     @cached_property
     def size(self) -> Array:

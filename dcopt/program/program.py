@@ -60,6 +60,8 @@ class Program:
         self._per_round = int(np.clip(512 // self.size.size, 6, 64))
         self.scale = typical_stakes(problem, self.size, np.zeros_like(self._every)) if scale is None else scale
         self.weights, self.money = self.scale.max() / self.scale, float(self.scale.max()) / UNITS_PER_SIZE
+        if model.integer:  # one pack among thousands must still be worth more than a solver's tolerance
+            self.money /= 1000
 
         self._cuts: Cuts | None = None
         shortage = self._hinges() if self.formulation == "scenarios" else [self._first_cuts(cuts, profit_matters)]

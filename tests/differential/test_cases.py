@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 import pytest
 from support import EVERY
 
@@ -26,7 +25,8 @@ def test_whole_units_are_each_items_own_best(route):
     plan = optimal(dcopt.solve(model, **route))
     assert plan.profit == pytest.approx(1_821_261.7, abs=0.1)
     assert plan.levels[model.index("i5", "store")] == 559
-    assert np.abs(plan.levels - dcopt.solve(model.with_values({"store.case_pack": 0})).levels).max() < 1
+    # Profit is flat at the top: a level that is off by 3e-4 loses a hundredth of mip_gap.
+    assert plan.levels == pytest.approx(dcopt.solve(model.with_values({"store.case_pack": 0})).levels, abs=1, rel=3e-4)
 
 
 @pytest.mark.parametrize("route", WHOLE)
