@@ -38,8 +38,10 @@ from dcopt.errors import (
     UnboundedError,
 )
 from dcopt.files.models import example, load, save
+from dcopt.files.orders import write_orders
 from dcopt.files.output import write
 from dcopt.files.programs import export
+from dcopt.files.shop import write_shop
 from dcopt.fitting.backtesting.backtest import backtest
 from dcopt.fitting.backtesting.result import Backtest
 from dcopt.fitting.fit import fit
@@ -72,7 +74,8 @@ __all__ = [
     "Samples", "ServiceLevel", "Simulation", "SolverError", "Sweep", "Triangular", "UnboundedError",
     "Uniform", "Validation", "backtest", "build", "closed_form", "compare", "convergence", "evaluate",
     "example", "export", "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce",
-    "sample", "save", "simulate", "solve", "sweep", "validate", "variants", "write", "write_report",
+    "sample", "save", "simulate", "solve", "sweep", "validate", "variants", "write",
+    "write_orders", "write_report", "write_shop",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:

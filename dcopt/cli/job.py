@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from dcopt.cli import arguments
 from dcopt.cli.flags import Flag
 from dcopt.common.display import Result
-from dcopt.errors import located
-from dcopt.files import models, output, programs
+from dcopt.errors import InputError, located
+from dcopt.files import models, orders, output, programs
 from dcopt.files.plans import read_plan
 from dcopt.model.model import Model
 from dcopt.reading.options import Reading
@@ -21,6 +21,7 @@ from dcopt.report import page, plots
 log = logging.getLogger("dcopt")
 _TARGETS = {
     "output": output.SUFFIXES,
+    "orders": orders.SUFFIXES,
     "plot": plots.SUFFIXES,
     "report": page.SUFFIXES,
     "program": programs.SUFFIXES,
@@ -61,13 +62,16 @@ class Job:
 
     def check_targets(self, model: Model | None = None) -> None:
         """Refuse any output that cannot be written or would replace an input, before the work starts."""
-        for flag, path in self.given(*_TARGETS).items():
+        targets = self.given(*_TARGETS)
+        if len({path.resolve() for path in targets.values()}) < len(targets):
+            raise InputError("two outputs have the same name, so one would replace the other. Choose another name.")
+        for flag, path in targets.items():
             output.check_target(path, _TARGETS[flag], self.reading.paths)
             if flag == "model_output" and model is not None:
                 output.check_target(models.item_table_path(path), (".csv",), self.reading.paths)
 
-    def wrote(self, path: Path) -> None:
-        log.warning("Wrote %s", path)
+    def wrote(self, path: Path, content: str = "") -> None:
+        log.warning("Wrote %s%s", path, content and f": {content}")
 
 
 class Command(NamedTuple):

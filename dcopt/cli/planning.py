@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import shlex
 from pathlib import Path
 
 from dcopt.analysis import evaluation
@@ -9,16 +10,23 @@ from dcopt.cli.flags import LEVELS, MODEL, RESULT, SAMPLING, SEED, SOLVING, flag
 from dcopt.cli.job import SAMPLING_OPTIONS, Command, Job
 from dcopt.cli.solver import SOLVER, solver_settings
 from dcopt.common.display import Result
-from dcopt.files import models, programs
+from dcopt.errors import InputError, hint
+from dcopt.files import models, orders, programs, shop
 from dcopt.files.models import EXAMPLES
 from dcopt.plans.plan import Plan
 from dcopt.report import page
 from dcopt.solving.solve import solve as solve_model
 
+_EXAMPLES = (*EXAMPLES, "shop")
+
 
 def solve(job: Job) -> Result:
     with solver_settings(job) as settings:
         plan: Plan = solve_model(job.model(), **settings, **job.given("confidence", "replications", "horizon", "grid"))
+    if job.flags.orders:
+        orders.write_orders(plan, job.flags.orders)
+        lines = int((plan.orders > 0).sum())
+        job.wrote(job.flags.orders, f"{lines:,} line{'s' * (lines > 1)}" if lines else "there is nothing to order")
     if job.flags.report:
         page.write_report(plan, job.flags.report)
         job.wrote(job.flags.report)
@@ -26,7 +34,17 @@ def solve(job: Job) -> Result:
 
 
 def example(job: Job) -> str:
-    return models.example(**job.given("name"))
+    name, folder = job.flags.name, job.flags.folder
+    if name not in (None, *_EXAMPLES):
+        raise InputError(f"there is no example {name!r}. {hint(name, _EXAMPLES)}")
+    if name != "shop":
+        if folder:
+            raise InputError("--output is the folder of `dcopt example shop`. To keep a starter model, use > FILE.")
+        return models.example(**job.given("name"))
+    folder = folder or Path("shop")
+    for path in shop.write_shop(folder):
+        job.wrote(path)
+    return "".join(f"{line}\n" for line in ["Next:", *(f"  {shlex.join(words)}" for words in shop.commands(folder))])
 
 
 def export(job: Job) -> str:
@@ -53,13 +71,17 @@ COMMANDS = {
             "--horizon": flag("T", "plan over T periods, or inf, for one item", float),
             "--grid": flag("N", "grid points per channel for a horizon (default 129)", int),
         },
-        RESULT | {"--report": flag("FILE", "write a page for a manager as .html", Path)},
+        RESULT
+        | {
+            "--orders": flag("FILE", "write the order list for suppliers as .csv or .xlsx", Path),
+            "--report": flag("FILE", "write a page for a manager as .html", Path),
+        },
     ),
     "example": Command(
         example,
-        "print a commented starter model",
-        {"name": flag("NAME", f"one of {', '.join(EXAMPLES)} (default paper)", nargs="?")},
-        {},
+        "print a commented starter model, or write a whole made-up shop with `dcopt example shop`",
+        {"name": flag("NAME", f"one of {', '.join(_EXAMPLES)} (default paper)", nargs="?")},
+        {"--output": flag("FOLDER", "where the shop goes (default shop)", Path, dest="folder")},
     ),
     "export": Command(
         export,

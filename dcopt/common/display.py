@@ -20,6 +20,7 @@ Table = Mapping[str, Any]  # columns of equal length, by name
 Block = str | Table  # a paragraph or a table
 
 _SHARES = ("service_level", "fill_rate", "sold_out")
+_UNITS = ("order", "level", "on_hand", "projected", "packs", "total_order", "total_level")
 
 
 def amount(value: float, digits: int = 6) -> str:
@@ -41,16 +42,33 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\xa0" else c.encode("unicode_escape").decode() for c in text)
 
 
-def cells(name: str, values: Sequence[Any]) -> list[str]:
-    """One column as text, its numbers all to the same number of decimals."""
+def is_share(name: str) -> bool:
+    """Whether a column of this name is shown in percent."""
+    return name.startswith(_SHARES)
+
+
+def _is_whole(value: float) -> bool:
+    return abs(value - round(value)) <= 1e-9 * abs(value)
+
+
+def decimals(name: str, values: Sequence[Any]) -> int | None:
+    """How many decimals a column needs, or None if its numbers are so small that they need an exponent."""
     sizes = [abs(value) for value in values if isinstance(value, float) and math.isfinite(value)]
-    largest = max(sizes, default=0.0)
-    if name.startswith(_SHARES):
-        style = ".1%"
-    elif 0 < largest < 1e-3:
-        style = ".1e"
-    else:
-        style = f",.{2 if largest >= 10 or largest == 0 else 4}f"
+    if all(map(_is_whole, sizes)):
+        return 0
+    if max(sizes) < 1e-3:
+        return None
+    return 2 if max(sizes) >= 10 or (name.endswith("cost") and max(sizes) >= 1) else 4
+
+
+def cells(name: str, values: Sequence[Any]) -> list[str]:
+    """One column as text, its numbers all to the same number of decimals. Whole units of stock have none.
+
+    >>> cells("order", [12.0, 13.6]), cells("cost", [12.0, 13.6]), cells("cost", [12.0, 1300.0])
+    (['12', '13.60'], ['12.00', '13.60'], ['12', '1,300'])
+    """
+    places = decimals(name, values)
+    style = ".1%" if is_share(name) else ".1e" if places is None else f",.{places}f"
 
     def cell(value: object) -> str:
         if value is None or (isinstance(value, float) and not math.isfinite(value)):
@@ -58,7 +76,7 @@ def cells(name: str, values: Sequence[Any]) -> list[str]:
         if isinstance(value, bool):
             return "yes" if value else "no"
         if isinstance(value, float):
-            text = format(value, style)
+            text = format(value, ",.0f" if name in _UNITS and _is_whole(value) else style)
             return text if text.strip("-0.%") else text.lstrip("-")
         return f"{value:,}" if isinstance(value, int) else printable(str(value))
 
@@ -72,12 +90,14 @@ def render(table: Table, style: str = "simple", most: int = 40) -> str:
     total = len(next(iter(table.values())))
     shown = total if total <= most else most // 2
     columns = {name: plain(values[:shown]) for name, values in table.items()}
+    point = "right" if style == "html" else "decimal"
+    aligned = ["left" if is_text(values) else point if name in _UNITS else "right" for name, values in columns.items()]
     text = tabulate(
         list(zip(*(cells(name, values) for name, values in columns.items()), strict=True)),
         headers=[printable(name.replace("_", " ")) for name in columns],
         tablefmt=style,
         disable_numparse=True,
-        colalign=["left" if is_text(values) else "right" for values in columns.values()] if shown else None,
+        colalign=aligned if shown else None,
     )
     return text if shown == total else f"{text}\n... and {total - shown:,} more rows"
 
@@ -117,6 +137,16 @@ def table_of(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
     return {name: [row.get(name) for row in rows] for name in names}
 
 
+def frame_of(table: Table) -> pd.DataFrame:
+    """A table as a pandas DataFrame. Item codes that came as integers go back as integers."""
+    import pandas as pd
+
+    table = dict(table)
+    if set(map(type, table.get("item", ()))) == {IntegerCode}:
+        table["item"] = list(map(int, table["item"]))
+    return pd.DataFrame(table)
+
+
 class Tabular(ABC):
     """Something with a heading and one main table."""
 
@@ -132,12 +162,7 @@ class Tabular(ABC):
 
     def to_frame(self) -> pd.DataFrame:
         """The main table as a pandas DataFrame."""
-        import pandas as pd
-
-        table = dict(self._table())
-        if set(map(type, table.get("item", ()))) == {IntegerCode}:
-            table["item"] = list(map(int, table["item"]))
-        return pd.DataFrame(table)
+        return frame_of(self._table())
 
     def _paragraphs(self) -> list[Block]:
         warnings = [f"Warning: {warning}" for warning in getattr(self, "warnings", ())]

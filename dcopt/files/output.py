@@ -14,12 +14,11 @@ from typing import Any
 
 from dcopt.common.display import Result, Table, main_table, plain, summary_of, table_of
 from dcopt.errors import InputError
+from dcopt.files.workbook import workbook
 from dcopt.reading.options import PathLike
 
 SUFFIXES = (".csv", ".xlsx", ".json")
 _FORMULA = re.compile(r"'*[-=+@]|[\t\r]")
-_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_XLSX_ROWS = 1_048_575
 
 
 def write(result: Result, path: PathLike) -> None:
@@ -31,8 +30,7 @@ def write(result: Result, path: PathLike) -> None:
     elif path.suffix.lower() == ".json":
         content = json_text(result).encode()
     else:
-        text = csv_text(main_table(result))
-        content = text.encode("utf-8" if text.isascii() else "utf-8-sig")  # without the mark, Excel garbles accents
+        content = csv_bytes(main_table(result))
     write_file(path, content)
 
 
@@ -94,37 +92,19 @@ def _csv_cell(cell: Any) -> Any:
     return f"'{cell}" if type(cell) is str and _FORMULA.match(cell) else cell
 
 
-def _workbook(result: Result) -> bytes:
-    import openpyxl
-    from openpyxl.cell.cell import WriteOnlyCell
+def csv_bytes(table: Table) -> bytes:
+    """The content of a CSV file."""
+    text = csv_text(table)
+    return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # without the mark, Excel garbles accents
 
+
+def _workbook(result: Result) -> bytes:
     summary, sheets = plain(summary_of(result)), {"rows": main_table(result)}
-    if len(next(iter(sheets["rows"].values()))) > _XLSX_ROWS:
-        raise InputError(f"an xlsx sheet holds {_XLSX_ROWS:,} rows at most. Write CSV or JSON instead.")
     if constraints := summary.pop("constraints", None):
         sheets["constraints"] = table_of([{"constraint": name, **each} for name, each in constraints.items()])
     entries = list(_flattened(summary | {"warnings": list(result.warnings)}))
     sheets["summary"] = {"field": [key for key, _ in entries], "value": [value for _, value in entries]}
-
-    book = openpyxl.Workbook(write_only=True)
-
-    def cell(value: Any) -> Any:
-        if not isinstance(value, str):
-            return value
-        text = WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", value))
-        text.data_type = "s"
-        return text
-
-    for title, table in sheets.items():
-        sheet = book.create_sheet(title)
-        sheet.freeze_panes = "A2"
-        for at, name in enumerate(table, 1):
-            sheet.column_dimensions[openpyxl.utils.get_column_letter(at)].width = max(len(name) + 2, 14)
-        for row in (table, *zip(*map(plain, table.values()), strict=True)):
-            sheet.append([cell(value) for value in row])
-    content = io.BytesIO()
-    book.save(content)
-    return content.getvalue()
+    return workbook(sheets, general=("min", "max", "value", "shadow_price"))  # each of their rows has its own scale
 
 
 def _flattened(value: Any, key: str = "") -> Iterable[tuple[str, Any]]:

@@ -1,8 +1,9 @@
-"""Warnings for a plan that leaves the paper's assumptions, or what the data have shown."""
+"""A plan's warnings, in the order in which a planner should read them, and its notes."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import chain
 
 import numpy as np
 
@@ -18,26 +19,35 @@ from dcopt.model.model import Model
 FIRST_PERIOD_ONLY = "This plan ignores the later periods of the season. To allow for them, give a horizon."
 # Normal demand can always go negative, so only a chance that matters is worth a warning.
 _NEGATIVE = 1e-3
+_VERY_LOW, _NEXT_TO_NOTHING = 0.5, 0.1  # a service level or fill rate; the cost of a shortage as a share of the price
+_WHOLE_UNITS = "For whole units, set case_pack = 1 in the channel or the item table."
 
 
-def cautions(model: Model, levels: Array) -> Iterator[str]:
-    """One sentence for each kind of concern, naming the first row and counting the others."""
+def cautions(model: Model, levels: Array, of_solve: Iterable[str] = ()) -> tuple[str, ...]:
+    """All of a plan's warnings, each once and the most serious first. `of_solve` are those about how it was found."""
     given, model = as_given(model), at_arrival(model)
-    yield from model.warnings
-    for doubt, rows in model.doubts.items():
-        yield f"For {first_row(model, rows)[1]}, {doubt}."
+    ranked = (
+        model.warnings,  # the input was not taken as written, so this may be the plan of another shop
+        of_solve,
+        _unwanted_orders(given, model, levels),
+        _doubted_data(given, model, levels),
+        _approximations(given, model, levels),
+    )
+    return tuple(dict.fromkeys(chain(*ranked)))
 
-    if (over := model.on_hand > model.capacity).any():
-        name = first_row(model, over)[1]
-        stock = "Projected stock" if is_timed(given) else "Stock on hand"
-        yield f"{stock} is above capacity in {name}. It is kept, and nothing is ordered there."
 
-    due = arrivals(given)
-    if (late := np.any((due > 0) & (np.arange(len(due))[:, None, None] > given.delay), axis=0)).any():
-        yield (
-            f"Some stock on order for {first_row(model, late)[1]} arrives after today's order would, so the plan "
-            "does not count it. Check on_order against lead_time."
-        )
+def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]:
+    """Orders that follow from the model, but that no planner would place."""
+    cheap = (model.underage < np.minimum(model.overage, _NEXT_TO_NOTHING * model.price)) & (model.margin > 0)
+    if (cheap := cheap & (levels < model.highest)).any():
+        service = np.minimum(profit.service_levels(model, levels), profit.fill_rates(model, levels))
+        if (starved := cheap & (service < _VERY_LOW) & (profit.expected_demand(model, levels) > 0)).any():
+            at, name = first_row(model, starved)
+            why = "a customer who waits still pays" if model.backorder.flat[at] else "the margin is thin"
+            yield (
+                f"Service is very low for {name}, because a shortage costs next to nothing: {why}, so a unit short "
+                f"costs {amount(model.underage.flat[at], 2)}. Set penalty to what it costs you beyond that."
+            )
 
     if model.integer and not given.looks_ahead:
         unordered = (levels <= model.lowest) & (lot_sizes(model) <= model.capacity)
@@ -46,14 +56,6 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
                 f"This plan never orders for {first_row(model, idle)[1]}, even when it is sold out, because its case "
                 "pack or minimum order does not pay within one period. It does over its life: set look_ahead = true."
             )
-
-    chance = chance_of_negative_demand(model, levels)
-    if (negative := chance > _NEGATIVE).any():
-        at, name = first_row(model, negative)
-        yield (
-            f"Demand in {name} can go negative at this plan, with a chance of {chance.flat[at]:.2%}. "
-            "The paper rules that out; here it counts as returned goods."
-        )
 
     if (full := model.present & (levels == model.capacity) & (levels > model.lowest)).any():
         # The worth of one more unit, leaving out the shortages that it prevents in its own channel.
@@ -66,16 +68,74 @@ def cautions(model: Model, levels: Array) -> Iterator[str]:
                 "the cost of overstock. Check that the effect still holds at so high a level."
             )
 
+    if (split := _counted_fractions(given, orders := levels - model.on_hand)).any():
+        at, name = first_row(model, split)
+        yield f"The order for {name} is {amount(orders.flat[at])}, though its demand is a count. {_WHOLE_UNITS}"
+
+
+def _doubted_data(given: Model, model: Model, levels: Array) -> Iterator[str]:
+    due = arrivals(given)
+    if (late := np.any((due > 0) & (np.arange(len(due))[:, None, None] > given.delay), axis=0)).any():
+        yield (
+            f"Some stock on order for {first_row(model, late)[1]} arrives after today's order would, so the plan "
+            "does not count it. Check on_order against lead_time."
+        )
+
+    explained = (model.capacity == 0) & np.any([*model.doubts.values()], axis=0)  # as for a clearance price
+    if (over := (model.on_hand > model.capacity) & ~explained).any():
+        name = first_row(model, over)[1]
+        stock = "Projected stock" if is_timed(given) else "Stock on hand"
+        yield f"{stock} is above capacity in {name}. It is kept, and nothing is ordered there."
+
+    sales = model.price * model.demand.mean
+    for doubt, rows in sorted(model.doubts.items(), key=lambda each: -sales[each[1]].sum()):
+        yield f"For {first_row(model, rows)[1]}, {doubt}."
+
     slack = 1e-6 * np.abs(levels)
-    if (unseen := (np.maximum(levels, 0) < model.seen_min - slack) | (levels > model.seen_max + slack)).any():
+    above = (levels > model.seen_max + slack) & (levels > model.lowest)  # stock that is there already is no choice
+    if (unseen := (np.maximum(levels, 0) < model.seen_min - slack) | above).any():
         at, name = first_row(model, unseen)
         yield (
             f"The level {amount(levels.flat[at])} of {name} is outside the stock levels that the fit saw, "
             f"{amount(model.seen_min.flat[at])} to {amount(model.seen_max.flat[at])}. Demand there is extrapolated."
         )
 
+
+def _approximations(given: Model, model: Model, levels: Array) -> Iterator[str]:
     if cycle(given) > 1 and not is_timed(given):
         yield FIRST_PERIOD_ONLY
+
+    chance = chance_of_negative_demand(model, levels)
+    if (negative := chance > _NEGATIVE).any():
+        at, name = first_row(model, negative)
+        yield (
+            f"Demand in {name} can go negative at this plan, with a chance of {chance.flat[at]:.2%}. "
+            "The paper rules that out; here it counts as returned goods."
+        )
+
+
+def _fractions(orders: Array) -> Array:
+    return np.asarray(np.abs(orders - np.round(orders)) > 1e-6 * np.maximum(np.abs(orders), 1))
+
+
+def _counted_fractions(model: Model, orders: Array) -> Array:
+    """Where an order is a fraction, though demand is a count and no pack says otherwise."""
+    split = _fractions(orders) & model.base_demand.discrete & (model.case_pack == 0)
+    if split.any():
+        values = model.base_demand.take(np.flatnonzero(split)).quantile(np.array([[0.2], [0.5], [0.8], [0.99]]))
+        split[split] = np.all(values == np.round(values), axis=0)
+    return np.asarray(split)
+
+
+def whole_units_hint(model: Model, orders: Array) -> Iterator[str]:
+    """A shop's goods may be counted even where their demand is modelled as continuous. Counts get a warning instead."""
+    of_a_shop = len(model.items) > 1 or model.period is not None
+    if (
+        of_a_shop
+        and (_fractions(orders) & (model.case_pack == 0)).any()
+        and not _counted_fractions(model, orders).any()
+    ):
+        yield f"Some orders are fractions. {_WHOLE_UNITS}"
 
 
 def timing_notes(model: Model) -> Iterator[str]:

@@ -5,20 +5,26 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dcopt.common.display import Block, Result, Table, amount, money
+from dcopt.common.display import Block, Result, Table, amount, frame_of, money
 from dcopt.common.values import Array, read_only
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_true_costs, is_timed
 from dcopt.model.catalogue import labelled
 from dcopt.model.model import Model
+from dcopt.model.rows import Side
 from dcopt.model.timing import days_in
-from dcopt.plans.cautions import timing_notes
+from dcopt.plans.cautions import timing_notes, whole_units_hint
+from dcopt.plans.purchases import by_supplier, order_list
 
-_LONG = 40  # a plan with more rows shows totals by channel too
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LONG, _LARGEST = 40, 20  # a plan with more rows shows only this many of its orders, and totals by channel
+_MOST_LIMITS, _MOST_SUPPLIERS = 12, 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +41,23 @@ class ConstraintReport:
     met: bool
     binding: bool
     shadow_price: float | None
+
+    @property
+    def is_share(self) -> bool:
+        """Whether the limit is a chance or a share, from 0 to 1."""
+        return self.kind in ("service_level", "fill_rate")
+
+    @property
+    def side(self) -> Side:
+        """The limit that is nearer to the value."""
+        if self.min is None or self.max is None:
+            return "max" if self.min is None else "min"
+        return "min" if self.value - self.min < self.max - self.value else "max"
+
+    @property
+    def limit(self) -> float:
+        """The `min` or `max` that is nearer to the value."""
+        return float(getattr(self, self.side))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,6 +105,15 @@ class Stocking(Result):
             )
         return read_only(orders)
 
+    @property
+    def order_cost(self) -> float:
+        """What today's orders cost."""
+        return float(np.sum(self.orders * self.model.cost))
+
+    def order_list(self) -> pd.DataFrame:
+        """The rows with something to order, as `write_orders` writes them."""
+        return frame_of(order_list(self.model, self.orders))
+
     @cached_property
     def profit(self) -> float:
         """C+, the expected profit per period under the model's own distributions."""
@@ -126,24 +158,27 @@ class Stocking(Result):
     def _summary(self) -> dict[str, Any]:
         return {"profit": self.profit, "parts": self.parts, "constraints": self.constraints}
 
-    def _limits(self) -> Table:
-        reports = self.constraints.values()
-        return {
-            "constraint": list(self.constraints),
-            "limit": [describe_limit(each.min, each.max) for each in reports],
-            "value": [amount(each.value) for each in reports],
-            "state": ["BROKEN" if not each.met else "binds" if each.binding else "slack" for each in reports],
-            "shadow_price": [None if each.shadow_price is None else amount(each.shadow_price, 5) for each in reports],
-        }
-
     def _blocks(self) -> list[Block]:
-        table = self._table()  # without the columns that this plan has no values for
-        blocks: list[Block] = [{k: v for k, v in table.items() if v.dtype == object or not np.isnan(v).all()}]
-        if self.model.present.sum() > _LONG:
-            blocks.append(totals(self))
-        if self.constraints:
-            blocks.append(self._limits())
-        return [*blocks, f"Expected profit per period: {money(self.profit)}"]
+        sums = [f"Cost of the orders: {money(self.order_cost)}", f"Expected profit per period: {money(self.profit)}"]
+        return [*self._orders(), *_suppliers(self), *_limits(self), *sums]
+
+    def _orders(self) -> list[Block]:
+        """The main table with each order's cost, and without the columns that say nothing."""
+        table = {}
+        for name, values in self._table().items():
+            idle = name == "lead_days" or (name == "capacity_price" and not np.nan_to_num(values).any())
+            if not idle and (values.dtype == object or not np.isnan(values).all()):
+                table[name] = values
+            if name == "order":
+                table["order_cost"] = values * self.model.cost[self.model.present]
+        if (rows := table["order"].size) <= _LONG:
+            return [table]
+        largest = np.argsort(-table["order_cost"], kind="stable")[:_LARGEST]
+        return [
+            {name: values[largest] for name, values in table.items()},
+            f"These are the largest orders by cost. There are {rows - _LARGEST:,} more rows.",
+            totals(self),
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -159,14 +194,16 @@ class Plan(Stocking):
     objective: float  # the value of what was optimised: the sample average, under "saa"
     gap: float | None  # how far `objective` may be from the optimum, relative to it
     capacity_price: Array  # the worth of one more unit of capacity; NaN where none exists
-    notes: tuple[str, ...] = ()  # why a faster route was not taken, and how lead times were taken
+    notes: tuple[str, ...] = ()  # what to know of the solver's answer and of lead times; and all of `route_notes`
+    route_notes: tuple[str, ...] = ()  # why a faster route was not taken, which a printed plan leaves out
     gap_bound: GapBound | None = None
     build_seconds: float = 0.0
     solve_seconds: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        object.__setattr__(self, "notes", tuple(dict.fromkeys([*self.notes, *timing_notes(self.model)])))
+        notes = [*self.route_notes, *self.notes, *timing_notes(self.model)]
+        object.__setattr__(self, "notes", tuple(dict.fromkeys(notes)))
 
     def _arrays(self) -> dict[str, Array]:
         return super()._arrays() | {"capacity_price": self.capacity_price}
@@ -183,7 +220,7 @@ class Plan(Stocking):
             "objective",
             "gap",
         )
-        return {key: getattr(self, key) for key in (*keys, "gap_bound", "parts", "constraints", "notes")}
+        return {key: getattr(self, key) for key in (*keys, "gap_bound", "parts", "order_cost", "constraints", "notes")}
 
     def _heading(self) -> str:
         ran = [f"method {self.method}"]
@@ -200,12 +237,67 @@ class Plan(Stocking):
                 f"With {bound.confidence * 100:g}% confidence, this plan earns at most {money(bound.bound)} per period "
                 f"less than the true optimum ({bound.replications} replications)."
             )
-        return [*blocks, *(f"Note: {note}" for note in self.notes)]
+        notes = [note for note in self.notes if note not in self.route_notes]
+        notes += whole_units_hint(self.model, self.orders)
+        return [*blocks, *(f"Note: {note}" for note in notes)]
 
 
 def describe_limit(low: float | None, high: float | None) -> str:
     """A constraint's limits in words, such as "max 6,000"."""
     return ", ".join(f"{side} {amount(limit)}" for side, limit in (("min", low), ("max", high)) if limit is not None)
+
+
+def by_tightness(reports: Mapping[str, ConstraintReport]) -> list[str]:
+    """Broken limits, then those that bind by what easing them by 1% would gain, then the others by their room.
+
+    To ease a share, such as a fill rate, is to allow 1% more of what falls short.
+    """
+
+    def slackness(name: str) -> tuple[bool, bool, float, float]:
+        each = reports[name]
+        size = 1 - each.limit if each.is_share else abs(each.limit) or abs(each.value)
+        room = abs(each.value - each.limit) / (size or 1)
+        return each.met, not each.binding, -abs(each.shadow_price or 0) * size, room
+
+    return sorted(reports, key=slackness)
+
+
+def leading_limits(plan: Stocking) -> tuple[dict[str, ConstraintReport], list[str]]:
+    """The limits worth showing, and sentences on how to read them."""
+    reports, remarks = dict(plan.constraints), []
+    if len(reports) > _MOST_LIMITS:
+        ranked = by_tightness(reports)
+        # Hundreds of limits on suppliers must not crowd out the one on the whole shop.
+        firsts = {name.partition("[")[0]: name for name in ranked[::-1]}
+        kept = set(list(dict.fromkeys([*sorted(firsts.values(), key=ranked.index), *ranked]))[:_MOST_LIMITS])
+        rest = [each for name, each in reports.items() if name not in kept]
+        broken, binding = sum(not each.met for each in rest), sum(each.met and each.binding for each in rest)
+        remarks.append(
+            f"These are the tightest of each constraint. Of the other {len(rest):,} limits, {binding:,} "
+            f"{'binds' if binding == 1 else 'bind'}{f'; broken: {broken:,}' * (broken > 0)}."
+        )
+        reports = {name: reports[name] for name in ranked if name in kept}
+    if plan.model.integer and any(each.binding and each.shadow_price for each in reports.values()):
+        remarks.append("In whole packs, a limit can hold the plan back before it is reached, and its price is rough.")
+    return reports, remarks
+
+
+def _limits(plan: Stocking) -> list[Block]:
+    reports, remarks = leading_limits(plan)
+    digits, shown = 2 if plan.model.integer else 5, reports.values()
+    table = {
+        "constraint": list(reports),
+        "limit": [describe_limit(each.min, each.max) for each in shown],
+        "value": [amount(each.value) for each in shown],
+        "state": ["BROKEN" if not each.met else "binds" if each.binding else "slack" for each in shown],
+        "shadow_price": [None if each.shadow_price is None else amount(each.shadow_price, digits) for each in shown],
+    }
+    return [table, *remarks] if reports else []
+
+
+def _suppliers(plan: Stocking) -> list[Block]:
+    table = by_supplier(plan.model, plan.orders, _MOST_SUPPLIERS)
+    return [table] if table and len(table["supplier"]) > 1 else []
 
 
 def lead_columns(plan: Stocking) -> dict[str, Array]:

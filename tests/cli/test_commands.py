@@ -190,7 +190,7 @@ def test_a_long_plan_is_summarised_and_written_whole(run, file, tmp_path):
     )
     done = run("solve", file("model.toml", 'discount = 0\nitems = "items.csv"'), "--output", tmp_path / "plan.csv")
     assert "480 more rows" in done.out
-    assert "5,000.00" in done.out
+    assert "Cost of the orders: 5,000.00" in done.out
     assert len((tmp_path / "plan.csv").read_text().splitlines()) == 501
 
 

@@ -1,0 +1,75 @@
+"""What a plan buys: the order list, and the spend with each supplier."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcopt.common.values import Array
+from dcopt.model.catalogue import Catalogue, Column, labelled
+from dcopt.model.selection import grouped
+
+_NO_SUPPLIER = "(no supplier)"
+_SUPPLIER = ("supplier", "supplier_name", "vendor", "vendor_name")
+_LONGEST_QUANTITY = 7  # digits; a longer whole number is a code, which a spreadsheet would show as 4.0E+12
+
+
+def supplier_column(model: Catalogue) -> str | None:
+    """The item table's column that names the supplier, if it has one."""
+    return next((name for name in _SUPPLIER if name in model.columns), None)
+
+
+def order_list(model: Catalogue, orders: Array) -> dict[str, Array]:
+    """The rows with something to order, by supplier and then as in the item table."""
+    supplier = supplier_column(model)
+    figures = {
+        "on_hand": model.on_hand,
+        "order": orders,
+        "packs": orders / np.where(model.case_pack > 0, model.case_pack, np.nan),
+        "order_cost": orders * model.cost,
+    }
+    own = {
+        f"{name} (item table)" if name in figures else name: column.text if name == supplier else _as_written(column)
+        for name, column in model.columns.items()
+    }
+    table = labelled(model, **own, **figures)
+    rows = np.flatnonzero(table["order"] > 0)
+    if supplier:
+        names = [name.casefold() for name in table[supplier]]
+        rows = np.array(sorted(rows, key=lambda row: (not names[row], names[row])), int)
+    return {name: _without_noise(values[rows]) if name in figures else values[rows] for name, values in table.items()}
+
+
+def _as_written(column: Column) -> Array:
+    """Numbers, if that changes how no cell reads. Codes such as 007 or 1.10 stay text."""
+    given = column.text != ""
+    for text, number in zip(column.text[given], column.numbers[given].tolist(), strict=True):
+        if text != f"{number:.15g}" or not abs(number) < 10**_LONGEST_QUANTITY:
+            return column.text
+    return column.numbers
+
+
+def _without_noise(values: Array) -> Array:
+    """3.3, not 3.3000000000000003."""
+    return np.array([float(f"{value:.12g}") for value in values.tolist()])
+
+
+def by_supplier(model: Catalogue, orders: Array, most: int) -> dict[str, Array] | None:
+    """The orders summed for each supplier who gets one, largest first, or None if there is no such supplier.
+
+    The last of `most` rows holds all that remain.
+    """
+    if (supplier := supplier_column(model)) is None or not (ordered := model.present & (orders > 0)).any():
+        return None
+    groups, costs = grouped(model, supplier, ordered), orders * model.cost
+    largest = np.argsort(-groups.sum(costs), kind="stable")
+    names = [(groups.labels or ())[at] or _NO_SUPPLIER for at in largest]
+    if len(names) > most:
+        names[most - 1 :] = [f"({len(names) - most + 1:,} others)"]
+    places = np.minimum(np.argsort(largest), most - 1)[groups.codes[ordered]]
+    pairs = np.unique(places * len(model.items) + np.nonzero(ordered)[0])  # an item counts once, in any channels
+    return {
+        "supplier": np.array(names, object),
+        "items_to_order": np.bincount(pairs // len(model.items)),
+        "total_order": np.bincount(places, orders[ordered]),
+        "order_cost": np.bincount(places, costs[ordered]),
+    }
