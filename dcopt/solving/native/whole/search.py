@@ -197,9 +197,14 @@ class _Search:
         spanning[np.concatenate([limits for _, limits in blocks])] = 0
         paid = replace(market, gains=market.priced(spanning))
         unpriced, broken = np.ones(len(levels), bool), market.broken(self.best)
+        given_up = market.worth(self.best, self.prices) - market.worth(start, self.prices)
+        unused = self.prices * market.slack(start)
         for done, (items, limits) in enumerate(blocks):
             unpriced[items] = not self.prices[limits].any()
             if self.patience.seconds() <= 0 or (unpriced[items[0]] and not broken[limits].any() and spanning.any()):
+                continue
+            lost = given_up[items].sum() + unused[limits].sum()
+            if self.plan and lost <= self.patience.enough_for(float(market.stakes[items].sum())):
                 continue
             own = paid.take(items).under(limits)
             best = own.outcome(self.best.levels[items])
