@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.building.forecasts import listed, quantile_groups, spent_columns
 from dcopt.building.layout import Layout
+from dcopt.building.quantile_columns import quantile_columns
 from dcopt.common.tables import is_empty
-from dcopt.common.values import LARGEST, Array, keyed, number
+from dcopt.common.values import LARGEST, Array, keyed, number, refuse_symbol
 from dcopt.demand.demand import Demand, Group
 from dcopt.demand.families import FAMILIES, Constant, Family
 from dcopt.demand.from_scipy import Continuous, from_scipy, is_scipy
+from dcopt.demand.quantiles import Quantiles
 from dcopt.demand.samples import Empirical, Samples
 from dcopt.errors import InputError, RowError, choose, keyword, located
 
@@ -23,15 +26,18 @@ ReadSamples = Callable[[str, str], Array]  # from a file's name and a column's n
 PARAMETERS = {name: [each.name for each in fields(family)] for name, family in FAMILIES.items()}
 PARAMETERS["samples"] = ["values", "weights", "file", "column"]
 DEMAND_COLUMNS = ("distribution", *dict.fromkeys(key for keys in PARAMETERS.values() for key in keys))
+PARAMETERS["quantiles"] = ["chances", "values"]  # `chances` is an ordinary column, except for such rows
 
 
-def assemble_demand(layout: Layout, read_samples: ReadSamples | None, *, needed: bool) -> Demand:
-    """The demand of every item and channel: zero where an item is missing from a channel."""
+def assemble_demand(layout: Layout, read_samples: ReadSamples | None, *, needed: bool) -> tuple[Demand, list[str]]:
+    """The demand of every item and channel, zero where there is none, and the further columns that it has used up."""
     entries = [
         _entry(f"channels.{name}.base_demand", keys.get("base_demand")) for name, keys in layout.defaults.items()
     ]
     kinds = layout.words("distribution", [entry.get("distribution", "") for entry in entries], PARAMETERS)
-    if needed:
+    if needed and (kinds == "").any():
+        for name in quantile_columns(layout.table):
+            kinds[(kinds == "") & layout.own(name)] = "quantiles"
         example = ', such as base_demand = { distribution = "normal", mean = 100, sd = 20 }, or use `dcopt fit`'
         layout.refuse_missing(kinds == "", "distribution" if layout.from_table else "base_demand", example)
 
@@ -44,15 +50,24 @@ def assemble_demand(layout: Layout, read_samples: ReadSamples | None, *, needed:
             groups += _parametric(layout, FAMILIES[kind], rows, defaults)
         elif kind == "samples":
             groups += _sampled(layout, rows, defaults, read_samples)
+        elif kind == "quantiles":
+            groups += quantile_groups(layout, rows, defaults)
         elif kind == "scipy":
             for channel in np.unique(layout.channel_of[rows]):
                 groups.append((layout.positions[rows[layout.channel_of[rows] == channel]], entries[channel]["source"]))
     idle = np.flatnonzero(~layout.spread(kinds != ""))
-    return Demand.of_groups(layout.shape, [*groups, (idle, Constant(np.zeros(idle.size)))])
+    demand = Demand.of_groups(layout.shape, [*groups, (idle, Constant(np.zeros(idle.size)))])
+    return demand, spent_columns(layout, kinds == "quantiles")
+
+
+def states_demand(layout: Layout) -> bool:
+    """Whether any channel or row names a distribution."""
+    return any("base_demand" in keys for keys in layout.defaults.values()) or bool(layout.own("distribution").any())
 
 
 def _entry(place: str, given: object) -> dict[str, Any]:
     """A channel's `base_demand` as a table with a `distribution`, whichever way it was given."""
+    refuse_symbol(place, given)
     if is_scipy(given):
         with located(place):
             given = from_scipy(given)
@@ -60,15 +75,15 @@ def _entry(place: str, given: object) -> dict[str, Any]:
         given = {"distribution": given.name, **vars(given)}
     if isinstance(given, Continuous):
         return {"distribution": "scipy", "source": given}
-    if isinstance(given, Samples):
-        given = {"distribution": "samples", **vars(given)}
+    if isinstance(given, Samples | Quantiles):
+        given = {"distribution": "samples" if isinstance(given, Samples) else "quantiles", **vars(given)}
     if given is None:
         return {}
     if not isinstance(given, Mapping):
         raise InputError(f'{place} must be a table such as {{ distribution = "poisson", mean = 6 }}, not {given!r}.')
     kind = {keyword(str(key)): value for key, value in given.items()}.get("distribution")
     if kind is None:
-        return keyed(place, given, DEMAND_COLUMNS)
+        return keyed(place, given, [*DEMAND_COLUMNS, "chances"])
     kind = choose(f"{place}.distribution", kind, PARAMETERS)
     return keyed(place, given, ["distribution", *PARAMETERS[kind]]) | {"distribution": kind}
 
@@ -136,21 +151,9 @@ def _samples(entry: Mapping[str, Any], read_samples: ReadSamples | None) -> Samp
     if ("values" in entry) == ("file" in entry or "column" in entry):
         raise InputError("samples need either values, or a file and a column.")
     if "values" in entry:
-        return Samples(_listed(entry["values"]), _listed(entry.get("weights")))
+        return Samples(listed(entry["values"]), listed(entry.get("weights")))
     if not (isinstance(entry.get("file"), str) and isinstance(entry.get("column"), str)):
         raise InputError("samples from a file need both file and column, as text.")
     if read_samples is None:
         raise InputError("only a model file can name a file of samples. In code, pass the values.")
-    return Samples(read_samples(entry["file"], entry["column"]), _listed(entry.get("weights")))
-
-
-def _listed(cell: object) -> object:
-    """A table's cell holds a list as numbers with spaces between them."""
-    if isinstance(cell, int | float):
-        return [cell]
-    if not isinstance(cell, str):
-        return cell
-    try:
-        return np.array(cell.split(), float)
-    except ValueError:
-        raise InputError(f"expected numbers with spaces between them and decimal points, not {cell[:60]!r}.") from None
+    return Samples(read_samples(entry["file"], entry["column"]), listed(entry.get("weights")))

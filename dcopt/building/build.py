@@ -8,25 +8,29 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, TypedDict
 
 import numpy as np
 
 from dcopt.building import ordinary
-from dcopt.building.base_demand import DEMAND_COLUMNS, ReadSamples, assemble_demand
+from dcopt.building.base_demand import ReadSamples, assemble_demand, states_demand
+from dcopt.building.columns import column_of, further_columns, likely_slips, named_columns
+from dcopt.building.forecasts import rows_of_scenarios, with_scenarios
 from dcopt.building.layout import Layout
-from dcopt.building.schedule import SCHEDULE_COLUMNS, read_schedule
+from dcopt.building.schedule import kept_plain, read_schedule
 from dcopt.common.faults import from_good_rows
-from dcopt.common.headers import look_alikes
 from dcopt.common.tables import Frame, Source
-from dcopt.common.values import LARGEST, Array, keyed, number, numbers, read_only
-from dcopt.errors import InputError, choose, hint, keyword
-from dcopt.model.catalogue import NUMBER_KEYS, CellError, Column
+from dcopt.common.values import LARGEST, Array, keyed, number, numbers
+from dcopt.errors import InputError, choose, keyword
+from dcopt.model.catalogue import NUMBER_KEYS, CellError
 from dcopt.model.constraints import Constraint, as_constraint
 from dcopt.model.model import Model
 
 FORMAT = 1
-TOP_KEYS = ("format", "discount", "name", "items", "season", "period", "look_ahead", "channels", "constraints")
+# A channel or a constraint may have had one of these names before it was a key.
+LATER_KEYS = ("period", "look_ahead", "scenarios", "plain_columns")
+TOP_KEYS = ("format", "discount", "name", "items", "season", *LATER_KEYS, "channels", "constraints")
 
 
 class Channel(TypedDict, total=False):
@@ -61,12 +65,15 @@ def build(
     season: Sequence[float] | None = None,
     period: str | None = None,
     look_ahead: bool | None = None,
+    scenarios: Any = None,
+    plain_columns: Sequence[str] | None = None,
     skip_bad_rows: bool = False,
 ) -> Model:
     """A model from the same keys as a model file.
 
     `items` is an item table as a pandas, Polars or Arrow table, or a mapping of columns. `base_demand` may also be
-    one of dcopt's distributions or any SciPy distribution. `skip_bad_rows` is as in `load`.
+    one of dcopt's distributions or any SciPy distribution. With `scenarios`, in any form that `Model.with_demand`
+    takes, none is needed. `skip_bad_rows` is as in `load`.
 
     >>> import dcopt
     >>> shop = Channel(price=10, cost=6, unmet="lost", base_demand=dcopt.Uniform(0, 100))
@@ -74,6 +81,7 @@ def build(
     array([[40.]])
     """
     keys = {"channels": channels, "items": items, "constraints": constraints, "name": name, "season": season}
+    keys |= {"scenarios": scenarios, "plain_columns": plain_columns}
     document = {"discount": discount, "period": period, "look_ahead": look_ahead, **keys}
     return assemble_given(document, skip_bad_rows=skip_bad_rows)
 
@@ -125,9 +133,9 @@ def assemble(
     }
     layout = Layout(_rows(document, channels), channels, from_table="items" in document)
     constraints = {name: as_constraint(name, each) for name, each in _named("constraints", document).items()}
-    further = _further_columns(layout)
-    named = named_columns(constraints)
-    schedule = read_schedule(layout, named, has_period="period" in document, period_needed=demand_needed)
+    further, named = further_columns(layout), named_columns(constraints)
+    plain = kept_plain(layout, document.get("plain_columns", ()))
+    schedule = read_schedule(layout.without(plain), named, has_period="period" in document, period_needed=demand_needed)
     rows, backorder = {key: _numbers(layout, key) for key in NUMBER_KEYS}, _backorder(layout)
     if plan_round:
         schedule.warnings += ordinary.count_oversold_as_none(layout, rows["on_hand"], backorder)
@@ -135,25 +143,32 @@ def assemble(
         doubts = schedule.fields["doubts"]
         doubts[ordinary.CLEARANCE] = layout.spread(cleared) | doubts.get(ordinary.CLEARANCE, False)
     schedule.fields |= {key: layout.spread(values) for key, values in rows.items()}
+    effects, joint = _stock_effect(layout), "scenarios" in document
+    demand, spent = assemble_demand(layout, read_samples, needed=demand_needed and not joint)
+    further = [name for name in further if name in named or name not in spent]
+    if joint and states_demand(layout):
+        schedule.warnings.append("The model has scenarios, so the distributions that it also gives are not used.")
     try:
-        return Model(
+        model = Model(
             discount=document["discount"],
             items=layout.items,
             channels=layout.channels,
             present=layout.spread(np.ones(len(layout.table), bool)),
             backorder=layout.spread(backorder),
-            stock_effect=_stock_effect(layout),
-            base_demand=assemble_demand(layout, read_samples, needed=demand_needed),
+            stock_effect=effects,
+            base_demand=demand,
             season=_season(layout, document.get("season", [1])),
-            columns={name: _column(layout, name, constraints) for name in (*further, *schedule.columns)},
+            columns={name: column_of(layout, name, constraints) for name in (*further, *plain, *schedule.columns)},
+            plain_columns=plain,
             constraints=constraints,
-            warnings=(*_doubts(layout, further, named), *schedule.warnings),
+            warnings=(*likely_slips(layout, further, named), *schedule.warnings),
             period=document.get("period"),
             look_ahead=_switch(document.get("look_ahead")),
             **schedule.fields,
         )
     except CellError as error:
         raise layout.fault(np.isin(layout.positions, error.positions), error.key, error.fault) from None
+    return with_scenarios(model, document["scenarios"]) if joint else model
 
 
 def _named(key: str, document: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -175,6 +190,8 @@ def _rows(document: Mapping[str, Any], channels: Mapping[str, Any]) -> Source:
         return item_table(items)
     if not channels:
         raise InputError("there is no channel. Add a table such as [channels.store]; `dcopt example` shows one.")
+    if "name" not in document and (rows := rows_of_scenarios(document.get("scenarios"), list(channels))) is not None:
+        return rows
     name = document.get("name", "item")
     if not isinstance(name, str) or not name.strip():
         raise InputError(f"name must be text in quotes, not {name!r}.")
@@ -183,9 +200,10 @@ def _rows(document: Mapping[str, Any], channels: Mapping[str, Any]) -> Source:
 
 def _numbers(layout: Layout, key: str) -> Array:
     def default(channel: str, keys: Mapping[str, Any]) -> float:
-        if key not in keys or keys[key] == NUMBER_KEYS[key] == math.inf:
+        given = keys.get(key)
+        if given is None or (isinstance(given, Real) and given == NUMBER_KEYS[key] == math.inf):
             return NUMBER_KEYS[key]
-        return number(f"channels.{channel}.{key}", keys[key])
+        return number(f"channels.{channel}.{key}", given)
 
     values = layout.filled(key, [default(*each) for each in layout.defaults.items()])
     layout.refuse_missing(np.isnan(values), key)
@@ -232,61 +250,3 @@ def _season(layout: Layout, shared: object) -> Array:
     if len(lengths := {each.size for each in lists} - {1}) > 1:
         raise InputError(f"the channels' seasons have {sorted(lengths)} periods. Make them equally long.")
     return np.stack(np.broadcast_arrays(*lists), axis=1)
-
-
-def _known_columns(layout: Layout) -> list[str]:
-    effects = [f"effect_{keyword(channel)}" for channel in layout.channels]
-    return ["item", "channel", "unmet", *NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *effects]
-
-
-def _further_columns(layout: Layout) -> list[str]:
-    known = _known_columns(layout)
-    further = [name for name in layout.table.names if name not in known]
-    for name in further:
-        if name.startswith("effect_"):
-            channel = name.removeprefix("effect_")
-            raise InputError(
-                f"{layout.table.title}: the column {name!r} names no channel. {hint(channel, layout.channels)}"
-            )
-    return further
-
-
-def _weight_columns(constraints: Mapping[str, Constraint]) -> list[str]:
-    weights = (getattr(each, "weights", None) for each in constraints.values())
-    return [keyword(name) for name in weights if isinstance(name, str)]
-
-
-def named_columns(constraints: Mapping[str, Constraint]) -> list[str]:
-    return _weight_columns(constraints) + label_columns(constraints)
-
-
-def label_columns(constraints: Mapping[str, Constraint]) -> list[str]:
-    """The columns by which constraints choose or group rows."""
-    return [keyword(name) for each in constraints.values() for name in (*(each.where or ()), each.grouped_by) if name]
-
-
-def _column(layout: Layout, name: str, constraints: Mapping[str, Constraint]) -> Column:
-    # Only a column that serves as weights must hold numbers, and then its errors can name the cell.
-    values = layout.table.numbers(name, strict=name in _weight_columns(constraints))
-    spellings, codes = layout.table.spellings(name)
-    text = layout.spread(np.array(spellings, object)[codes], "")
-    return Column(read_only(text, object), read_only(layout.spread(values, np.nan)))
-
-
-def _doubts(layout: Layout, further: list[str], used: list[str]) -> list[str]:
-    """Warnings about what is allowed in an item table but looks like a slip."""
-    free = [name for name in further if name not in used]
-    meant = {
-        name: key
-        for key in _known_columns(layout)[::-1]
-        if key not in layout.table.names
-        for name in look_alikes(key, free)
-    }
-    doubts = [
-        f"The column {layout.table.header(name)!r} of the item table is not used. If it means {meant[name]!r}, "
-        + ('rename it, and write days as in "10 days".' if meant[name] == "lead_time" else "rename it.")
-        for name in free
-        if name in meant
-    ]
-    empty = set(range(len(layout.channels))) - set(np.unique(layout.channel_of).tolist())
-    return doubts + [f"No row of the item table is in channel {layout.channels[at]!r}." for at in sorted(empty)]

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.building.build import label_columns
-from dcopt.building.schedule import SCHEDULE_COLUMNS, channel_keys, table_columns
+from dcopt.building.columns import label_columns
+from dcopt.building.schedule import SCHEDULE_COLUMNS, channel_keys, still_plain, table_columns
 from dcopt.common.display import plain, table_of
 from dcopt.errors import keyword
 from dcopt.model.catalogue import NUMBER_KEYS, labelled
@@ -18,7 +18,10 @@ from dcopt.model.model import Model
 
 
 def to_document(model: Model) -> dict[str, Any]:
-    """The model as nested dicts. A catalogue has its item table under `items`, as a dict of columns."""
+    """The model as nested dicts. A catalogue has its item table under `items`, as a dict of columns.
+
+    Joint scenarios are an array under `scenarios`.
+    """
     channels: dict[str, dict[str, Any]] = {name: {} for name in model.channels}
     document: dict[str, Any] = {"discount": model.discount}
     document |= {key: getattr(model, key) for key in ("period", "look_ahead") if getattr(model, key) is not None}
@@ -28,6 +31,10 @@ def to_document(model: Model) -> dict[str, Any]:
             keys |= _channel(model, at) | channel_keys(model, at)
     else:
         document["items"] = _item_table(model, channels)
+    if plain_columns := still_plain(model):
+        document["plain_columns"] = plain_columns
+    if model.base_demand.joint:
+        document["scenarios"] = model.base_demand.scenarios
     if not np.all(model.season == model.season[:, :1]):
         for keys, season in zip(channels.values(), model.season.T, strict=True):
             keys["season"] = season.tolist()
@@ -43,14 +50,14 @@ def _channel(model: Model, at: int) -> dict[str, Any]:
     return {
         **{key: value for key, value in values.items() if value != NUMBER_KEYS[key]},
         "unmet": "backorder" if model.backorder[0, at] else "lost",
-        "base_demand": model.base_demand.describe(at),
+        **({} if model.base_demand.joint else {"base_demand": model.base_demand.describe(at)}),
         "stock_effect": effects,
     }
 
 
 def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, Any]:
     changed = [key for key, default in NUMBER_KEYS.items() if np.any(getattr(model, key)[model.present] != default)]
-    table = labelled(
+    table: dict[str, Any] = labelled(
         model,
         **{key: getattr(model, key) for key in changed},
         unmet=np.where(model.backorder, "backorder", "lost").astype(object),
@@ -58,19 +65,28 @@ def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, 
     )
     labels = label_columns(model.constraints)
     for name, column in model.columns.items():
-        if name in SCHEDULE_COLUMNS:
+        if name in SCHEDULE_COLUMNS and name not in still_plain(model):
+            if name in model.plain_columns:  # the model's own values need its place
+                table[f"{name}_as_written"] = column.text[model.present]
             continue
         text, values = column.text[model.present], column.numbers[model.present]
         # Quantities lose their file's own separators and signs here. Codes, such as 007 or 1.10, stay as written.
         codes = name in labels or np.any(np.isnan(values) & (text != "")) or all(cell.isdigit() for cell in text)
         table[name] = text if codes else values
+    table |= table_columns(model, channels)
+    if model.base_demand.joint:
+        return table
     entries = []
     for position, channel in zip(np.flatnonzero(model.present).tolist(), table["channel"], strict=True):
         entry = model.base_demand.describe(position)
         if not isinstance(entry, Mapping):  # a SciPy distribution, which only a channel can hold
             channels[channel]["base_demand"] = entry
         entries.append(entry if isinstance(entry, Mapping) else {})
-    return table | table_columns(model, channels) | table_of(entries)
+    demand = dict(table_of(entries))
+    if "chances" in table and "chances" in demand:  # other rows have a use of their own for that column
+        pairs = zip(demand["chances"], table["chances"], strict=True)
+        demand["chances"] = [own if cell is None else cell for cell, own in pairs]
+    return table | demand
 
 
 def _constraint(constraint: Constraint) -> dict[str, Any]:

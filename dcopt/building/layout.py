@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -53,6 +54,12 @@ class Layout:
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.items), len(self.channels)
+
+    def without(self, columns: Iterable[str]) -> Layout:
+        """The same rows, as if the table lacked these columns."""
+        other = copy.copy(self)
+        other.table = self.table.with_columns(dict.fromkeys(columns))
+        return other
 
     def spread(self, values: Array, absent: object = 0) -> Array:
         """One value per row as an (items, channels) array."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.building.base_demand import DEMAND_COLUMNS
-from dcopt.building.build import TOP_KEYS, Channel, assemble, build
+from dcopt.building.build import LATER_KEYS, TOP_KEYS, Channel, assemble, build
 from dcopt.building.document import to_document
 from dcopt.building.schedule import SCHEDULE_COLUMNS
 from dcopt.common.values import keyed, number
@@ -86,7 +86,7 @@ def _steps(model: Model, path: str) -> list[str]:
         rest = rest[len(steps[-1]) + 1 :]
     keys = [key for key in TOP_KEYS if key != "format"]
     owned = (*model.channels, *model.constraints) if len(steps) > 1 else ()
-    if steps and (steps[0] not in keys or (steps[0] in ("period", "look_ahead") and steps[0] in owned)):
+    if steps and (steps[0] not in keys or (steps[0] in LATER_KEYS and steps[0] in owned)):
         if steps[0] in model.channels or steps[0] in model.constraints:
             return ["channels" if steps[0] in model.channels else "constraints", *steps]
         known = [*keys, *model.channels, *model.constraints]
@@ -95,6 +95,9 @@ def _steps(model: Model, path: str) -> list[str]:
 
 
 def _set(model: Model, document: dict[str, Any], steps: list[str], value: object) -> None:
+    of_demand = {"base_demand", *DEMAND_COLUMNS} & set(map(keyword, steps[3 if steps[0] == "items" else 2 :][:1]))
+    if document.get("scenarios") is not None and steps[0] in ("items", "channels") and of_demand:
+        raise InputError("the model's demand is its scenarios. Give others by with_demand, or scale them by a season.")
     if steps[0] == "items":
         if len(steps) < 4:
             raise InputError("a path into the item table reads items.ITEM.CHANNEL.KEY.")
@@ -102,7 +105,8 @@ def _set(model: Model, document: dict[str, Any], steps: list[str], value: object
         if "items" in document:
             return _set_cells(document["items"], steps[1], steps[2], steps[3:], value)
         steps = ["channels", *steps[2:]]
-    if "items" in document and steps[0] == "channels" and len(steps) > 2 and steps[2] != "season":
+    of_channel = ("season", *document.get("plain_columns", ()))
+    if "items" in document and steps[0] == "channels" and len(steps) > 2 and steps[2] not in of_channel:
         model.index(None, steps[1])
         return _set_cells(document["items"], None, steps[1], steps[2:], value)
     inner: Any = document

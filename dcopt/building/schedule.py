@@ -15,8 +15,8 @@ import numpy as np
 
 from dcopt.building.layout import Layout
 from dcopt.common.tables import factorize, is_empty
-from dcopt.common.values import Array, number, numbers
-from dcopt.errors import InputError
+from dcopt.common.values import Array, number, numbers, refuse_symbol
+from dcopt.errors import InputError, choose
 from dcopt.model.model import Model
 from dcopt.model.timing import days_in, in_words
 
@@ -39,6 +39,34 @@ class Schedule:
     fields: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)  # those that stay on the model as further columns too
+
+
+def kept_plain(layout: Layout, given: object) -> tuple[str, ...]:
+    """The table's columns that the key `plain_columns` lists, which are then no more than further columns."""
+    if not isinstance(given, list | tuple):
+        raise InputError(f'plain_columns must be a list such as ["lead_time"], not {given!r}.')
+    names = {choose("an entry of plain_columns", name, SCHEDULE_COLUMNS) for name in given}
+    return tuple(name for name in layout.table.names if name in names)
+
+
+def still_plain(model: Model) -> list[str]:
+    """The plain columns whose names the item table does not need for the model's own values."""
+    return [name for name in model.plain_columns if name in model.columns and _by_channel(model, name) is not None]
+
+
+def _by_channel(model: Model, key: str) -> dict[str, Entry] | None:
+    """The channels' keys that give all of the model's own values, if any do."""
+    if not _stated(model, key):
+        return {}
+    if key not in ("lead_time", "on_order"):
+        return None
+    pairs = set(zip(np.nonzero(model.present)[1].tolist(), _of_rows(model, key), strict=True))
+    return {model.channels[at]: entry for at, entry in pairs} if len(dict(pairs)) == len(pairs) else None
+
+
+def _stated(model: Model, key: str) -> bool:
+    values = {"lead_time": model.lead_time != 0, "season": model.row_season.size, "fit_doubts": len(model.doubts)}
+    return bool(np.any(values[key]) if key in values else model.on_order_total.any() or model.on_order.any())
 
 
 def read_schedule(layout: Layout, labels: Collection[str], *, has_period: bool, period_needed: bool) -> Schedule:
@@ -112,6 +140,7 @@ def _spaced(cell: object) -> bool:
 def _hashable(cell: Any) -> Any:
     if type(cell) is float:
         return cell if cell == cell else ""
+    refuse_symbol("a cell of the item table", cell)
     return tuple(cell) if isinstance(cell, list | np.ndarray) else "" if is_empty(cell) else cell
 
 
@@ -180,11 +209,15 @@ def table_columns(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str
     """These columns of the item table. A cell stays as it was written wherever it still says the truth."""
     table: dict[str, list[Any]] = {}
     homes = [model.channels[at] for at in np.nonzero(model.present)[1].tolist()]
-    stated = {"lead_time": model.lead_time != 0, "on_order": model.on_order_total, "season": model.row_season.size}
     for key in _EXPECTED:
-        if key not in model.columns and not np.any(stated[key]) and not (key == "on_order" and model.on_order.any()):
+        if key in still_plain(model):
+            for name, entry in (_by_channel(model, key) or {}).items():
+                channels[name][key] = _as_key(entry)
             continue
-        entries, column = _of_rows(model, key), model.columns.get(key)
+        column = None if key in model.plain_columns else model.columns.get(key)
+        if column is None and not _stated(model, key):
+            continue
+        entries = _of_rows(model, key)
         written = column.text[model.present].tolist() if column else [""] * len(entries)
         said = {cell: _read(key, cell) for cell in set(written)}
         if key == "lead_time" and np.isnan(model.lead_days).all():  # any lengths of time were labels
@@ -200,6 +233,8 @@ def table_columns(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str
             if defaults.get(name):
                 keys[key] = _as_key(defaults[name])
     if model.doubts:
+        for keys in channels.values():
+            keys.setdefault("lead_time", 0)
         marks = np.array([rows[model.present] for rows in model.doubts.values()]).T.tolist()
         table["fit_doubts"] = [
             _BETWEEN_DOUBTS.join(doubt for doubt, held in zip(model.doubts, row, strict=True) if held) for row in marks

@@ -11,7 +11,7 @@ import numpy as np
 
 from dcopt.common.cells import Cells, Coded, as_text, columns_of, factorize, is_empty, objects
 from dcopt.common.headers import look_alikes
-from dcopt.common.values import Array
+from dcopt.common.values import Array, refuse_symbol
 from dcopt.errors import InputError, RowError, hint, keyword, listing
 
 __all__ = ["Frame", "Source", "codes_in", "factorize", "is_empty", "repeated"]
@@ -148,6 +148,7 @@ class Source:
         return _floats(cells)
 
     def _number(self, cell: Any, name: str, strict: bool) -> float:
+        refuse_symbol("the cell", cell)
         try:
             if not isinstance(cell, _Unread):
                 return float(cell)
@@ -184,6 +185,8 @@ class Frame(Source):
     """A pandas, Polars or Arrow table, or a mapping from names to columns."""
 
     def __init__(self, frame: Any, title: str, rename: Callable[[Any], list[str]] | None = None) -> None:
+        for header, column in frame.items() if isinstance(frame, Mapping) else ():
+            refuse_symbol(f"the column {header!r} of {title}", column)
         try:
             given = columns_of(frame)
         except TypeError:

@@ -47,9 +47,20 @@ def read_only(values: object, dtype: type | None = float) -> Array:
     return array
 
 
+def refuse_symbol(name: str, value: object) -> None:
+    """A model holds plain numbers, so it would not follow a cvxpy Parameter as that changes."""
+    if type(value).__module__.partition(".")[0] == "cvxpy":
+        raise InputError(
+            f"{name} is a cvxpy {type(value).__name__}, but a model holds only numbers. Pass its value, and "
+            "change that by model.with_values or dcopt.sweep; or use it in your own objective and constraints, "
+            "beside the expressions that the plugin gives."
+        )
+
+
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """`value` as a float, if it is a finite number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Real):
+        refuse_symbol(name, value)
         remedy = " Write it without quotes or units." if isinstance(value, str) else ""
         raise InputError(f"{name} must be a number, not {value!r}.{remedy}")
     if not abs(value) <= LARGEST:  # type: ignore[operator]
@@ -78,6 +89,7 @@ def count(name: str, value: object, low: int = 1, high: float = math.inf) -> int
 
 def numbers(name: str, values: object, low: float = -math.inf) -> Array:
     """`values` as an array, if it is a list of at least one finite number."""
+    refuse_symbol(name, values)
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise InputError(f"{name} must be a list of numbers, not {values!r}.")
     if isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind in "fiu":

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -12,8 +13,10 @@ from typing import Any
 import numpy as np
 
 from dcopt.building.base_demand import DEMAND_COLUMNS, ReadSamples
-from dcopt.building.build import FORMAT, Channel, assemble_given, named_columns
+from dcopt.building.build import FORMAT, LATER_KEYS, Channel, assemble_given
+from dcopt.building.columns import named_columns
 from dcopt.building.document import to_document
+from dcopt.building.forecasts import scenario_table
 from dcopt.building.schedule import SCHEDULE_COLUMNS
 from dcopt.common.headers import TOTAL
 from dcopt.common.tables import Source
@@ -25,6 +28,7 @@ from dcopt.reading.options import PathLike, Reading
 from dcopt.reading.tables import read_table, whole
 
 EXAMPLES = ("paper", "lost_sales", "backorder", "tight_capacity", "budget", "season", "prices")
+_SCENARIO_COLUMNS = ("item", "channel", "scenario", "demand")
 
 
 def load(
@@ -79,6 +83,10 @@ def read_document(path: Path, reading: Reading) -> tuple[dict[str, Any], ReadSam
         lone = any(isinstance(each, Mapping) and len(each) == 1 for each in channels)  # which every row is in
         required = ["item"] if lone else ["item", "channel"]
         document[key] = read_table(_beside(path, document[key]), reading, required, ["channel"])
+    for key in [key for key in document if keyword(key) == "scenarios"]:
+        if not isinstance(document[key], str):
+            raise InputError('scenarios must be the path of a table, as in scenarios = "scenarios.csv".')
+        document[key] = whole(read_table(_beside(path, document[key]), reading, [], _SCENARIO_COLUMNS))
     return document, read_samples
 
 
@@ -86,13 +94,37 @@ def model_of(
     document: Mapping[str, Any], read_samples: ReadSamples | None, reading: Reading, *, demand_needed: bool = True
 ) -> Model:
     """Without `demand_needed` the document may be a price list, whose demand counts as zero."""
+    if plain := _saved_as_plain(document):
+        document = {**document, "plain_columns": plain}
     model = assemble_given(document, read_samples, demand_needed=demand_needed, skip_bad_rows=reading.skip_bad_rows)
+    if plain:
+        warning = (
+            f"This model was saved before {', '.join(map(repr, plain))} meant anything in an item table, so the plan "
+            "takes no account of that. Above the first [table], add plain_columns = [] to have it read, or "
+            f"plain_columns = {json.dumps(plain)} to keep it as it is."
+        )
+        model = replace(model, warnings=(*model.warnings, warning))
     for table in document.values():
         if isinstance(table, Source):
             reading.used |= set(table.names) - (
                 set(model.columns) - {*SCHEDULE_COLUMNS, *named_columns(model.constraints)}
             )
     return model
+
+
+def _saved_as_plain(document: Mapping[str, Any]) -> list[str]:
+    """The columns that now have a meaning, if the first release's `save` wrote them as further columns.
+
+    It wrote none of the later keys, and put further columns between the effects and the distribution.
+    """
+    table, channels = document.get("items"), document.get("channels")
+    if not (isinstance(table, Source) and table.title.endswith(".items.csv") and isinstance(channels, Mapping)):
+        return []
+    names, bare = table.names, all(isinstance(keys, Mapping) and set(keys) <= {"season"} for keys in channels.values())
+    effects = [at for at, name in enumerate(names) if name.startswith("effect_")]
+    if not (bare and effects and "distribution" in names and "format" in document) or set(LATER_KEYS) & set(document):
+        return []
+    return [name for name in names[effects[-1] : names.index("distribution")] if name in SCHEDULE_COLUMNS]
 
 
 def _beside(model: Path, name: str) -> Path:
@@ -138,7 +170,10 @@ def _samples(sheet: Source, totals: Mapping[str, int], name: str) -> Array:
 
 
 def save(model: Model, path: PathLike) -> None:
-    """Write a model file that `load` reads back. A catalogue's item table goes beside it as NAME.items.csv."""
+    """Write a model file that `load` reads back.
+
+    A catalogue's item table goes beside it as NAME.items.csv, and any scenarios as NAME.scenarios.csv.
+    """
     for target, text in model_files(model, Path(path)).items():
         write_file(target, text.encode())
 
@@ -147,8 +182,12 @@ def item_table_path(path: Path) -> Path:
     return path.with_name(f"{path.stem}.items.csv")
 
 
+def scenario_table_path(path: Path) -> Path:
+    return path.with_name(f"{path.stem}.scenarios.csv")
+
+
 def model_files(model: Model, path: Path) -> dict[Path, str]:
-    """The text of each file that holds the model, the item table first."""
+    """The text of each file that holds the model, the tables first."""
     import tomli_w
 
     check_model(model)
@@ -161,11 +200,14 @@ def model_files(model: Model, path: Path) -> dict[Path, str]:
     if "items" in document:
         table = {
             name: [" ".join(map(repr, cell)) if isinstance(cell, list) else cell for cell in cells]
-            if name in ("values", "weights")
+            if name in ("values", "weights", "chances")
             else cells
             for name, cells in document["items"].items()
         }
         files[item_table_path(path)], document["items"] = csv_text(table), item_table_path(path).name
+    if "scenarios" in document:
+        files[scenario_table_path(path)] = csv_text(scenario_table(model))
+        document["scenarios"] = scenario_table_path(path).name
     return files | {path: tomli_w.dumps(document)}
 
 

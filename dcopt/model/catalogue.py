@@ -72,6 +72,7 @@ class Catalogue(Tabular):
     base_demand: Demand  # ε, before the season's multiplier
     season: Array  # multipliers of base demand, (periods, channels), repeating
     columns: Mapping[str, Column] = field(default_factory=Frozen)
+    plain_columns: tuple[str, ...] = ()  # those among them that have the name of a key, such as `lead_time`
     period: str | None = None  # "day", "week", "month" or "N days"
     lead_time: Array = field(default_factory=_unset)  # in periods, before a part is rounded up
     lead_days: Array = field(default_factory=_unset)  # NaN, or the length of time from which `lead_time` follows

@@ -10,7 +10,7 @@ import numpy as np
 from dcopt.common.cells import as_text, factorize
 from dcopt.common.headers import synonyms
 from dcopt.common.tables import Frame, Source, codes_in, repeated
-from dcopt.common.values import LARGEST, Array
+from dcopt.common.values import LARGEST, Array, refuse_symbol
 from dcopt.errors import InputError, hint, keyword, listing
 from dcopt.model.catalogue import Catalogue, first_row
 
@@ -24,6 +24,7 @@ _LONG = "Give the columns item, channel, scenario and demand."
 
 def as_scenarios(model: Catalogue, given: Any) -> Array:
     """An (items, channels, n) array, with zeros where an item is missing from a channel."""
+    refuse_symbol("scenarios", given)
     if isinstance(given, Source):
         return _from_table(model, given)
     if getattr(getattr(given, "columns", None), "nlevels", 1) > 1:

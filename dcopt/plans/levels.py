@@ -10,7 +10,7 @@ import numpy as np
 from dcopt.common.cells import as_text
 from dcopt.common.display import main_table
 from dcopt.common.tables import Frame, Source, codes_in, repeated
-from dcopt.common.values import LARGEST, Array, number
+from dcopt.common.values import LARGEST, Array, number, refuse_symbol
 from dcopt.errors import InputError, choose, hint
 from dcopt.model.catalogue import first_row
 from dcopt.model.model import Model
@@ -19,6 +19,7 @@ from dcopt.plans.plan import Stocking
 
 def as_levels(model: Model, given: Any) -> Array:
     """An (items, channels) array from a plan, a table, a mapping by channel or by (item, channel), or an array."""
+    refuse_symbol("levels", given)
     if isinstance(given, Stocking):
         given = Frame(main_table(given), "the plan")
     elif hasattr(given, "columns"):

@@ -162,3 +162,9 @@ def test_any_table_gives_the_same_plan_and_merges_back(library, file, tmp_path):
         levels = {"item": columns["item"], "channel": columns["channel"], "level": plan.levels.ravel()}
         levels = type(given)(levels) if library == "polars" else given.from_pydict(levels)
         assert dcopt.evaluate(model, levels).profit == pytest.approx(plan.profit)
+
+
+def test_channels_that_differ_only_by_a_slip_get_a_warning():
+    items = {"item": ["a", "b"], "channel": ["store", "store."], "price": [2, 2], "cost": [1, 1], "mean": [1, 1]}
+    items |= {"unmet": ["lost"] * 2, "distribution": ["poisson"] * 2}
+    assert "'store' and 'store.' count as two" in dcopt.build(discount=0.9, items=items).warnings[0]

@@ -29,6 +29,11 @@ def demand(rng):
             {"distribution": "uniform", "low": 0, "high": size},
             {"distribution": "samples", "values": np.abs(values).tolist()},
             {"distribution": "samples", "values": [*values, 9 * size], "weights": [1e-9, *np.ones(len(values))]},
+            {
+                "distribution": "quantiles",
+                "chances": np.linspace(0.025, 1, len(values) + 1),
+                "values": sorted([*values, size]),
+            },
         ]
     )
 
@@ -98,6 +103,17 @@ def test_a_saved_model_is_the_same_model(seed, tmp_path):
         with table.open("w", encoding="utf-16", newline="") as file:
             csv.writer(file, delimiter="\t", quoting=csv.QUOTE_ALL).writerows(rows)
         assert_same(model, dcopt.load(path, decimal="point"))
+
+
+@pytest.mark.parametrize("seed", range(200, 230))
+def test_saved_scenarios_keep_their_order(seed, tmp_path):
+    rng, model = np.random.default_rng(seed), random_model(seed)
+    shape = (*model.shape, rng.choice([1, 2, 9]))
+    scenarios = rng.choice([rng.choice([0, -2, 970, 1.234], shape), rng.lognormal(0, 5, shape)])
+    dcopt.save(model := model.with_demand(scenarios), tmp_path / "m.toml")
+    for other in (dcopt.load(tmp_path / "m.toml"), model.with_values({"period": "week"})):
+        assert_same(model, other)
+        assert np.array_equal(other.demand.scenarios, scenarios * model.present[..., None])
 
 
 @pytest.mark.parametrize("seed", range(100, 112))

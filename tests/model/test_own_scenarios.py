@@ -101,6 +101,21 @@ def test_risk_follows_the_correlation():
     assert values[0] < 0.8 * values[1]
 
 
+def test_both_plugins_and_compare_take_the_scenarios_unasked():
+    cp, pyo = pytest.importorskip("cvxpy"), pytest.importorskip("pyomo.environ")
+    model = shop().with_demand(scenarios := correlated()).with_constraints(**LIMITS["risk"])
+    part, whole = dcopt.cvxpy.formulate(model.with_constraints(risk=None)), pyo.ConcreteModel()
+    plan = dcopt.refine(cp.Problem(cp.Maximize(part.profit), part.constraints), part)
+    assert part.scenario_profit.value == pytest.approx(counted(model, plan.levels, scenarios)[2], rel=1e-6)
+    whole.stock = dcopt.pyomo.formulate(model.with_constraints(risk=None))
+    whole.goal = pyo.Objective(expr=whole.stock.profit, sense=pyo.maximize)
+    wanted = counted(model, dcopt.refine(whole, whole.stock).levels, scenarios)[0]
+    assert [pyo.value(whole.stock.scenario_demand["007", "online", k]) for k in range(N)] == pytest.approx(wanted[1, 1])
+    compared = dcopt.compare(model)
+    assert (compared.passed, compared.warnings) == (True, ())
+    assert compared.sampling_error["profit_lost"] == pytest.approx(0, abs=1e-3)
+
+
 def test_samples_are_whole_scenarios():
     scenarios = correlated()
     model = shop().with_demand(scenarios)
@@ -159,6 +174,8 @@ def test_a_lead_time_follows_the_correlation(second):
         profits += list(counted(model, stock + plan.orders, scenarios)[2])
     assert plan.projected[0] == pytest.approx(np.mean(stocks, axis=0), rel=1e-3)
     assert plan.profit == pytest.approx(np.mean(profits), rel=5e-3)
+    assert plan.constraints["risk"].value == pytest.approx(worst_mean(np.array(profits), 1 / 3), abs=3)
+    assert plan.warnings == ()
 
 
 def test_the_recursion_refuses_only_where_correlation_matters():

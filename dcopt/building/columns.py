@@ -1,0 +1,81 @@
+"""The item table's further columns, which constraints may use, and what in a table looks like a slip."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Mapping
+
+import numpy as np
+
+from dcopt.building.base_demand import DEMAND_COLUMNS
+from dcopt.building.layout import Layout
+from dcopt.building.schedule import SCHEDULE_COLUMNS
+from dcopt.common.headers import look_alikes
+from dcopt.common.values import read_only
+from dcopt.errors import InputError, hint, keyword
+from dcopt.model.catalogue import NUMBER_KEYS, Column
+from dcopt.model.constraints import Constraint
+
+
+def _known_columns(layout: Layout) -> list[str]:
+    effects = [f"effect_{keyword(channel)}" for channel in layout.channels]
+    return ["item", "channel", "unmet", *NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *effects]
+
+
+def further_columns(layout: Layout) -> list[str]:
+    known = _known_columns(layout)
+    further = [name for name in layout.table.names if name not in known]
+    for name in further:
+        if name.startswith("effect_"):
+            channel = name.removeprefix("effect_")
+            raise InputError(
+                f"{layout.table.title}: the column {name!r} names no channel. {hint(channel, layout.channels)}"
+            )
+    return further
+
+
+def _weight_columns(constraints: Mapping[str, Constraint]) -> list[str]:
+    weights = (getattr(each, "weights", None) for each in constraints.values())
+    return [keyword(name) for name in weights if isinstance(name, str)]
+
+
+def named_columns(constraints: Mapping[str, Constraint]) -> list[str]:
+    return _weight_columns(constraints) + label_columns(constraints)
+
+
+def label_columns(constraints: Mapping[str, Constraint]) -> list[str]:
+    """The columns by which constraints choose or group rows."""
+    return [keyword(name) for each in constraints.values() for name in (*(each.where or ()), each.grouped_by) if name]
+
+
+def column_of(layout: Layout, name: str, constraints: Mapping[str, Constraint]) -> Column:
+    # Only a column that serves as weights must hold numbers, and then its errors can name the cell.
+    values = layout.table.numbers(name, strict=name in _weight_columns(constraints))
+    spellings, codes = layout.table.spellings(name)
+    text = layout.spread(np.array(spellings, object)[codes], "")
+    return Column(read_only(text, object), read_only(layout.spread(values, np.nan)))
+
+
+def likely_slips(layout: Layout, further: list[str], used: list[str]) -> list[str]:
+    """Warnings about what is allowed in an item table but looks like a slip."""
+    free = [name for name in further if name not in used]
+    meant = {
+        name: key
+        for key in _known_columns(layout)[::-1]
+        if key not in layout.table.names
+        for name in look_alikes(key, free)
+    }
+    doubts = [
+        f"The column {layout.table.header(name)!r} of the item table is not used. If it means {meant[name]!r}, "
+        + ('rename it, and write days as in "10 days".' if meant[name] == "lead_time" else "rename it.")
+        for name in free
+        if name in meant
+    ]
+    bare: dict[str, str] = {}
+    for name in layout.channels:
+        letters = re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())
+        if (first := bare.setdefault(letters, name)) != name:
+            doubts.append(f"The channels {first!r} and {name!r} count as two. If they are one, spell them alike.")
+    empty = set(range(len(layout.channels))) - set(np.unique(layout.channel_of).tolist())
+    return doubts + [f"No row of the item table is in channel {layout.channels[at]!r}." for at in sorted(empty)]
