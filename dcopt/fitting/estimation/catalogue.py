@@ -22,8 +22,10 @@ from dcopt.fitting.histories.calendar import weekday
 from dcopt.fitting.histories.history import History
 
 log = logging.getLogger("dcopt")
-_SUSPECT = 0.02  # the chance that an item with no true effect passes the screen
-_STOCK_HALF_LIFE = 8  # periods
+# The chance that an item with no true effect passes the screen. No control takes out all of a moving level that the
+# planner followed, so there the evidence must be stronger.
+_SUSPECT, _SUSPECT_IF_MOVING = 0.02, 0.001
+_LAST, _LATELY = 0.1, 8  # half-lives of past stock, in periods
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,8 @@ def effects_of(history: History, found: Forecast, controls: Controls, horizons: 
 
     channels = model.present.sum(axis=1)
     tests = np.bincount(item)[item] * channels[item]
-    suspect = np.any(np.abs(effects.estimate) > -special.ndtri(_SUSPECT / tests / 2)[:, None] * effects.error, axis=1)
+    chance = np.where(_moving(found), _SUSPECT_IF_MOVING, _SUSPECT) / tests
+    suspect = np.any(np.abs(effects.estimate) > -special.ndtri(chance / 2)[:, None] * effects.error, axis=1)
     live = sales.seen.any(axis=0) & ~sales.dead
     chosen = np.unique(item[live & (suspect | (not controls.plain))])
     for done, (one, *ends) in enumerate(zip(chosen, *np.searchsorted(item, [chosen, chosen + 1]), strict=True), 1):
@@ -69,6 +72,10 @@ def effects_of(history: History, found: Forecast, controls: Controls, horizons: 
     return effects
 
 
+def _moving(found: Forecast) -> Array:
+    return np.asarray(found.yearly | ~found.levels.steady)
+
+
 def _stocks(history: History, seen: Array) -> tuple[Array, Array]:
     """(channels, periods, series): the stock of each series' item, and the series where it has gaps filled."""
     width, own = len(history.model.channels), history.stock.T
@@ -86,13 +93,13 @@ def _stocks(history: History, seen: Array) -> tuple[Array, Array]:
     return stocks, patched
 
 
-def _usual_stock(stock: Array, exposure: Array) -> Array:
-    """The level that stock had lately, before each period and after the last.
+def _past_stock(stock: Array, exposure: Array) -> Array:
+    """The last level of stock, and its level of late: (2, periods + 1, series), before each period and after the last.
 
-    Stock that grows with demand is no effect. This and the forecast take out such slow movement, from the past
-    alone: later stock depends on today's sales.
+    Stock that grows or jumps with demand is no effect. These and the forecast take out such movement, from the past
+    alone, since later stock depends on today's sales.
     """
-    return smoothed(np.nan_to_num(stock) * (exposure > 0), exposure, _STOCK_HALF_LIFE)
+    return smoothed(np.nan_to_num(stock) * (exposure > 0), exposure, [_LAST, _LATELY])
 
 
 def _screened(
@@ -101,8 +108,9 @@ def _screened(
     codes, (estimate, error) = np.ones(uneven.shape, int), np.full((2, *uneven.shape), np.nan)
     if not np.isnan(stocks[:, 0]).all():
         days = weekday(history.dates)[:, None] == np.arange(1, 7 if by_weekday else 1)
-        sales, step = found.sales, found.sales.step
-        arrays = found.demand * step, found.means * step, found.exposure, found.hidden, sales.sold_out, stocks, uneven.T
+        errors, step = found.demand - found.means, found.sales.step
+        few = np.sum(found.sales.seen & ~found.sales.sold_out, axis=0) < FEWEST_FOR_EFFECTS
+        arrays = errors * step, found.means, found.exposure, found.hidden, stocks, uneven.T, few, _moving(found)
         codes, estimate, error = (each.T for each in in_blocks(partial(_screen, days), *arrays))
     reason = np.array([NOISE, *REASONS[1:]], object)[codes]
     return Effects(estimate, error, np.zeros(codes.shape), reason, patched, np.zeros(patched.size, bool))
@@ -110,22 +118,23 @@ def _screened(
 
 def _screen(
     days: Array,
-    demand: Array,
+    errors: Array,
     means: Array,
     exposure: Array,
     hidden: Array,
-    sold_out: Array,
     stocks: Array,
     uneven: Array,
+    few: Array,
+    moving: Array,
 ) -> tuple[Array, Array, Array]:
     seen = exposure > 0
-    few = np.sum(seen & ~sold_out, axis=0) < FEWEST_FOR_EFFECTS
     calendar = np.broadcast_to(days.astype(float), (few.size, *days.shape))
     codes = unidentified(calendar, stocks.T, seen.T.astype(float), uneven.T, few)
-    drift = np.array([means, *(_usual_stock(each, exposure)[:-1] * exposure for each in stocks)])
+    last, lately = np.stack([_past_stock(each, exposure)[:, :-1] * exposure for each in stocks], axis=1)
+    drift = np.array([means, *lately, *(last * moving)])  # steady demand has no jump to follow
     told = np.where(codes[:, None] == 0, stocks.T, 0)
     weights = judged(seen) * (1 - hidden)
-    estimates = first_estimates((demand - means).T, np.concatenate([calendar, drift.T], axis=2), told, weights.T)
+    estimates = first_estimates(errors.T, np.concatenate([calendar, drift.T], axis=2), told, weights.T)
     estimate, error = (np.where(codes == 0, each, np.nan).T for each in estimates)
     return codes.T, estimate, error
 
@@ -133,11 +142,11 @@ def _screen(
 def _estimate(found: Forecast, controls: Controls, row: int, stocks: Array, uneven: Array, horizon: int) -> Estimate:
     """A series whose level moves gets its forecast as a further control."""
     sales, factors, exposure = found.sales, found.factors[:, row], found.exposure[:, [row]]
-    moving = (found.yearly or not found.levels.steady[row]) and sales.seen[:, row].sum() >= FEWEST_FOR_EFFECTS
+    moving = _moving(found)[row] and sales.seen[:, row].sum() >= FEWEST_FOR_EFFECTS
     kept = judged(sales.seen[:, [row]])[:, 0] if moving else sales.seen[:, row]
     design = controls.design(row, kept, (np.arange(factors.size) < horizon) & (factors > 0))
     if moving:
-        paths = np.column_stack([found.levels.path[:, row], _usual_stock(stocks, exposure)])
+        paths = np.column_stack([found.levels.path[:, row], *_past_stock(stocks, exposure)])
         drift = np.vstack([(paths[:-1] * exposure)[kept], paths[-1] * factors[:, None]])
         design = np.hstack([design, drift])
     series = Series(sales.counts[kept, row] * sales.step[row], sales.sold_out[kept, row])

@@ -16,6 +16,7 @@ from dcopt.fitting.forecasting.forecast import Forecast
 from dcopt.fitting.forecasting.smoothing import in_blocks, ratio
 
 _POISSON = 0.05  # the excess below which counts are taken as Poisson
+_MOST = 1.5  # times the largest sale, which no mean passes
 _MOST_PACKS = 200  # in a list of samples
 _FEWEST_FOR_SHAPE = 20  # periods that did not sell out
 _MARGIN = 2  # the gain in log-likelihood that another family must bring
@@ -33,7 +34,8 @@ class Demands:
 
 def ceilings(found: Forecast) -> tuple[Array, Array]:
     """A count for each series that is far beyond anything seen, and the most chance that it may be given."""
-    return 2 * found.demand.max(axis=0) + 1, np.maximum(0.1 / np.maximum(found.sales.seen.sum(axis=0), 1), 1e-3)
+    most = np.minimum(found.demand.max(axis=0), _MOST * found.sales.counts.max(axis=0))
+    return 2 * most + 1, np.maximum(0.03 / np.maximum(found.sales.seen.sum(axis=0), 1), 1e-3)
 
 
 def demands_of(found: Forecast, horizons: Array) -> Demands:
@@ -41,7 +43,7 @@ def demands_of(found: Forecast, horizons: Array) -> Demands:
     sales, covered = found.sales, np.arange(len(found.ahead))[:, None] < horizons
     shapes = np.where(sales.whole, "negative_binomial", "gamma").astype(object)
     scale, squared_cv = _other_families(found, shapes)
-    ahead = np.minimum(found.ahead * scale, 1.5 * found.demand.max(axis=0))
+    ahead = np.minimum(found.ahead * scale, _MOST * sales.counts.max(axis=0))
     peak, total = np.max(ahead * covered, axis=0), np.sum(ahead * covered, axis=0)
 
     # A season keeps a negative binomial's shape, so choose the shape that gives the horizon its variance.

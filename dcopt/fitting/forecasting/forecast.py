@@ -16,7 +16,8 @@ from dcopt.fitting.forecasting.smoothing import in_blocks, judged, least_level, 
 from dcopt.fitting.histories.calendar import weekday
 from dcopt.fitting.histories.history import History
 
-_ROUNDS, _STEPS = 2, 8  # of filling in sell-outs: with new levels, and within each round
+_STEPS = 10  # of filling in sell-outs, before the levels are found again
+_OFTEN = 0.4  # the share of sell-outs from which that is done twice
 _SETTLED = 0.005
 
 
@@ -51,18 +52,19 @@ def forecast(history: History, periods: Array, horizons: Array, *, by_weekday: b
     demand, unsure = sales.counts, np.zeros(sales.counts.shape)
     week, year = np.ones((7, sales.step.size)), None
 
-    for turn in range(_ROUNDS + 1 if sales.sold_out.any() else 1):
+    rounds = int(sales.sold_out.any()) + int(sales.sold_out.sum() > _OFTEN * sales.seen.sum())
+    for turn in range(rounds + 1):
         exposure = sales.seen * (1.0 if year is None else year[:past])
         if by_weekday and daily is not None:
             week = weekday_factors(demand, exposure, daily)
         exposure = exposure * week[weekdays[:past]]
-        if turn == sales.sold_out.any():  # a peak that sold out shows only once it is filled in
+        if turn == min(rounds, 1):  # a peak that sold out shows only once it is filled in
             year = yearly_factors(demand, exposure, periods, days)
             exposure = exposure if year is None else exposure * year[:past]
-        levels = levels_of(demand, exposure, YEAR / days)
+        levels = levels_of(demand, exposure, YEAR / days, rough=turn < rounds)
         means = np.maximum(levels.path[:-1], least_level(demand, exposure)) * np.where(sales.seen, exposure, 1)
         scored = np.where(levels.steady, sales.seen, judged(sales.seen))
-        if turn < _ROUNDS and sales.sold_out.any():
+        if turn < rounds:
             fill = partial(_filled_in, daily if by_weekday else None)
             demand, unsure = in_blocks(fill, sales.counts, sales.sold_out, scored, means, demand, unsure)
 

@@ -38,11 +38,14 @@ class Levels:
         return np.asarray(np.isinf(self.half_life))
 
 
-def levels_of(counts: Array, exposure: Array, year: float) -> Levels:
-    """Demand in a period is its level times its `exposure`. A `year` is that many periods."""
-    rivals = _Rivals(max(year, 12))
+def levels_of(counts: Array, exposure: Array, year: float, *, rough: bool = False) -> Levels:
+    """Demand in a period is its level times its `exposure`. A `year` is that many periods.
+
+    A `rough` search tries fewer decays.
+    """
+    rivals = _Rivals(max(year, 12), stride=3 if rough else 1)
     overall, recent = in_blocks(rivals.losses, counts, exposure)
-    shares = shared_weights(overall[1:]).mean(axis=1, keepdims=True)
+    shares = shared_weights(overall[1:]).sum(axis=1, keepdims=True) + 1
     steady = shared_weights(_steady_or_not(overall, shares), _STEADY_ODDS)[0] > 0.5
     path = np.tile(_mean(counts, exposure), (len(counts) + 1, 1))
     half_life, start = np.full(steady.size, np.inf), np.zeros(steady.size, int)
@@ -69,7 +72,7 @@ def _mean(counts: Array, exposure: Array) -> Array:
 
 def _steady_or_not(losses: Array, shares: Array) -> Array:
     """The loss of no decay, and that of the others together."""
-    return np.array([losses[0], -special.logsumexp(-losses[1:], axis=0, b=shares)])
+    return np.array([losses[0], -special.logsumexp(-losses[1:], axis=0, b=shares / shares.sum())])
 
 
 def _shift(counts: Array, exposure: Array) -> Array:
@@ -86,14 +89,14 @@ def _shift(counts: Array, exposure: Array) -> Array:
 
 
 class _Rivals:
-    """Ways to smooth, from a half-life of one period to a `slow` one."""
+    """Ways to smooth, with half-lives that double `stride` times from one to the next, up to a `slow` one."""
 
-    def __init__(self, slow: float) -> None:
-        self._slow, self._quick = slow, 2.0 ** np.arange(np.ceil(np.log2(slow)))
+    def __init__(self, slow: float, stride: int) -> None:
+        self._slow, self._quick = slow, 2.0 ** np.arange(stride // 2, np.ceil(np.log2(slow)), stride)
         self.half_lives = np.array([*np.tile(self._quick, len(_PULLS)), *self._quick[2:-1], slow])
 
     def _levels(self, counts: Array, exposure: Array) -> list[Array]:
-        *quick, anchor = (smoothed(counts, exposure, each) for each in (*self._quick, self._slow))
+        *quick, anchor = smoothed(counts, exposure, [*self._quick, self._slow])
         pulled = [level + pull * (anchor - level) for pull in _PULLS for level in quick]
         # A level at twice the half-life lags a trend twice as far, so the gap between the two is the lag.
         trending = [np.maximum(2 * one - other, one / 2) for one, other in pairwise(quick[2:])]
@@ -108,4 +111,4 @@ class _Rivals:
         return sums[:, 0], sums[1:, 1]
 
     def blend(self, counts: Array, exposure: Array, weights: Array) -> Array:
-        return np.asarray(np.einsum("rs,rts->ts", weights, self._levels(counts, exposure)))
+        return np.asarray(sum(map(np.multiply, weights, self._levels(counts, exposure))))

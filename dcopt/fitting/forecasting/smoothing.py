@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dcopt.common.values import Array
 
 _CELLS = 40_000  # worked on together, so that they stay in the processor's cache
-_SPAN = 512  # periods over which the powers of a decay stay within floating point
 _WARM_UP = 3  # periods, before which a forecast is not judged
 _LEAST = 0.002  # of a series' mean, below which no forecast goes, so that no sale is impossible
 
@@ -33,22 +33,21 @@ def ratio(top: Array, bottom: Array) -> Array:
     return np.asarray(top / np.maximum(bottom, 1e-280))
 
 
-def smoothed(counts: Array, exposure: Array, half_life: float) -> Array:
+def smoothed(counts: Array, exposure: Array, half_lives: ArrayLike) -> Array:
     """Counts per unit of exposure before each period and after the last, older periods counting for less.
 
-    >>> smoothed(np.array([[3.0], [6.0]]), np.ones((2, 1)), half_life=1).ravel()
+    Several half-lives give a further axis in front.
+
+    >>> smoothed(np.array([[3.0], [6.0]]), np.ones((2, 1)), 1).ravel()
     array([0., 3., 5.])
     """
-    return ratio(_discounted(counts, half_life), _discounted(exposure, half_life))
-
-
-def _discounted(values: Array, half_life: float) -> Array:
-    sums = np.zeros((len(values) + 1, *values.shape[1:]))
-    for start in range(0, len(values), _SPAN):
-        part = values[start : start + _SPAN]
-        growth = 2 ** (np.arange(1, len(part) + 1)[:, None] / half_life)
-        sums[start + 1 : start + _SPAN + 1] = (sums[start] + np.cumsum(part * growth, axis=0)) / growth
-    return sums
+    decays = 0.5 ** (1 / np.asarray(half_lives, float))[..., None, None]
+    both = np.stack(np.broadcast_arrays(counts, exposure), axis=1)
+    sums = np.zeros((len(both) + 1, *decays.shape[:-2], *both.shape[1:]))
+    for before, after, values in zip(sums, sums[1:], both, strict=False):
+        np.multiply(before, decays, after)
+        after += values
+    return np.moveaxis(ratio(sums[..., 0, :], sums[..., 1, :]), 0, -2)
 
 
 def least_level(counts: Array, exposure: Array) -> Array:

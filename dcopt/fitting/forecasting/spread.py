@@ -15,6 +15,7 @@ from dcopt.fitting.forecasting.smoothing import in_blocks, ratio
 
 _POWER = 0.25  # of the mean, to which the excess is proportional
 _LEAST_EXCESS = 0.01
+_REACH = 0.6  # between trials of the logarithm of the excess
 _PEERS = 20  # series from which they tell something of each other's spread
 _PRIOR_WINDOWS = 20  # at which a series' own errors over the horizon count as much as those of all
 
@@ -68,16 +69,17 @@ def likeliest_excess(counts: Array, sold_out: Array, weights: Array, means: Arra
     def climb(
         counts: Array, sold_out: Array, weights: Array, means: Array, usual: Array, logs: Array, centre: Array
     ) -> Array:
-        shape = excess_at(means, usual, np.ones(1))
-        for reach in (1.0, 0.3):  # to the top of a parabola through three points
-            trials = logs + reach * np.array([[-1], [0], [1]])
+        shape, logs, rows = excess_at(means, usual, np.ones(1)), logs.copy(), np.arange(logs.size)
+        for _ in range(4):  # to the top of a parabola through three points, and again if that lies outside them
+            sold, out, weight, mean, scale = (each[:, rows] for each in (counts, sold_out, weights, means, shape))
             low, middle, high = (
-                log_likelihood(counts, sold_out, weights, means, shape * np.exp(each))
-                - precision * (each - centre) ** 2 / 2
-                for each in trials
+                log_likelihood(sold, out, weight, mean, scale * np.exp(each))
+                - precision * (each - centre[rows]) ** 2 / 2
+                for each in logs[rows] + _REACH * np.array([[-1], [0], [1]])
             )
-            move = (high - low) / 2 / np.maximum(2 * middle - low - high, 1e-9)
-            logs = np.maximum(logs + reach * np.clip(move, -3, 3), np.log(_LEAST_EXCESS))
+            move = np.clip((high - low) / 2 / np.maximum(2 * middle - low - high, 1e-9), -3, 3)
+            logs[rows] = np.maximum(logs[rows] + _REACH * move, np.log(_LEAST_EXCESS))
+            rows = rows[(np.abs(move) > 1) & (logs[rows] > np.log(0.1))]
         return logs
 
     centre, precision, told = np.log(start), 0.1, (weights.sum(axis=0) >= 5) & (start > _LEAST_EXCESS)
