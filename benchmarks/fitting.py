@@ -1,12 +1,10 @@
 """How well `fit` does. Rewrites the tables of docs/fitting.md.
 
-With no argument it uses simulated histories. With a folder that holds yaz.csv, vn2_sales.csv and
-vn2_in_stock.csv, which docs/fitting.md describes, it uses those.
+With no argument it uses simulated histories. With a folder that holds yaz.csv, which docs/backtest.md
+describes, it uses that.
 """
 
 import sys
-import tempfile
-import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -91,32 +89,8 @@ def restaurant(folder):
     publish(PAGE, "yaz", ["Ingredient", "Sold out", "Fitted", "Sales taken for demand", "True demand known"], rows)
 
 
-def retailer(folder):
-    sales, stocked = (
-        pd.read_csv(folder / f"vn2_{name}.csv").melt(["Store", "Product"], var_name="date", value_name=name)
-        for name in ("sales", "in_stock")
-    )
-    table = sales.merge(stocked).assign(
-        item=lambda t: t["Store"].astype(str) + "-" + t["Product"].astype(str), channel="store"
-    )
-    with tempfile.TemporaryDirectory() as scratch:
-        table.to_csv(path := Path(scratch) / "history.csv", index=False)
-        start = time.perf_counter()
-        fit = dcopt.fit(path, SHOP)
-        dcopt.solve(fit.model)
-        taken = time.perf_counter() - start
-    shapes = ", ".join(f"{n} {name}" for name, n in fit.to_frame()["shape"].value_counts().items())
-    publish(
-        PAGE,
-        "vn2",
-        ["Series", "Rows", "Read, fit and solve", "Shapes chosen"],
-        [[len(fit.rows), f"{len(table):,}", f"{taken:.1f} s", shapes]],
-    )
-
-
 if __name__ == "__main__":
     if sys.argv[1:]:
         restaurant(Path(sys.argv[1]))
-        retailer(Path(sys.argv[1]))
     else:
         simulated()

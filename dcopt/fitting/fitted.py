@@ -15,7 +15,7 @@ from dcopt.demand.samples import Empirical, Samples
 from dcopt.errors import InputError
 from dcopt.fitting.controls import Controls
 from dcopt.fitting.estimation.catalogue import Effects, effects_of
-from dcopt.fitting.forecasting.families import Demands, ceilings, demands_of, rounded
+from dcopt.fitting.forecasting.families import FAR, Demands, ceilings, demands_of, rounded
 from dcopt.fitting.forecasting.forecast import Forecast, forecast
 from dcopt.fitting.histories.history import History
 from dcopt.model.catalogue import season_lengths
@@ -105,7 +105,7 @@ def _row_season(history: History, multipliers: Array) -> Array:
 def _with_regressions(demands: Demands, found: Forecast, effects: Effects) -> Demands:
     """A regression's demand in place of the forecast, unless it reaches far beyond anything sold."""
     shapes, multipliers, held_back = demands.shapes.copy(), demands.multipliers.copy(), demands.held_back.copy()
-    (ceiling, chance), entries = ceilings(found), {}
+    ceiling, entries = ceilings(found), {}
     for row, fitted in effects.regressions.items():
         trading = found.factors[:, row] > 0
         means = np.array([_mean(each) for each in fitted.demands])
@@ -113,7 +113,7 @@ def _with_regressions(demands: Demands, found: Forecast, effects: Effects) -> De
         entry = _widened(fitted.demands[first], 1 if found.levels.steady[row] else found.widening[row])
         ratios = trading * (np.maximum(means, 0) / means[first] if means[first] > 0 else 1)
         limit = ceiling[row] * found.sales.step[row] / max(ratios.max(), 1)
-        held_back[row] = not fitted.effects and bool(1 - _grouped({0: entry})[0][1].cdf(limit) > 10 * chance[row])
+        held_back[row] = not fitted.effects and bool(1 - _grouped({0: entry})[0][1].cdf(limit) > 2 * FAR)
         if not held_back[row]:
             entries[row], shapes[row], multipliers[:, row] = entry, fitted.shape.name, ratios
     kept = [(rows, each, ~np.isin(rows, list(entries))) for rows, each in demands.groups]
@@ -174,7 +174,7 @@ def _doubts(history: History, found: Forecast, demands: Demands, effects: Effect
     selling, top = sales.counts.any(axis=0), sales.counts.max(axis=0)
     return {
         "nothing has sold, so no demand is assumed": ~selling & (periods > 0),
-        "it has never been in stock, so demand is unknown and none is assumed": periods == 0,
+        "no period shows its demand, so none is assumed": periods == 0,
         "sales have stopped, so no demand is assumed": sales.dead,
         "too few periods show demand, so it is largely a guess": selling & (periods < _NEW),
         "most periods sold out, so high demand is extrapolated": selling & (sold_out > 2 / 3 * known),

@@ -25,6 +25,7 @@ log = logging.getLogger("dcopt")
 # The chance that an item with no true effect passes the screen. No control takes out all of a moving level that the
 # planner followed, so there the evidence must be stronger.
 _SUSPECT, _SUSPECT_IF_MOVING = 0.02, 0.001
+_IN_CHANGES = 3  # standard errors
 _LAST, _LATELY = 0.1, 8  # half-lives of past stock, in periods
 
 
@@ -52,7 +53,10 @@ def effects_of(history: History, found: Forecast, controls: Controls, horizons: 
     channels = model.present.sum(axis=1)
     tests = np.bincount(item)[item] * channels[item]
     chance = np.where(_moving(found), _SUSPECT_IF_MOVING, _SUSPECT) / tests
-    suspect = np.any(np.abs(effects.estimate) > -special.ndtri(chance / 2)[:, None] * effects.error, axis=1)
+    credible = _credible(found, stocks)
+    suspect = np.any(
+        credible & (np.abs(effects.estimate) > -special.ndtri(chance / 2)[:, None] * effects.error), axis=1
+    )
     live = sales.seen.any(axis=0) & ~sales.dead
     chosen = np.unique(item[live & (suspect | (not controls.plain))])
     for done, (one, *ends) in enumerate(zip(chosen, *np.searchsorted(item, [chosen, chosen + 1]), strict=True), 1):
@@ -64,7 +68,7 @@ def effects_of(history: History, found: Forecast, controls: Controls, horizons: 
                 at: _estimate(found, controls, row, stocks[:, :, row].T, uneven[row], horizons[row])
                 for at, row in rows.items()
             }
-            settle(estimates, channels[one])
+            settle(estimates, channels[one], {at: credible[row] for at, row in rows.items()})
         except SolverError as error:
             raise SolverError(f"item {model.items[one]!r}: {error}") from None
         for at, row in rows.items():
@@ -74,6 +78,26 @@ def effects_of(history: History, found: Forecast, controls: Controls, horizons: 
 
 def _moving(found: Forecast) -> Array:
     return np.asarray(found.yearly | ~found.levels.steady)
+
+
+def _credible(found: Forecast, stocks: Array) -> Array:
+    """(series, channels): false where the level moves, unless changes in sales follow changes in that stock.
+
+    A planner may know the level better than any forecast. That hardly shows in changes from one period to the next.
+    """
+
+    def follows(demand: Array, exposure: Array, stocks: Array) -> Array:
+        weights = ((exposure[1:] > 0) & (exposure[:-1] > 0)) * np.minimum(exposure[1:], exposure[:-1])
+        sales, levels = (
+            np.diff(np.nan_to_num(each) / np.where(exposure > 0, exposure, 1), axis=-2) for each in (demand, stocks)
+        )
+        estimate, error = first_estimates((sales * weights).T, np.empty((*weights.T.shape, 0)), levels.T, weights.T)
+        return np.asarray(np.abs(estimate) > _IN_CHANGES * error).T
+
+    credible, rows = np.ones((found.usual.size, len(stocks)), bool), np.flatnonzero(_moving(found))
+    if rows.size and not np.isnan(stocks[:, 0]).all():
+        credible[rows] = in_blocks(follows, found.demand[:, rows], found.exposure[:, rows], stocks[..., rows]).T
+    return credible
 
 
 def _stocks(history: History, seen: Array) -> tuple[Array, Array]:

@@ -65,10 +65,10 @@ class Estimate:
             self.effects[at] = replace(self.effects[at], used=float(f"{value:.6g}"), reason=kept[at])
 
 
-def settle(estimates: Mapping[int, Estimate], channels: int) -> None:
-    """Decide which effects of one item to use. `estimates` are by channel; it is sold in so many `channels`.
+def settle(estimates: Mapping[int, Estimate], channels: int, credible: Mapping[int, Array]) -> None:
+    """Decide which effects to use, of an item in so many `channels`. The mappings are by channel.
 
-    An effect is clear if chance alone would give the item one so strong only once in a hundred
+    A `credible` effect is clear if chance alone would give the item one so strong only once in a hundred
     times. With no clear effect, none is used. With one, the others need the usual 95% only. And
     where a stock clearly draws demand, what it seems to take from another channel is kept on weaker
     evidence still: leaving that out would count moved demand as new, and overstock. That stock
@@ -76,7 +76,9 @@ def settle(estimates: Mapping[int, Estimate], channels: int) -> None:
     """
     scores = {(to, of): effect.score for to, each in estimates.items() for of, effect in each.effects.items()}
     scores |= {(to, of): 0 for (to, of), score in scores.items() if to == of and _REPELLING < score < 0}
-    clear = max(map(abs, scores.values())) > -special.ndtri(_FALSE_ALARM / (len(estimates) * channels) / 2)
+    clear = max(abs(score) * credible[to][of] for (to, of), score in scores.items()) > -special.ndtri(
+        _FALSE_ALARM / (len(estimates) * channels) / 2
+    )
     strong = {pair for pair, score in scores.items() if clear and abs(score) > special.ndtri(0.975)}
     for to, each in estimates.items():
         kept: dict[int, str | None] = {}

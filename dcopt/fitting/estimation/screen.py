@@ -17,9 +17,11 @@ REASONS = (  # why an effect cannot be told; its code is its place here, and 0 m
     "there are too few periods that did not sell out",
     "stock follows the controls exactly",
     "the channels' stocks move together",
+    "stock moves in too few periods",
 )
 FEWEST_FOR_EFFECTS = 30  # periods that did not sell out
 _TOGETHER = 0.02  # the least share of a stock's variation that the other stocks must leave unexplained
+_FEWEST_MOVES = 4  # periods that carry a stock's variation, in effect
 _RIDGE = 1e-10  # lets columns repeat or be empty
 
 
@@ -35,7 +37,8 @@ def unidentified(controls: Array, stocks: Array, weights: Array, uneven: Array, 
         own = free[:, :, [at]]
         alone = residuals(own, np.delete(free, at, axis=2), weights)
         together[:, [at]] = _squares(alone, weights) < _TOGETHER * _squares(own, weights)
-    return np.select([absent, constant, uneven, few[:, None], follows, together], list(range(1, len(REASONS))))
+    rare = _squares(left, weights) ** 2 < _FEWEST_MOVES * _squares(left**2, weights)
+    return np.select([absent, constant, uneven, few[:, None], follows, together, rare], list(range(1, len(REASONS))))
 
 
 def first_estimates(errors: Array, controls: Array, stocks: Array, weights: Array) -> tuple[Array, Array]:
@@ -49,7 +52,7 @@ def first_estimates(errors: Array, controls: Array, stocks: Array, weights: Arra
     left, inverse = residuals(working, controls, weights), _inverse(stocks, weights)
     weighted = stocks * weights[:, :, None]
     effects = inverse @ (weighted.mT @ left)
-    scores = (weighted * (left - stocks @ effects)) @ inverse
+    scores = (weighted * left) @ inverse  # errors under no effect, so that a few odd periods prove nothing
     periods = np.sum(weights > 0, axis=1, keepdims=True)
     freedom = periods / np.maximum(periods - controls.shape[2] - stocks.shape[2] - 1, 1)
     return effects[:, :, 0], np.sqrt(np.sum(scores**2, axis=1) * freedom)

@@ -15,6 +15,7 @@ from dcopt.fitting.forecasting import spread
 from dcopt.fitting.forecasting.forecast import Forecast
 from dcopt.fitting.forecasting.smoothing import in_blocks, ratio
 
+FAR = 0.005  # the most chance that demand beyond a ceiling may have
 _POISSON = 0.05  # the excess below which counts are taken as Poisson
 _MOST = 1.5  # times the largest sale, which no mean passes
 _MOST_PACKS = 200  # in a list of samples
@@ -32,10 +33,9 @@ class Demands:
     held_back: Array  # where the forecast was cut to stay near what has been sold
 
 
-def ceilings(found: Forecast) -> tuple[Array, Array]:
-    """A count for each series that is far beyond anything seen, and the most chance that it may be given."""
-    most = np.minimum(found.demand.max(axis=0), _MOST * found.sales.counts.max(axis=0))
-    return 2 * most + 1, np.maximum(0.03 / np.maximum(found.sales.seen.sum(axis=0), 1), 1e-3)
+def ceilings(found: Forecast) -> Array:
+    """A count for each series that is far beyond anything seen."""
+    return np.asarray(2 * np.minimum(found.demand.max(axis=0), _MOST * found.sales.counts.max(axis=0)) + 1)
 
 
 def demands_of(found: Forecast, horizons: Array) -> Demands:
@@ -51,7 +51,7 @@ def demands_of(found: Forecast, horizons: Array) -> Demands:
         covered * ahead * (1 + spread.excess_at(ahead, found.usual, found.excess)), axis=0
     )
     wanted = ratio(variance - total, np.sum(covered * ahead**2, axis=0))
-    allowed = _near_sales(np.maximum(peak, 1e-9), np.maximum(wanted, 1e-12), *ceilings(found))
+    allowed = _near_sales(np.maximum(peak, 1e-9), np.maximum(wanted, 1e-12), ceilings(found))
     mean = np.where(ahead[0] > 0, ahead[0], peak)
     counted = np.isnan(squared_cv)
     sd = np.sqrt(np.where(counted, mean + allowed * mean**2, squared_cv * found.widening * mean**2))
@@ -66,12 +66,12 @@ def demands_of(found: Forecast, horizons: Array) -> Demands:
     return Demands(groups, shapes, np.where(mean > 0, ratio(ahead, mean), 1), held_back & (mean > 0))
 
 
-def _near_sales(peak: Array, overdispersion: Array, ceiling: Array, chance: Array) -> Array:
-    """Each 1 / shape, lowered until demand beyond the ceiling has no more than its chance."""
+def _near_sales(peak: Array, overdispersion: Array, ceiling: Array) -> Array:
+    """Each 1 / shape, lowered until demand beyond the ceiling is as rare as it should be."""
     found, rows = overdispersion.copy(), np.arange(peak.size)
     for _ in range(30):
         excess = found[rows] * peak[rows]
-        rows = rows[(spread.at_least(ceiling[rows] + 1, peak[rows], excess) > chance[rows]) & (excess > _POISSON)]
+        rows = rows[(spread.at_least(ceiling[rows] + 1, peak[rows], excess) > FAR) & (excess > _POISSON)]
         found[rows] *= 0.8
     return found
 

@@ -46,7 +46,7 @@ def levels_of(counts: Array, exposure: Array, year: float, *, rough: bool = Fals
     rivals = _Rivals(max(year, 12), stride=3 if rough else 1)
     overall, recent = in_blocks(rivals.losses, counts, exposure)
     shares = shared_weights(overall[1:]).sum(axis=1, keepdims=True) + 1
-    steady = shared_weights(_steady_or_not(overall, shares), _STEADY_ODDS)[0] > 0.5
+    steady = _steady(overall, shares)
     path = np.tile(_mean(counts, exposure), (len(counts) + 1, 1))
     half_life, start = np.full(steady.size, np.inf), np.zeros(steady.size, int)
     if (rows := np.flatnonzero(~steady)).size:
@@ -59,7 +59,7 @@ def levels_of(counts: Array, exposure: Array, year: float, *, rough: bool = Fals
     if (rows := np.flatnonzero(start)).size:
         since = np.arange(len(path))[:, None] >= start[rows]
         after = counts[:, rows] * since[:-1], exposure[:, rows] * since[:-1]
-        calm = np.less(*_steady_or_not(in_blocks(rivals.losses, *after)[0], shares))
+        calm = _steady(in_blocks(rivals.losses, *after)[0], shares)
         path[:, rows] = np.where(since & calm, _mean(*after), path[:, rows])
         half_life[rows] = np.where(calm, (len(counts) - start[rows]) / 2, half_life[rows])
         start[rows] *= calm
@@ -70,9 +70,10 @@ def _mean(counts: Array, exposure: Array) -> Array:
     return ratio(counts.sum(axis=0), exposure.sum(axis=0))
 
 
-def _steady_or_not(losses: Array, shares: Array) -> Array:
-    """The loss of no decay, and that of the others together."""
-    return np.array([losses[0], -special.logsumexp(-losses[1:], axis=0, b=shares / shares.sum())])
+def _steady(losses: Array, shares: Array) -> Array:
+    """Where no decay, whose loss comes first, is likelier than all the others together."""
+    moving = -special.logsumexp(-losses[1:], axis=0, b=shares / shares.sum())
+    return np.asarray(shared_weights(np.array([losses[0], moving]), _STEADY_ODDS)[0] > 0.5)
 
 
 def _shift(counts: Array, exposure: Array) -> Array:

@@ -45,7 +45,7 @@ def _by_weekday(weekdays: Array, counts: Array, exposure: Array) -> tuple[Array,
         factors = ratio(sold + 2 * lumps, plain.sum(axis=0) + 2 * lumps)
     free = cells.sum(axis=0) - np.sum(cells > 0, axis=0) - 6
     errors = np.sum((counts - plain * factors) ** 2, axis=(0, 1)) * cells.sum(axis=0) / np.maximum(free, 1)
-    spread = np.where(free >= 6, np.maximum(ratio(errors, sold.sum(axis=0)), np.maximum(lumps, 1)), np.inf)
+    spread = np.where(free >= 6, np.maximum(ratio(errors, sold.sum(axis=0)), lumps + 1e-6), np.inf)
     return sold, plain.sum(axis=0), spread
 
 
@@ -77,7 +77,7 @@ def yearly_factors(counts: Array, exposure: Array, ahead: Array, days: float) ->
         return key if least < in_blocks(_loss, *panel, plain).sum() - _EVIDENCE else None
 
     sold, due = counts @ (1 / spread), in_blocks(partial(_without_season, year), counts, exposure) @ (1 / spread)
-    patterns = [((window @ sold + 1) / (window @ due + 1)) ** power for window in windows for power in _STRENGTHS]
+    patterns = [((window @ sold + 0.2) / (window @ due + 0.2)) ** power for window in windows for power in _STRENGTHS]
     flat = np.ones((periods.size, judges.size))
     shared = best(((each, each[:, None] * flat) for each in patterns), flat)
     factors = np.ones((periods.size, spread.size))
@@ -85,6 +85,8 @@ def yearly_factors(counts: Array, exposure: Array, ahead: Array, days: float) ->
         powers = (np.broadcast_to(shared[:, None] ** power, factors.shape) for power in _AMPLITUDES)
         losses = np.array([in_blocks(_loss, counts, exposure, spread, each) for each in powers])
         factors = shared[:, None] ** (_AMPLITUDES @ shared_weights(losses))
+        spread = in_blocks(dispersion, counts, exposure * factors[:past])  # the season passed for noise until now
+        panel = *panel[:2], spread[judges]
 
     owns = [partial(_with_own, year, window, prior) for window in windows for prior in _PRIOR_SALES]
     own = best(((each, in_blocks(each, *panel, factors[:, judges])) for each in owns), factors[:, judges])
