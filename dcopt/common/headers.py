@@ -72,7 +72,8 @@ def synonyms(key: str, names: Iterable[str]) -> list[str]:
 
 def look_alikes(key: str, names: Iterable[str]) -> list[str]:
     """The headers that may mean `key`: other words for it, and slips of the pen that mean no other key."""
-    names = list(names)
+    if not (names := list(names)):
+        return []
     slips = [
         name
         for name in difflib.get_close_matches(key, names[:5000], cutoff=0.8)

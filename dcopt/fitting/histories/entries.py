@@ -41,8 +41,8 @@ class Entries:
 
 def read_entries(table: Source, value: str, model: Model, reading: Reading, form: Form, notes: list[str]) -> Entries:
     """`value` is the column that the table must have, and `notes` gets what is assumed."""
-    table = _long(table, value, model, reading, form, notes)
-    reading.used |= form.spoken_for & set(table.names)
+    given, table = table, _long(table, value, model, reading, form, notes)
+    reading.used |= set(given.names) - set(further(table, form))
     summable, hours = value == "sales" and not isinstance(table, wide.Melted), hours_of(table, "date")
     # A day's total may have a time too, but about the same in every row.
     lines = summable and (bool(synonyms("order", table.names)) or len(hours) > 2)
@@ -82,6 +82,8 @@ def _long(table: Source, value: str, model: Model, reading: Reading, form: Form,
     require(table, value)
     table = keys.without_totals(with_keys(table, model, form), model, notes)
     notes += taken(table, KEYS, reading) + (unused(table, model, form) if value == "sales" else [])
+    if value == "stock" and synonyms("on_order", table.names):
+        notes.append(f"{table.title} has dates, so its stock on order is not read. Give that in a table with none.")
     return table
 
 

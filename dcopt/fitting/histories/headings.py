@@ -34,7 +34,7 @@ def open_history(given: Any, title: str, reading: Reading) -> Source:
 
 def further(table: Source, form: Form) -> list[str]:
     """The columns that have no use yet."""
-    made = [f"+{table.header(key)}+" for key in (*KEYS, "on_hand") if key in table.names]
+    made = [f"+{table.header(key)}+" for key in (*KEYS, "on_hand") if "+" in table.header(key)]
     names = [name for name in table.names if name not in form.spoken_for]
     return [name for name in names if not any(f"+{table.header(name)}+" in header for header in made)]
 

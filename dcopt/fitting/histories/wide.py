@@ -103,7 +103,8 @@ def by_name(table: Source, value: str, model: Model, reading: Reading, form: For
         # With no names to go by, the form is plain only if nothing else could be in the table.
         plain = all(_numeric(table, name, value) and not _NO_ITEM.search(name) for name in free)
         spread = free if plain and not {*KEYS[3:]} & {*table.names} else []
-    if not spread or across in table.names:
+    rows_a_day = len(table) / len(table.spellings("date")[0]) / (len(channels) if "channel" in table.names else 1)
+    if not spread or across in table.names or (across == "item" and rows_a_day > 1.5):
         return table
     labels = [table.header(name) for name in spread]
     notes.append(f"{table.title} is read as a wide table, with a column for each {across}: {listing(labels)}")

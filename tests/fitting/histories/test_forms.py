@@ -324,6 +324,13 @@ def test_a_renamed_control_is_a_use():
     assert not said(history, "use")
 
 
+def test_a_count_after_the_history_is_stock_now():
+    counts = {"date": ["2025-02-05"] * 2, "item": ["mug", "007"], "Shelf": [7, 9], "On order": [1, 1]}
+    history = read(daily(), columns={"on_hand": "Shelf"}, stock=counts)
+    assert history.model.on_hand.tolist() == [[7], [9]]
+    assert (said(history, "stock on order is not read"), said(history, "has no use")) == (True, False)
+
+
 def test_a_flag_of_stockouts_is_the_opposite_of_in_stock():
     table = daily(4, ["a"]).assign(Stockout=[0, 1, 0, 0])
     assert read(table, columns={"in_stock": "Stockout"}).sold_out.tolist() == [[False, True, False, False]]
@@ -335,6 +342,11 @@ def test_a_flag_of_stockouts_is_the_opposite_of_in_stock():
         (daily().rename(columns={"date": "Duties"}), {}, r"no column 'date'. Name it with --columns date=HEADER"),
         (daily().rename(columns={"sales": "Qty"}).assign(Units=1), {}, "could be 'Qty' or 'Units'"),
         (pd.concat([daily()] * 2), {"skip": True}, "sum the rows with --every"),
+        (
+            daily().rename(columns={"sales": "Out"}).assign(a=1, b=range(60)),
+            {"columns": {"item": "a+b"}},
+            "no column 'sales'",
+        ),
         (daily(), {"prices": BOTH}, "no column 'channel'"),
         (daily().assign(channel="pos"), {}, "--channels pos=CHANNEL"),
         (daily().assign(channel="pos"), {"channels": {"pos": "stor"}}, "Did you mean 'store'"),
