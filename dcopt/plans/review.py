@@ -64,7 +64,6 @@ def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
     if solution.capacity_price is not None:
         prices = np.where(full, np.maximum(solution.capacity_price, 0), 0.0)
     status = "feasible" if solution.status == "optimal" and gap is None else solution.status
-    warnings = [*_unproved(status, gap), *cautions(model, levels), *sampling_warnings(problem, levels)]
     return Plan(
         model=model,
         levels=read_only(levels),
@@ -78,8 +77,9 @@ def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
         gap=gap,
         capacity_price=read_only(prices),
         constraints=Frozen(reports),
-        warnings=tuple(warnings),
-        notes=route.notes + solution.notes,
+        warnings=cautions(model, levels, [*_unproved(status, gap), *sampling_warnings(problem, levels)]),
+        notes=solution.notes,
+        route_notes=route.notes,
         build_seconds=solution.build_seconds,
         solve_seconds=solution.solve_seconds,
     )

@@ -17,7 +17,6 @@ from dcopt.model.rows import Matrix, Rows, Variables, hinges, pick
 from dcopt.program.cuts import Cuts
 from dcopt.program.groups import CORE
 from dcopt.program.orders import lasting_ceiling, whole_orders
-from dcopt.program.orders import working_ceiling as working_ceiling
 from dcopt.program.window import UNITS_PER_SIZE, Lens, Window, core_values, cover_reach
 
 FORMULATIONS = ("cuts", "scenarios")
