@@ -15,7 +15,7 @@ from dcopt.demand.samples import Empirical, Samples
 from dcopt.errors import InputError
 from dcopt.fitting.controls import Controls
 from dcopt.fitting.estimation.catalogue import Effects, effects_of
-from dcopt.fitting.forecasting.families import FAR, Demands, ceilings, demands_of, rounded
+from dcopt.fitting.forecasting.families import FAR, Demands, ceilings, demands_of, near_sales, rounded
 from dcopt.fitting.forecasting.forecast import Forecast, forecast
 from dcopt.fitting.histories.history import History
 from dcopt.model.catalogue import season_lengths
@@ -103,7 +103,7 @@ def _row_season(history: History, multipliers: Array) -> Array:
 
 
 def _with_regressions(demands: Demands, found: Forecast, effects: Effects) -> Demands:
-    """A regression's demand in place of the forecast, unless it reaches far beyond anything sold."""
+    """A regression's demand in place of the forecast, held back where it reaches far beyond anything sold."""
     shapes, multipliers, held_back = demands.shapes.copy(), demands.multipliers.copy(), demands.held_back.copy()
     ceiling, entries = ceilings(found), {}
     for row, fitted in effects.regressions.items():
@@ -114,8 +114,10 @@ def _with_regressions(demands: Demands, found: Forecast, effects: Effects) -> De
         ratios = trading * (np.maximum(means, 0) / means[first] if means[first] > 0 else 1)
         limit = ceiling[row] * found.sales.step[row] / max(ratios.max(), 1)
         held_back[row] = not fitted.effects and bool(1 - _grouped({0: entry})[0][1].cdf(limit) > 2 * FAR)
-        if not held_back[row]:
-            entries[row], shapes[row], multipliers[:, row] = entry, fitted.shape.name, ratios
+        entries[row], shapes[row], multipliers[:, row] = entry, fitted.shape.name, ratios
+        if held_back[row]:
+            entries[row] = _within(_mean(entry), limit, found.sales.step[row])
+            shapes[row] = entries[row]["distribution"]
     kept = [(rows, each, ~np.isin(rows, list(entries))) for rows, each in demands.groups]
     groups = [(rows[stays], each.take(np.flatnonzero(stays))) for rows, each, stays in kept]
     return Demands(groups + _grouped(entries), shapes, multipliers, held_back)
@@ -123,6 +125,14 @@ def _with_regressions(demands: Demands, found: Forecast, effects: Effects) -> De
 
 def _mean(entry: Mapping[str, Any]) -> float:
     return float(entry["mean"] if "mean" in entry else np.average(entry["values"], weights=entry.get("weights")))
+
+
+def _within(mean: float, limit: float, step: float) -> dict[str, Any]:
+    """The widest demand that keeps below a limit, with this mean, or half the limit if that is less."""
+    count = np.array([min(mean, limit / 2) / step])
+    variance = count + count**2 * near_sales(count, np.ones(1), np.array([limit / step]))
+    moments = {"mean": count.item() * step, "sd": np.sqrt(variance).item() * step}
+    return {"distribution": "negative_binomial" if step == 1 else "gamma", **moments}
 
 
 def _widened(entry: dict[str, Any], variance: float) -> dict[str, Any]:

@@ -161,6 +161,16 @@ def test_a_column_sets_each_period_until_the_order_arrives():
     assert means_ahead(fit.model, 3)[0] == pytest.approx([20, 20, 50], rel=0.07)
 
 
+@pytest.mark.parametrize(("before", "now"), [(60, 20), (20, 60), (1, 4)])
+def test_a_promotion_multiplies_the_level_that_demand_has_now(before, now):
+    rng = np.random.default_rng(1)
+    promotion = rng.random(200) < 0.2
+    sales = rng.poisson(np.repeat([before, now], [150, 50]) * (1 + 1.5 * promotion), (8, 200))
+    fit = dcopt.fit(table(sales, promotion=1 * promotion), shop(), controls=["promotion"], at={"promotion": 1})
+    assert fit.model.demand.mean.mean() == pytest.approx(2.5 * now, rel=0.1)
+    assert fit.model.demand.mean.min() > 1.4 * now
+
+
 def test_the_spread_is_that_of_errors_over_the_whole_lead_time():
     """A wandering level puts the same error into every period, which one-step errors would miss."""
     rng = np.random.default_rng(0)

@@ -172,7 +172,8 @@ def _estimate(found: Forecast, controls: Controls, row: int, stocks: Array, unev
     if moving:
         paths = np.column_stack([found.levels.path[:, row], *_past_stock(stocks, exposure)])
         drift = np.vstack([(paths[:-1] * exposure)[kept], paths[-1] * factors[:, None]])
-        design = np.hstack([design, drift])
+        # Some shapes add their controls and others multiply them, so the forecast comes in both forms.
+        design = np.column_stack([design, drift, np.log(drift[:, 0] + 0.05 * found.usual[row])])
     series = Series(sales.counts[kept, row] * sales.step[row], sales.sold_out[kept, row])
     return Estimate(series, design, stocks[kept], uneven)
 

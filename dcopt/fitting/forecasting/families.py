@@ -51,7 +51,7 @@ def demands_of(found: Forecast, horizons: Array) -> Demands:
         covered * ahead * (1 + spread.excess_at(ahead, found.usual, found.excess)), axis=0
     )
     wanted = ratio(variance - total, np.sum(covered * ahead**2, axis=0))
-    allowed = _near_sales(np.maximum(peak, 1e-9), np.maximum(wanted, 1e-12), ceilings(found))
+    allowed = near_sales(np.maximum(peak, 1e-9), np.maximum(wanted, 1e-12), ceilings(found))
     mean = np.where(ahead[0] > 0, ahead[0], peak)
     counted = np.isnan(squared_cv)
     sd = np.sqrt(np.where(counted, mean + allowed * mean**2, squared_cv * found.widening * mean**2))
@@ -66,7 +66,7 @@ def demands_of(found: Forecast, horizons: Array) -> Demands:
     return Demands(groups, shapes, np.where(mean > 0, ratio(ahead, mean), 1), held_back & (mean > 0))
 
 
-def _near_sales(peak: Array, overdispersion: Array, ceiling: Array) -> Array:
+def near_sales(peak: Array, overdispersion: Array, ceiling: Array) -> Array:
     """Each 1 / shape, lowered until demand beyond the ceiling is as rare as it should be."""
     found, rows = overdispersion.copy(), np.arange(peak.size)
     for _ in range(30):
