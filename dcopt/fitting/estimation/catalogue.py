@@ -25,6 +25,7 @@ log = logging.getLogger("dcopt")
 # The chance that an item with no true effect passes the screen. No control takes out all of a moving level that the
 # planner followed, so there the evidence must be stronger.
 _SUSPECT, _SUSPECT_IF_MOVING = 0.02, 0.001
+_NEAR_JUMP = 4  # periods
 _IN_CHANGES = 3  # standard errors
 _LAST, _LATELY = 0.1, 8  # half-lives of past stock, in periods
 
@@ -168,6 +169,8 @@ def _estimate(found: Forecast, controls: Controls, row: int, stocks: Array, unev
     sales, factors, exposure = found.sales, found.factors[:, row], found.exposure[:, [row]]
     moving = _moving(found)[row] and sales.seen[:, row].sum() >= FEWEST_FOR_EFFECTS
     kept = judged(sales.seen[:, [row]])[:, 0] if moving else sales.seen[:, row]
+    if moving and (start := found.levels.start[row]):  # a promotion just before a jump can hide its date
+        kept[max(start - _NEAR_JUMP, 0) : start + _NEAR_JUMP] = False
     design = controls.design(row, kept, (np.arange(factors.size) < horizon) & (factors > 0))
     if moving:
         paths = np.column_stack([found.levels.path[:, row], *_past_stock(stocks, exposure)])
