@@ -16,7 +16,7 @@ import numpy as np
 from dcopt.building import ordinary
 from dcopt.building.base_demand import ReadSamples, assemble_demand, states_demand
 from dcopt.building.columns import column_of, further_columns, likely_slips, named_columns
-from dcopt.building.forecasts import rows_of_scenarios, with_scenarios
+from dcopt.building.forecasts import rows_of_scenarios, with_scenarios, without_skipped
 from dcopt.building.layout import Layout
 from dcopt.building.schedule import kept_plain, read_schedule
 from dcopt.common.faults import from_good_rows
@@ -98,10 +98,15 @@ def assemble_given(
     if key is None:
         return assemble(document, read_samples, demand_needed=demand_needed)
 
-    def make(table: Source) -> Model:
-        return assemble({**document, key: table}, read_samples, demand_needed=demand_needed, plan_round=True)
+    given = item_table(document[key])
 
-    model, skipped = from_good_rows(item_table(document[key]), make, skip_bad_rows)
+    def make(table: Source) -> Model:
+        keys = {**document, key: table}
+        if skip_bad_rows and "scenarios" in keys:
+            keys["scenarios"] = without_skipped(keys["scenarios"], given, table)
+        return assemble(keys, read_samples, demand_needed=demand_needed, plan_round=True)
+
+    model, skipped = from_good_rows(given, make, skip_bad_rows)
     return replace(model, warnings=(*skipped, *model.warnings)) if skipped else model
 
 

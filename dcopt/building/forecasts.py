@@ -10,15 +10,14 @@ import numpy as np
 
 from dcopt.building.layout import Layout
 from dcopt.building.quantile_columns import quantile_columns
-from dcopt.common.cells import columns_of
 from dcopt.common.tables import Frame, Source
-from dcopt.common.values import Array, numbers
+from dcopt.common.values import Array
 from dcopt.demand.demand import Demand, Group
-from dcopt.demand.quantiles import Interpolated, Quantiles, faults, in_order
-from dcopt.errors import InputError, RowError, located
+from dcopt.demand.quantiles import Interpolated, Quantiles, faults, in_order, paired
+from dcopt.errors import InputError, RowError, keyword, located
 from dcopt.model.catalogue import labelled
 from dcopt.model.model import Model
-from dcopt.model.scenarios import as_scenarios
+from dcopt.model.scenarios import TITLE, as_scenarios
 
 _WAYS = "; quantiles need chances and values, or columns such as q10, q50 and q90"
 
@@ -67,24 +66,33 @@ def _from_lists(layout: Layout, own: Array, defaults: Sequence[Mapping[str, Any]
     table, has_chances = layout.table, layout.own("chances")
     lacking = np.array(["chances" not in entry for entry in defaults])[layout.channel_of]
     layout.refuse_missing(own & ~has_chances & lacking, "chances", _WAYS, ".base_demand")
-    pairs, known, remarks = [], dict[object, Array](), {}
-    for row in np.flatnonzero(own).tolist():
-        given = table.cells("chances")[row] if has_chances[row] else defaults[layout.channel_of[row]]["chances"]
+    rows, homes, own_values = np.flatnonzero(own).tolist(), layout.channel_of.tolist(), table.cells("values")
+    own_chances = table.cells("chances") if has_chances.any() else ()
+    chances = [own_chances[row] if has_chances[row] else defaults[homes[row]]["chances"] for row in rows]
+    values = [own_values[row] for row in rows]
+    if (pair := _all_at_once(chances, values)) is not None:
+        return pair
+    pairs, remarks = [], {}
+    for row, *cells in zip(rows, chances, values, strict=True):
         try:
-            if (key := given if isinstance(given, str) else id(given)) not in known:
-                known[key] = numbers("chances", listed(given))
-            values = numbers("values", listed(table.cells("values")[row]))
-            if values.size != known[key].size:
-                raise InputError(f"there are {known[key].size} chances and {values.size} values. Give one value each.")
-            pairs.append((known[key], values))
+            pairs.append(paired(*map(listed, cells)))
         except InputError as error:
             remarks[row] = str(error)
     if remarks:
         raise table.fault(np.isin(np.arange(len(table)), list(remarks)), "values", remarks[min(remarks)])
-    sizes = np.array([values.size for _, values in pairs])
+    sizes = np.array([each.size for each, _ in pairs])
     padded = np.full((2, sizes.size, sizes.max()), np.nan)
     padded[:, np.arange(sizes.max()) < sizes[:, None]] = np.concatenate(pairs, axis=1)
     return padded[0], padded[1]
+
+
+def _all_at_once(*columns: list[Any]) -> tuple[Array, Array] | None:
+    """Chances and values as two tables, if every cell is a sound list and all are as long."""
+    try:
+        both = np.array([[cell.split() if isinstance(cell, str) else cell for cell in each] for each in columns], float)
+    except (TypeError, ValueError):
+        return None
+    return (both[0], both[1]) if both.ndim == 3 and both.size and np.isfinite(both).all() else None
 
 
 def _checked(layout: Layout, rows: Array, chances: Array, values: Array, columns: Mapping[float, str]) -> Group:
@@ -105,20 +113,39 @@ def spent_columns(layout: Layout, quantile_rows: Array) -> list[str]:
     return [name for name, rows in (readers | {"chances": quantile_rows}).items() if not layout.own(name)[~rows].any()]
 
 
+def _labelled(scenarios: Any) -> Source | None:
+    """Scenarios as a table, if they are one whose rows name items."""
+    if not isinstance(scenarios, Source):
+        if not hasattr(scenarios, "columns") and not isinstance(scenarios, Mapping):
+            return None
+        scenarios = Frame(scenarios, TITLE)
+    return scenarios if "item" in scenarios.names and len(scenarios) else None
+
+
 def rows_of_scenarios(scenarios: Any, channels: Sequence[str]) -> Source | None:
     """An item table of the items that a table of scenarios names, if it names any."""
-    if not isinstance(scenarios, Source):
-        if columns_of(scenarios) is None:
-            return None
-        scenarios = Frame(scenarios, "the table of scenarios")
-    if "item" not in scenarios.names or not len(scenarios):
+    if (table := _labelled(scenarios)) is None:
         return None
     try:
-        items = scenarios.coded_labels("item")[0]
+        items = table.coded_labels("item")[0]
     except RowError as error:
         raise InputError(str(error)) from None
     rows = {"item": [item for item in items for _ in channels], "channel": [*channels] * len(items)}
     return Frame(rows, "the model")
+
+
+def without_skipped(scenarios: Any, given: Source, kept: Source) -> Any:
+    """A table of scenarios without those of the rows that were left out of an item table."""
+    table = _labelled(scenarios)
+    if table is None or len(kept) == len(given):
+        return scenarios
+    keys = [key for key in ("item", "channel") if key in table.names and key in given.names]
+
+    def rows(source: Source) -> list[tuple[str, ...]]:
+        return list(zip(*(map(keyword if key == "channel" else str, source.text(key)) for key in keys), strict=True))
+
+    skipped = set(rows(given)) - set(rows(kept))
+    return table.take(np.flatnonzero([row not in skipped for row in rows(table)]))
 
 
 def with_scenarios(model: Model, given: Any) -> Model:

@@ -94,7 +94,10 @@ class Source:
 
     def empty(self, name: str) -> Array:
         """Which cells of a column hold nothing."""
-        values, codes = self.by_name[name].coded
+        column = self.by_name[name]
+        if column.codes is None and isinstance(column.values, np.ndarray) and column.values.dtype.kind in "fiu":
+            return np.asarray(np.isnan(column.values))
+        values, codes = column.coded
         return np.asarray(np.fromiter(map(is_empty, values), bool)[codes])
 
     def coded_labels(self, name: str) -> Coded:

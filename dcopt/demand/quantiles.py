@@ -27,13 +27,19 @@ class Quantiles:
     values: Any
 
     def __post_init__(self) -> None:
-        chances, values = numbers("chances", self.chances), numbers("values", self.values)
-        if chances.size != values.size:
-            raise InputError(f"there are {chances.size} chances and {values.size} values. Give one value each.")
+        chances, values = paired(self.chances, self.values)
         for _, _, remark in faults(*in_order(chances[None], values[None])):
             raise InputError(remark)
         object.__setattr__(self, "chances", chances)
         object.__setattr__(self, "values", values)
+
+
+def paired(chances: object, values: object) -> tuple[Array, Array]:
+    """Both as arrays, if they are lists of numbers of one length."""
+    first, second = numbers("chances", chances), numbers("values", values)
+    if first.size != second.size:
+        raise InputError(f"there are {first.size} chances and {second.size} values. Give one value each.")
+    return first, second
 
 
 def in_order(chances: Array, values: Array) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from dcopt.errors import InputError, hint, keyword, listing
 from dcopt.model.catalogue import Catalogue, first_row
 
 MOST_SAMPLED_VALUES = 200_000_000  # about 40 bytes each
-_TITLE = "the table of scenarios"
+TITLE = "the table of scenarios"
 _SCENARIO = re.compile(r"(scenario|sample|draw|path|sim(ulation)?|rep(lication)?)(_?(id|no|nr|number|index))?")
 _DEMAND = ("demand", "base_demand", "value", "forecast")
 _WEIGHTS = ("weight", "weights", "probability", "prob", "chance")
@@ -32,7 +32,7 @@ def as_scenarios(model: Catalogue, given: Any) -> Array:
     if hasattr(given, "to_frame") and getattr(getattr(given, "index", None), "nlevels", 1) > 1:  # a pandas Series
         given = given.to_frame("demand")
     if hasattr(given, "columns") or hasattr(given, "keys"):
-        return _from_table(model, Frame(_with_named_index(model, given), _TITLE))
+        return _from_table(model, Frame(_with_named_index(model, given), TITLE))
     return _from_array(model, given)
 
 
@@ -61,9 +61,9 @@ def _check_size(size: int) -> None:
 def _transposed(frame: Any) -> Source:
     """From a pandas table with a column for each (item, channel), and a row for each scenario."""
     if frame.columns.nlevels != 2:
-        raise InputError(f"{_TITLE} has {frame.columns.nlevels} levels of headers, not item and channel.")
+        raise InputError(f"{TITLE} has {frame.columns.nlevels} levels of headers, not item and channel.")
     turned = frame.T.set_axis(range(1, len(frame) + 1), axis=1)
-    return Frame(turned.rename_axis(_level_names(turned.index)), f"{_TITLE}, transposed")
+    return Frame(turned.rename_axis(_level_names(turned.index)), f"{TITLE}, transposed")
 
 
 def _level_names(index: Any) -> list[str]:

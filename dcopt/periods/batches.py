@@ -20,8 +20,10 @@ from dcopt.solving.route import optimise
 log = logging.getLogger("dcopt")
 _MANY_SOLVES, _MOST_SOLVES = 300, 5000
 _MOST_ROWS = 100_000  # of one catalogue
-_MOST_KNAPSACKS = 200  # copies in whole packs under a shared limit, so that a catalogue's time limit is enough
+_MOST_KNAPSACKS = 1000  # copies in whole packs under a shared limit, so that a catalogue's time limit is enough
+_FEW_PATHS = 20  # each of these may have a search of its own
 _OPTIONS = Options(mip_gap=1e-4)  # far below the error of sampling, and several times quicker to prove
+_ROUNDED = Options(mip_gap=1)  # the native solver's first whole plan, which it finds for all paths at once
 _MOST_BYTES = 100_000_000  # of remembered orders
 _COPY = "copy_of_the_model"  # the column by which each copy gets its own limits
 
@@ -31,7 +33,6 @@ class Batches:
 
     def __init__(self, model: Model, warnings: list[str]) -> None:
         self._model, self._warnings, self._lone_solves = model, warnings, 0
-        self._slow = False
         self._known: dict[tuple[int, bytes], bytes] = {}
         self._width = len(model.items) if model.constraints else 1
         limits = ungrouped(model).constraints
@@ -53,22 +54,26 @@ class Batches:
             self._known.clear()
         new = [key for key in keys if (phase, key) not in self._known]
         size = max(_MOST_ROWS // states[0, ..., 0].size, 1) if self._together else 1
+        options = _OPTIONS
         if not self._together:
             self._allow(len(new))
         elif self._model.integer and not all(each.each_row for each in self._limits.values()):
             size = min(size, _MOST_KNAPSACKS)
-            if len(new) > size and not self._slow:
-                log.warning("Whole packs under a shared limit are slow to plan on many paths. Fewer paths help.")
-                self._slow = True
+            if len(stock) > _FEW_PATHS:
+                options = _ROUNDED
+                self._warn(
+                    f"With whole packs under a shared limit, more than {_FEW_PATHS} paths play rounded orders, which "
+                    "can earn a little less than those of `solve`."
+                )
         for start in range(0, len(new), size):
             log.info("period %d: planning state %d of %d", period, start + 1, len(new))
             batch = new[start : start + size]
-            found = self._solve(np.frombuffer(b"".join(batch)).reshape(-1, *states.shape[1:]), period)
+            found = self._solve(np.frombuffer(b"".join(batch)).reshape(-1, *states.shape[1:]), period, options)
             self._known |= {(phase, key): each.tobytes() for key, each in zip(batch, found, strict=True)}
         orders = np.frombuffer(b"".join(self._known[phase, key] for key in keys)).reshape(len(keys), -1)
         return np.asarray(orders[copies].reshape(stock.shape))
 
-    def _solve(self, states: Array, period: int) -> Array:
+    def _solve(self, states: Array, period: int, options: Options) -> Array:
         rows = states.reshape(-1, *states.shape[2:])
         model = take_items(self._model.in_period(period), rows[:, 0, 0].astype(np.intp))
         copy = np.broadcast_to(np.repeat(np.arange(len(states)), self._width)[:, None], model.shape)
@@ -81,11 +86,11 @@ class Batches:
             constraints=self._limits,
         )
         try:
-            plan = optimise(model, _OPTIONS)
+            plan = optimise(model, options)
         except InfeasibleError:
             self._allow(1)
             if len(states) > 1:
-                return np.concatenate([self._solve(half, period) for half in np.array_split(states, 2)])
+                return np.concatenate([self._solve(half, period, options) for half in np.array_split(states, 2)])
             self._warn("On some paths stock on hand ruled out every plan; only backlogs were filled there.")
             return np.asarray(np.maximum(-states[..., 1:].sum(axis=-1), 0))
         if plan.status != "optimal":

@@ -152,6 +152,12 @@ def test_an_error_in_the_scenarios_names_their_row_and_skips_no_item():
         from_table({"cost": [1, 2]}, scenarios=LONG, skip_bad_rows=True)
 
 
+def test_a_skipped_item_takes_its_scenarios_with_it():
+    items = {"item": [7, 12], "cost": ["?", 5]}
+    model = dcopt.build(discount=0, channels={"shop": SHOP}, items=items, scenarios=LONG, skip_bad_rows=True)
+    assert (model.items, sorted(dcopt.sample(model, 2).ravel())) == (("12",), [10, 30])
+
+
 def test_values_change_and_sweep_under_scenarios():
     scenarios = np.random.default_rng(0).gamma(9, 30, (1, 2, 25))
     model = dcopt.paper_model().with_demand(scenarios)

@@ -8,6 +8,7 @@ from lead_support import orders_of, paper_with
 from lost_sales import Item
 
 import dcopt
+from dcopt.model.profit import profit
 from dcopt.periods import batches
 
 STEADY = {"distribution": "constant", "value": 4}
@@ -89,3 +90,19 @@ def test_a_solve_for_each_of_many_paths_is_refused():
     stock = np.random.default_rng(0).uniform(300, 600, (6000, 1, 2))
     with pytest.raises(dcopt.InputError, match="5,000 separate solves"):
         batches.Batches(model, []).orders(stock, np.zeros((1, *stock.shape)), 1)
+
+
+def test_many_paths_play_rounded_packs_that_keep_the_limit_and_lose_little():
+    rng = np.random.default_rng(0)
+    table = {"item": list("abcdefghij"), "cost": rng.uniform(3, 7, 10), "mean": rng.uniform(8, 40, 10)}
+    keys = {"price": 10, "holding": 0.1, "unmet": "lost", "case_pack": 4, "base_demand": {"distribution": "poisson"}}
+    model = dcopt.build(discount=0.99, items=table, channels={"shop": keys})
+    model = model.with_constraints(cash=dcopt.Budget(max=700, on="orders"))
+    stock, profits = rng.integers(0, 9, (21, 10, 1)).astype(float), []
+    for paths, rounded in ((21, True), (6, False)):
+        orders = batches.Batches(model, warnings := []).orders(stock[:paths], np.zeros((0, paths, 10, 1)), 1)
+        assert any("rounded orders" in each for each in warnings) == rounded
+        assert not np.any(orders % 4)
+        assert np.sum(orders * model.cost, axis=(1, 2)).max() <= 700
+        profits.append(sum(profit(model, levels) for levels in (stock[:paths] + orders)[:6]))
+    assert 0.995 * profits[1] <= profits[0] <= 1.0001 * profits[1]
