@@ -58,6 +58,10 @@ def _gains(shop, levels, groups, worth):
     """What each group of rows can gain while all others stay, when slack in each limit is worth this much."""
     short = shop.shortages(levels)
     slacks = shop.slacks(levels, short)
+    if len(groups) > 1 and not shop.integer:
+        # What rounding leaves of a floor that binds is not free for a small item to use: it has a price.
+        rounding = slacks < BROKEN * shop.sizes(levels, True)
+        slacks[len(shop.limits) :] *= ~rounding[len(shop.limits) :]
     moved = _search(shop, levels, short, groups, worth, np.maximum(slacks, 0))
     moved_short, gains = shop.shortages(moved), []
     changes = shop.profits(moved, moved_short) - shop.profits(levels, short)
