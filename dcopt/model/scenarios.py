@@ -81,8 +81,9 @@ def _with_named_index(model: Catalogue, frame: Any) -> Any:
         return frame
     if index.nlevels > 1:
         return frame.rename_axis(_level_names(index))
-    if headers & {keyword(name) for name in (*model.items, *model.channels)} and index.dtype.kind in "iuM":
-        return frame  # its rows are scenarios
+    in_headers = headers & {keyword(name) for name in (*model.items, *model.channels)}
+    if index.dtype.kind in "iuM" and (in_headers or not set(map(as_text, index)) & set(model.items)):
+        return frame  # it only counts the rows
     return frame.rename_axis("channel" if len(model.items) == 1 < len(model.channels) else "item")
 
 

@@ -238,8 +238,12 @@ def test_one_item_or_one_channel_needs_no_column_for_it():
     keys = {"price": 10, "cost": 6, "unmet": "lost", "base_demand": dcopt.Poisson(3)}
     lone = dcopt.build(discount=0.9, channels={"shop": keys}, items={"item": [1, 20, 3], "channel": ["shop"] * 3})
     wide = pd.DataFrame(scenarios[::-1, 0].T, columns=[3, 20, 1])
-    for table in (wide, wide.T.rename_axis("item")):
+    for table in (wide, wide.T.rename_axis("item"), wide.T.add_prefix("s")):
         assert np.array_equal(dcopt.sample(lone.with_demand(table), N), scenarios[:, :1])
+    with pytest.raises(InputError, match="has no column 'item'"):
+        lone.with_demand(pd.DataFrame({"scenario": [5], "demand": [2]}))
+    single = dcopt.build(discount=0.9, channels={"shop": keys}).with_demand(pd.DataFrame({"demand": [4, 1, 9]}))
+    assert dcopt.sample(single, 3).tolist() == [[[4, 1, 9]]]
 
 
 def with_cell(row, column, value):
