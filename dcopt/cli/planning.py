@@ -9,7 +9,7 @@ from dcopt.analysis import evaluation
 from dcopt.cli.flags import LEVELS, MODEL, RESULT, SAMPLING, SEED, SOLVING, flag
 from dcopt.cli.job import SAMPLING_OPTIONS, Command, Job
 from dcopt.cli.solver import SOLVER, solver_settings
-from dcopt.common.display import Result
+from dcopt.common.display import Result, counted
 from dcopt.errors import InputError, hint
 from dcopt.files import models, orders, programs, shop
 from dcopt.files.models import EXAMPLES
@@ -26,7 +26,7 @@ def solve(job: Job) -> Result:
     if job.flags.orders:
         orders.write_orders(plan, job.flags.orders)
         lines = int((plan.orders > 0).sum())
-        job.wrote(job.flags.orders, f"{lines:,} line{'s' * (lines > 1)}" if lines else "there is nothing to order")
+        job.wrote(job.flags.orders, counted(lines, "line") if lines else "there is nothing to order")
     if job.flags.report:
         page.write_report(plan, job.flags.report)
         job.wrote(job.flags.report)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, is_dataclass
@@ -37,6 +38,15 @@ def money(value: float) -> str:
     return f"{value:,.2f}" if abs(value) >= 10 else amount(value, 4)
 
 
+def counted(number: int, noun: str) -> str:
+    """A number of things.
+
+    >>> counted(1, "item"), counted(1200, "item")
+    ('1 item', '1,200 items')
+    """
+    return f"{number:,} {noun}{'s' * (int(number) != 1)}"
+
+
 def printable(text: str) -> str:
     """`text` with control characters spelt out, so that a name cannot steer the terminal."""
     return "".join(c if c.isprintable() or c == "\xa0" else c.encode("unicode_escape").decode() for c in text)
@@ -47,14 +57,10 @@ def is_share(name: str) -> bool:
     return name.startswith(_SHARES)
 
 
-def _is_whole(value: float) -> bool:
-    return abs(value - round(value)) <= 1e-9 * abs(value)
-
-
 def decimals(name: str, values: Sequence[Any]) -> int | None:
     """How many decimals a column needs, or None if its numbers are so small that they need an exponent."""
     sizes = [abs(value) for value in values if isinstance(value, float) and math.isfinite(value)]
-    if all(map(_is_whole, sizes)):
+    if all(abs(size - round(size)) <= 1e-9 * size for size in sizes):
         return 0
     if max(sizes) < 1e-3:
         return None
@@ -76,7 +82,7 @@ def cells(name: str, values: Sequence[Any]) -> list[str]:
         if isinstance(value, bool):
             return "yes" if value else "no"
         if isinstance(value, float):
-            text = format(value, ",.0f" if name in _UNITS and _is_whole(value) else style)
+            text = re.sub(r"\.0+$", "", format(value, style)) if name in _UNITS else format(value, style)
             return text if text.strip("-0.%") else text.lstrip("-")
         return f"{value:,}" if isinstance(value, int) else printable(str(value))
 

@@ -59,6 +59,16 @@ class ConstraintReport:
         """The `min` or `max` that is nearer to the value."""
         return float(getattr(self, self.side))
 
+    @property
+    def size(self) -> float:
+        """What a change of the limit is measured against. For a share, that is what may fall short."""
+        return 1 - self.limit if self.is_share else abs(self.limit) or abs(self.value)
+
+    @property
+    def stake(self) -> float:
+        """The shadow price of that size, by which limits in different units can be compared."""
+        return abs(self.shadow_price or 0) * self.size
+
 
 @dataclass(frozen=True, kw_only=True)
 class GapBound:
@@ -237,9 +247,12 @@ class Plan(Stocking):
                 f"With {bound.confidence * 100:g}% confidence, this plan earns at most {money(bound.bound)} per period "
                 f"less than the true optimum ({bound.replications} replications)."
             )
-        notes = [note for note in self.notes if note not in self.route_notes]
-        notes += whole_units_hint(self.model, self.orders)
-        return [*blocks, *(f"Note: {note}" for note in notes)]
+        return [*blocks, *(f"Note: {note}" for note in planner_notes(self))]
+
+
+def planner_notes(plan: Plan) -> list[str]:
+    """The notes that bear on the orders, as those on the route do not."""
+    return [*(note for note in plan.notes if note not in plan.route_notes), *whole_units_hint(plan.model, plan.orders)]
 
 
 def describe_limit(low: float | None, high: float | None) -> str:
@@ -248,16 +261,11 @@ def describe_limit(low: float | None, high: float | None) -> str:
 
 
 def by_tightness(reports: Mapping[str, ConstraintReport]) -> list[str]:
-    """Broken limits, then those that bind by what easing them by 1% would gain, then the others by their room.
-
-    To ease a share, such as a fill rate, is to allow 1% more of what falls short.
-    """
+    """Broken limits, then those that bind by what easing them by 1% would gain, then the others by their room."""
 
     def slackness(name: str) -> tuple[bool, bool, float, float]:
         each = reports[name]
-        size = 1 - each.limit if each.is_share else abs(each.limit) or abs(each.value)
-        room = abs(each.value - each.limit) / (size or 1)
-        return each.met, not each.binding, -abs(each.shadow_price or 0) * size, room
+        return each.met, not each.binding, -each.stake, abs(each.value - each.limit) / (each.size or 1)
 
     return sorted(reports, key=slackness)
 
@@ -273,7 +281,7 @@ def leading_limits(plan: Stocking) -> tuple[dict[str, ConstraintReport], list[st
         rest = [each for name, each in reports.items() if name not in kept]
         broken, binding = sum(not each.met for each in rest), sum(each.met and each.binding for each in rest)
         remarks.append(
-            f"These are the tightest of each constraint. Of the other {len(rest):,} limits, {binding:,} "
+            f"The tightest limits of each constraint are shown. Of the other {len(rest):,}, {binding:,} "
             f"{'binds' if binding == 1 else 'bind'}{f'; broken: {broken:,}' * (broken > 0)}."
         )
         reports = {name: reports[name] for name in ranked if name in kept}

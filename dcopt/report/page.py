@@ -3,28 +3,41 @@
 from __future__ import annotations
 
 import base64
+import hashlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from dcopt.analysis.evaluation import effects_gain
-from dcopt.common.display import Table, amount, cells, heading_of, is_text, money, plain
+from dcopt.common.display import Table, amount, cells, counted, heading_of, is_text, money, plain
+from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
-from dcopt.model.arrival.equivalent import is_timed, weighs_leftovers
+from dcopt.model.arrival.equivalent import is_timed
 from dcopt.model.catalogue import labelled
-from dcopt.plans.plan import Plan, Stocking, describe_limit, lead_columns, totals
+from dcopt.plans.plan import (
+    ConstraintReport,
+    Plan,
+    Stocking,
+    describe_limit,
+    lead_columns,
+    leading_limits,
+    planner_notes,
+    totals,
+)
+from dcopt.plans.purchases import supplier_column
 from dcopt.reading.options import PathLike
+from dcopt.report import overview
 from dcopt.report.plots import picture, plot
 from dcopt.solving.horizon.plan import HorizonPlan
 
 SUFFIXES = (".html", ".htm")
-_FIRST_ROWS, _MOST_ROWS, _MOST_CAPACITIES = 25, 25_000, 10
+_FIRST_ROWS, _MOST_ROWS, _MOST_CAPACITIES = 50, 50_000, 10
 
 
 def write_report(plan: Plan, path: PathLike) -> None:
-    """Write a page with the orders, the profit and its parts, what binds, and the gain over ignoring stock effects."""
+    """Write a page with the spend, the risks of running out, the orders, the profit, and what holds it back."""
     import jinja2
 
     if not isinstance(plan, Plan):
@@ -37,26 +50,18 @@ def write_report(plan: Plan, path: PathLike) -> None:
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters |= {"money": money, "amount": amount}
-    write_file(Path(path), environment.get_template("report.html").render(_content(plan)).encode())
+    environment.filters |= {"money": money, "amount": amount, "counted": counted}
+    script = environment.get_template("table.js").render()
+    allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # the page runs no other script
+    page = environment.get_template("report.html").render(_content(plan), script=script, script_hash=allowed)
+    write_file(Path(path), page.encode(errors="replace"))
 
 
 def _content(plan: Plan) -> dict[str, Any]:
-    model = plan.model
-    orders = labelled(
-        model,
-        order=plan.orders,
-        order_cost=plan.orders * model.cost,
-        on_hand=model.on_hand,
-        **lead_columns(plan),
-        level=plan.levels,
-        service_level=plan.service_level,
-        fill_rate=plan.fill_rate,
-    )
+    model, horizon, risks = plan.model, isinstance(plan, HorizonPlan), overview.risks(plan)
+    catalogue, (limits, remarks) = len(model.items) > 1, leading_limits(plan)
+    orders = _orders(plan, risks["chance"] if risks["paths"] else None)
     rows = orders["order"].size
-    ranked = np.argsort(-orders["order_cost"], kind="stable") if rows > _FIRST_ROWS else np.arange(rows)
-    if len(model.items) == 1:
-        del orders["item"]
     image = None
     if model.shape == (1, 2):
         figure = plot(Stocking(model=model, levels=plan.levels, constraints=plan.constraints))
@@ -64,19 +69,24 @@ def _content(plan: Plan) -> dict[str, Any]:
         image = base64.b64encode(picture(figure, "svg")).decode()
     return {
         "plan": plan,
-        "title": model.items[0] if len(model.items) == 1 else f"{len(model.items):,} items",
-        "order_cost": float(orders["order_cost"].sum()),
-        "horizon": isinstance(plan, HorizonPlan),
-        "gain": None if isinstance(plan, HorizonPlan) else effects_gain(plan),
+        "title": counted(len(model.items), "item") if catalogue else model.items[0],
+        "catalogue": catalogue,
+        "horizon": horizon,
+        "gain": None if horizon else effects_gain(plan),
         "has_effects": bool(model.stock_effect.any()),
         "timed": is_timed(model),
-        "weighed": weighs_leftovers(model),
-        "rows": rows,
-        "totals": _grid(totals(plan)) if rows > _FIRST_ROWS else None,
-        "first": _grid({name: values[ranked[:_FIRST_ROWS]] for name, values in orders.items()}),
-        "rest": _grid({name: values[ranked[_FIRST_ROWS:_MOST_ROWS]] for name, values in orders.items()}),
+        "notes": planner_notes(plan),
+        "ordered": int(np.any(plan.orders > 0, axis=1).sum()),
+        "spend": overview.spend(plan),
+        "risks": risks,
+        "curve": overview.tightest(plan) if (catalogue or limits) and not horizon else None,
+        "totals": _grid(totals(plan)) if catalogue and len(model.channels) > 1 else None,
+        "orders": _grid({name: values[:_MOST_ROWS] for name, values in orders.items()}),
+        "first_rows": _FIRST_ROWS,
         "unlisted": max(rows - _MOST_ROWS, 0),
-        "limits": _limits(plan),
+        "limits": [_limit(name, each) for name, each in limits.items()],
+        "remarks": remarks,
+        "capped": bool(np.isfinite(model.capacity[model.present]).any()),
         "full": int(np.sum(plan.capacity_price > 0)),
         "capacities": _grid(_capacities(plan)),
         "image": image,
@@ -84,42 +94,57 @@ def _content(plan: Plan) -> dict[str, Any]:
     }
 
 
+def _orders(plan: Plan, risk: Array | None) -> dict[str, Array]:
+    """Every row, with a catalogue's largest orders first."""
+    model = plan.model
+
+    def words(name: str | None) -> dict[str, Array]:
+        return {name: model.columns[name].text} if name else {}
+
+    table = labelled(
+        model,
+        **words(overview.title_column(model)),
+        order=plan.orders,
+        order_cost=plan.orders * model.cost,
+        **words(supplier_column(model)),
+        on_hand=model.on_hand,
+        **{name: values for name, values in lead_columns(plan).items() if name != "lead_days"},
+        level=plan.levels,
+        **({} if risk is None else {"sold_out_before_arrival": risk}),
+        service_level=plan.service_level,
+        fill_rate=plan.fill_rate,
+    )
+    if len(model.items) == 1:
+        return {name: values for name, values in table.items() if name != "item"}
+    largest = np.argsort(-table["order_cost"], kind="stable")
+    return {name: values[largest] for name, values in table.items()}
+
+
 def _grid(table: Table) -> dict[str, Any]:
     columns = {name: plain(values) for name, values in table.items()}
     return {
         "headers": [name.replace("_", " ").capitalize() for name in columns],
-        "words": sum(is_text(values) for values in columns.values()),  # they always come first
+        "words": [at for at, values in enumerate(columns.values(), 1) if is_text(values)],
         "rows": list(zip(*(cells(name, values) for name, values in columns.items()), strict=True)),
     }
 
 
-def _limits(plan: Plan) -> list[dict[str, str]]:
-    limits = []
-    for name, each in plan.constraints.items():
-        if not each.binding:
-            worth = (
-                "Not reached, so relaxing it gains nothing."
-                if not plan.model.integer
-                else "Not reached exactly; orders come in whole packs or lots."
-            )
-        elif each.shadow_price is None:
-            worth = "Binds. This plan gives it no price per unit."
-        else:
-            share = each.kind in ("service_level", "fill_rate")
-            unit, price = (
-                ("0.1 percentage point", each.shadow_price / 1000) if share else ("one unit", each.shadow_price)
-            )
-            verb = "Raising" if price >= 0 else "Lowering"
-            worth = f"Binds. {verb} it by {unit} gains about {money(abs(price))} per period."
-        limits.append(
-            {
-                "name": name,
-                "limit": describe_limit(each.min, each.max),
-                "value": amount(each.value),
-                "worth": worth,
-            }
-        )
-    return limits
+def _limit(name: str, report: ConstraintReport) -> dict[str, str]:
+    if not report.binding:
+        worth = "Not reached, so relaxing it gains nothing."
+    elif not report.shadow_price:
+        worth = "Binds. This plan gives it no price per unit."
+    else:
+        unit, price = ("0.1 percentage point", 0.001) if report.is_share else ("one unit", 1.0)
+        price *= report.shadow_price
+        verb = "Raising" if price > 0 else "Lowering"
+        worth = f"Binds. {verb} it by {unit} gains about {amount(abs(price), 3)} per period."
+    return {
+        "name": name,
+        "limit": describe_limit(report.min, report.max),
+        "value": amount(report.value),
+        "worth": worth,
+    }
 
 
 def _capacities(plan: Plan) -> Table:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,9 +30,6 @@ _STYLE = {
 
 def plot(result: Result, path: PathLike | None = None) -> Figure:
     """Draw a result as a matplotlib figure, and write it as PNG, SVG or PDF if a path is given."""
-    import matplotlib
-    from matplotlib.figure import Figure
-
     from dcopt.report import backtest_plots, plan_plots, study_plots
 
     if path is not None:
@@ -39,12 +38,21 @@ def plot(result: Result, path: PathLike | None = None) -> Figure:
     painter = next((painters[kind] for kind in type(result).__mro__ if kind in painters), None)
     if painter is None:
         raise InputError(f"there is no plot for a {type(result).__name__}.")
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
-        figure = Figure(figsize=(8, 4.8), dpi=110, layout="constrained")
+    with drawing((8, 4.8)) as figure:
         painter(figure, result)
         if path is not None:
             write_file(Path(path), picture(figure, Path(path).suffix.lower()[1:]))
     return figure
+
+
+@contextmanager
+def drawing(inches: tuple[float, float]) -> Iterator[Figure]:
+    """A new figure, to draw on in dcopt's style."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+        yield Figure(figsize=inches, dpi=110, layout="constrained")
 
 
 def picture(figure: Figure, kind: str) -> bytes:

@@ -1,5 +1,6 @@
 import csv
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -236,3 +237,11 @@ def test_every_policy_given_is_played(run, file):
     levels = ["--levels", "store=500,online=300", "--levels", "store=600,online=400"]
     done = run("simulate", PAPER, "--periods", 2, "--policy", function, *levels, "--format", "json")
     assert list(done.json["policies"]) == ["hold", *levels[1::2]]
+
+
+def test_help_lists_each_command_once_under_its_use(run, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        run("--help")
+    groups = capsys.readouterr().out.split("\n\n")[2:5]
+    assert [group.split()[0] for group in groups] == ["planning:", "adding", "validating"]
+    assert sorted(re.findall(r"^  (\w+)", "\n".join(groups), re.MULTILINE)) == sorted(COMMANDS)

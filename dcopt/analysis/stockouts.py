@@ -1,0 +1,39 @@
+"""Which rows may run out before an order placed today can arrive."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dcopt.common.values import Array, times
+from dcopt.model.arrival.paths import demand_in
+from dcopt.model.catalogue import arrivals, multipliers
+from dcopt.model.model import Model
+
+_VALUES, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 32, 4096
+
+
+class Stockouts(NamedTuple):
+    """Arrays are (items, channels), and zero for a row with no lead time."""
+
+    chance: Array  # of any shortage during the lead time
+    units: Array  # the expected demand that stock does not meet when it comes
+    paths: int
+
+
+def stockouts(model: Model) -> Stockouts:
+    """From stock on hand and on order, along stratified paths of demand. A large catalogue gets fewer paths."""
+    paths = int(np.clip(_VALUES // model.present.size, _FEWEST_PATHS, _MOST_PATHS))
+    rng, due, chances = np.random.default_rng(0), arrivals(model), (np.arange(paths)[:, None, None] + 0.5) / paths
+    stock = np.broadcast_to(model.on_hand + due[0], (paths, *model.shape))
+    out, units, slices = np.zeros(stock.shape, bool), np.zeros(model.shape), np.empty(0)
+    for period in range(1, model.delay.max() + 1):
+        if period == 1 or np.any(multipliers(model, period) != multipliers(model, period - 1)):
+            slices = demand_in(model, period).quantile(chances)
+        shown, waiting = np.maximum(stock, 0), model.present & (period <= model.delay)
+        demand = times(model.stock_effect, shown) + rng.permuted(slices, axis=0)
+        out |= waiting & (demand > stock + 1e-9 * shown)
+        units += waiting * np.maximum(demand - shown, 0).mean(axis=0)
+        stock = np.where(model.backorder, stock - demand, np.maximum(stock - demand, 0)) + due[period]
+    return Stockouts(out.mean(axis=0), units, paths)

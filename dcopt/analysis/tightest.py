@@ -1,0 +1,94 @@
+"""Profit against the limit that holds a plan back most."""
+
+from __future__ import annotations
+
+import logging
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dcopt.errors import DcoptError
+from dcopt.model.arrival.equivalent import at_arrival
+from dcopt.model.constraints import Budget, Constraint
+from dcopt.model.model import Model
+from dcopt.plans.plan import ConstraintReport, Plan, by_tightness
+from dcopt.solving.options import Options
+from dcopt.solving.route import optimise
+
+log = logging.getLogger("dcopt")
+_FACTORS = (1.25, 0.75, 1.5, 0.5, 1.1, 0.9, 2.0, 0.25)  # the most telling first, in case time runs out
+_SECONDS = 20.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class LimitCurve:
+    """`profits` maps values of one limit, its present one among them, to the best profit with all else as it is."""
+
+    name: str | None  # None for a budget on orders that the model does not have
+    report: ConstraintReport
+    profits: dict[float, float]
+
+
+def limit_curve(plan: Plan) -> LimitCurve | None:
+    """For the tightest limit, or else for a budget on orders. None if no other value of it gives a plan.
+
+    A plan under a user's own functions has none either, since they are not in the model.
+    """
+    model = at_arrival(plan.model)  # so that lead times are not worked through again for each value
+    parts = {name: each.split(name, model) for name, each in model.constraints.items()}
+    owners = {label: name for name, labels in parts.items() for label in labels}
+    if not owners.keys() >= plan.constraints.keys():
+        return None
+    name = next(iter(by_tightness(plan.constraints)), None)
+    if name is None:
+        cost = plan.order_cost
+        report = ConstraintReport(
+            kind="budget", min=None, max=cost, value=cost, met=True, binding=False, shadow_price=0
+        )
+        profits = _profits(plan, report, lambda limit: model.with_constraints(cash=Budget(on="orders", max=limit)))
+    else:
+        report, owner = plan.constraints[name], owners[name]
+
+        def moved(limit: float) -> Model:
+            changed = _moved(model.constraints[owner], parts[owner], name, report, limit)
+            return model.with_constraints(**{owner: changed})
+
+        profits = _profits(plan, report, moved)
+    return LimitCurve(name=name, report=report, profits=profits) if len(profits) > 1 else None
+
+
+def _moved(
+    whole: Constraint, parts: dict[str, Constraint], name: str, report: ConstraintReport, limit: float
+) -> Constraint:
+    """The constraint with one limit changed. Those of its other groups stay."""
+    value: Any = limit
+    if by := whole.grouped_by:
+        limits = {(each.where or {})[by]: getattr(each, report.side) for each in parts.values()}
+        value = {label: each for label, each in limits.items() if each is not None}
+        value[(parts[name].where or {})[by]] = limit
+    changes: dict[str, Any] = {report.side: value}
+    return replace(whole, **changes)
+
+
+def _profits(plan: Plan, report: ConstraintReport, make: Callable[[float], Model]) -> dict[float, float]:
+    """The values lie round what the plan uses, which for a slack limit is where profit starts to move."""
+    factors, centre = np.array(_FACTORS), report.limit if report.binding else report.value
+    if report.is_share:
+        limits = [each for each in 1 - (1 - centre) * factors if 0 < each < 1]
+    else:
+        limits = list(factors * (centre or plan.order_cost or 1.0))
+    # One supplier's limit may move a tiny share of all profit, and the gap must not drown that.
+    gap = 0.005 * (report.stake or np.inf) / (abs(plan.profit) or 1.0)
+    options = Options(mip_gap=float(np.clip(gap, 1e-6, 1e-4)), time_limit=_SECONDS / 4)
+    profits, deadline = {report.limit: plan.profit}, time.monotonic() + _SECONDS
+    for limit in map(float, limits):
+        if time.monotonic() < deadline and limit not in profits:
+            log.info("drawing profit against a limit")
+            try:
+                profits[limit] = optimise(make(limit), options).profit
+            except DcoptError:  # most often, the other limits leave no plan there
+                continue
+    return dict(sorted(profits.items()))

@@ -1,0 +1,127 @@
+"""What a manager looks at first: where the money goes, what may run out, and what holds profit back."""
+
+from __future__ import annotations
+
+import base64
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dcopt.analysis.stockouts import stockouts
+from dcopt.analysis.tightest import LimitCurve, limit_curve
+from dcopt.common.display import amount, counted, money
+from dcopt.common.values import Array
+from dcopt.model.model import Model
+from dcopt.plans.plan import Plan
+from dcopt.plans.purchases import by_supplier, supplier_column
+from dcopt.report.plots import drawing, picture
+
+_MOST_BARS = 8
+_TITLES = ("title", "name", "description", "product", "product_name", "item_name")
+_BLUE = "#15599c"
+
+
+class Bar(NamedTuple):
+    """One line of a bar chart. The page draws it, so that its text wraps and can be searched."""
+
+    label: str
+    detail: str
+    figure: str
+    length: float  # as a share of the chart's width; beyond 1, no bar is drawn
+
+
+def title_column(model: Model) -> str | None:
+    """The item table's column that describes an item in words, if it has one."""
+    return next((name for name in _TITLES if name in model.columns), None)
+
+
+def _name(model: Model, position: int) -> str:
+    item, title = model.items[position // len(model.channels)], title_column(model)
+    return f"{item} {model.columns[title].text.flat[position]}".strip() if title else item
+
+
+def _channel(model: Model, position: int) -> str:
+    return model.channels[position % len(model.channels)]
+
+
+def spend(plan: Plan) -> dict[str, Any]:
+    """Bars by supplier, or for the largest orders if the item table names no supplier."""
+    model, total = plan.model, plan.order_cost or 1.0
+    if table := by_supplier(model, plan.orders, _MOST_BARS):
+        lines = zip(table["supplier"], table["items_to_order"], table["order_cost"], strict=True)
+        found = [(name, f"{counted(items, 'item')}, {cost / total:.0%} of spend", cost) for name, items, cost in lines]
+    else:
+        costs = (plan.orders * model.cost).ravel()
+        found = [
+            (_name(model, at), f"{_channel(model, at)}, {costs[at] / total:.0%} of spend", costs[at])
+            for at in np.argsort(-costs, kind="stable")[:_MOST_BARS]
+            if plan.orders.flat[at] > 0
+        ]
+    largest = (found[0][2] if found else 0) or 1.0  # the sum of the other suppliers may be far more
+    return {
+        "by_supplier": supplier_column(model) is not None,
+        "bars": [Bar(label, detail, money(cost), cost / largest) for label, detail, cost in found],
+    }
+
+
+def risks(plan: Plan) -> dict[str, Any]:
+    """The rows most likely to run out: before today's order arrives, or in the coming period if it is there at once."""
+    model, paths = plan.model, None
+    if model.delay.any():
+        chance, units, paths = stockouts(model)
+    else:
+        chance, units = (1 - plan.service_level) * model.present, (1 - plan.fill_rate) * plan.expected_demand
+    percent: Array = np.round(100 * chance).ravel()
+
+    def detail(at: int) -> str:
+        wait = f", lead time {counted(model.delay.flat[at], _unit(model))}" if paths else ""
+        short = amount(units.flat[at], 2) if units.flat[at] < 10 else f"{units.flat[at]:,.0f}"
+        return f"{_channel(model, at)}: {amount(model.on_hand.flat[at], 4)} on hand{wait}, about {short} short"
+
+    ranked = np.lexsort((-(units * model.price).ravel(), -percent))[:_MOST_BARS]
+    return {
+        "paths": paths,
+        "chance": chance,
+        "likely": int(np.any(chance > 0.5, axis=1).sum()),
+        "bars": [
+            Bar(_name(model, at), detail(at), f"{percent[at]:.0f}%", chance.flat[at]) for at in ranked if percent[at]
+        ],
+    }
+
+
+def _unit(model: Model) -> str:
+    return model.period if model.period in ("day", "week", "month") else "period"
+
+
+def tightest(plan: Plan) -> dict[str, Any] | None:
+    """The curve of profit against the tightest limit, as a picture and as figures."""
+    if (curve := limit_curve(plan)) is None:
+        return None
+    return {
+        "name": curve.name,
+        "binding": curve.report.binding,
+        "points": [(_limit(curve, limit), money(profit)) for limit, profit in curve.profits.items()],
+        "image": base64.b64encode(_picture(curve)).decode(),
+    }
+
+
+def _limit(curve: LimitCurve, value: float) -> str:
+    return f"{100 * value:.4g}%" if curve.report.is_share else amount(value, 4)
+
+
+def _picture(curve: LimitCurve) -> bytes:
+    """It holds none of a user's text, for which the plotting library may lack the letters."""
+    report, points = curve.report, dict(curve.profits)
+    now = report.limit if report.binding else report.value  # a slack limit may be far off to one side
+    profit = points[now] = points.pop(report.limit)
+    with drawing((5.2, 3.4)) as figure:
+        axes = figure.subplots()
+        axes.plot(*zip(*sorted(points.items()), strict=True), "o-", color=_BLUE, markersize=4)
+        axes.plot(now, profit, "o", color="#d99500", markersize=11, label="this plan")
+        axes.set(xlabel=f"limit ({report.side})" if curve.name else "budget", ylabel="expected profit per period")
+        axes.xaxis.set_major_formatter(lambda value, _: _limit(curve, value))
+        axes.yaxis.set_major_formatter(lambda value, _: amount(value))
+        axes.locator_params(nbins=4)
+        axes.grid(axis="y", color="#dde3ea")
+        figure.legend(loc="outside upper left", frameon=False)
+        return picture(figure, "svg")
