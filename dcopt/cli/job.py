@@ -69,6 +69,8 @@ class Job:
             output.check_target(path, _TARGETS[flag], self.reading.paths)
             if flag == "model_output" and model is not None:
                 output.check_target(models.item_table_path(path), (".csv",), self.reading.paths)
+                if model.base_demand.joint:
+                    output.check_target(models.scenario_table_path(path), (".csv",), self.reading.paths)
 
     def wrote(self, path: Path, content: str = "") -> None:
         log.warning("Wrote %s%s", path, content and f": {content}")

@@ -15,7 +15,7 @@ from dcopt.cli.job import SOLVING_OPTIONS, Job
 
 SOLVER: dict[str, Flag] = {
     "--solver-options": flag("NAME=VALUE,...", "a general solver's own options, as in max_iter=500", action="append"),
-    "--verbose": {"help": "print each step and the solver's own log to standard error", "action": "store_true"},
+    "--verbose": {"help": "print each step, the choice of route and the solver's own log", "action": "store_true"},
 }
 
 

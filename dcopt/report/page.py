@@ -131,7 +131,7 @@ def _grid(table: Table) -> dict[str, Any]:
 
 def _limit(name: str, report: ConstraintReport) -> dict[str, str]:
     if not report.binding:
-        worth = "Not reached, so relaxing it gains nothing."
+        worth = "Not reached." if report.shadow_price is None else "Not reached, so relaxing it gains nothing."
     elif not report.shadow_price:
         worth = "Binds. This plan gives it no price per unit."
     else:

@@ -43,8 +43,8 @@ def test_the_route_is_explained_in_json_and_when_verbose_only(run):
 def test_fractions_of_counted_goods_say_how_to_get_whole_units():
     cash = {"cash": dcopt.Budget(max=100)}
     assert said(dcopt.solve(shop(constraints=cash)), "case_pack = 1")
-    assert said(dcopt.solve(shop(lead_time=2, on_hand=100)), "case_pack = 1")
-    assert "case_pack" not in str(dcopt.solve(shop(lead_time=2, on_hand=100, case_pack=1, constraints={})))
+    assert said(dcopt.solve(shop(lead_time=2, on_hand=100.5)), "case_pack = 1")
+    assert "case_pack" not in str(dcopt.solve(shop(lead_time=2, on_hand=100.5, case_pack=1)))
     assert "case_pack" not in str(dcopt.solve(shop()))
     assert not dcopt.solve(shop(base_demand=dcopt.Samples([1.5, 2.25, 7.75]))).warnings
     continuous = dcopt.solve(shop(items=items(2), base_demand=dcopt.Gamma(40, 9)))
