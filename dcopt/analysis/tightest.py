@@ -14,7 +14,8 @@ from dcopt.errors import DcoptError
 from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.constraints import Budget, Constraint
 from dcopt.model.model import Model
-from dcopt.plans.plan import ConstraintReport, Plan, by_tightness
+from dcopt.plans.plan import Plan
+from dcopt.plans.standing import ConstraintReport, by_tightness
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
 

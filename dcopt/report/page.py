@@ -16,17 +16,9 @@ from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
 from dcopt.model.arrival.equivalent import is_timed
 from dcopt.model.catalogue import labelled
-from dcopt.plans.plan import (
-    ConstraintReport,
-    Plan,
-    Stocking,
-    describe_limit,
-    lead_columns,
-    leading_limits,
-    planner_notes,
-    totals,
-)
+from dcopt.plans.plan import Plan, Stocking, lead_columns, planner_notes, totals
 from dcopt.plans.purchases import supplier_column
+from dcopt.plans.standing import ConstraintReport, describe_limit, leading_limits
 from dcopt.reading.options import PathLike
 from dcopt.report import overview
 from dcopt.report.plots import picture, plot
@@ -59,7 +51,8 @@ def write_report(plan: Plan, path: PathLike) -> None:
 
 def _content(plan: Plan) -> dict[str, Any]:
     model, horizon, risks = plan.model, isinstance(plan, HorizonPlan), overview.risks(plan)
-    catalogue, (limits, remarks) = len(model.items) > 1, leading_limits(plan)
+    catalogue = len(model.items) > 1
+    limits, remarks = leading_limits(plan.constraints, integer=model.integer)
     orders = _orders(plan, risks["chance"] if risks["paths"] else None)
     rows = orders["order"].size
     image = None
