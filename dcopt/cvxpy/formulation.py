@@ -62,17 +62,13 @@ class CvxpyFormulation(Formulation):
     def profits(self) -> cp.Expression:
         """Each row's term of `profit`."""
         lost = cp.multiply(self.model.mismatch.ravel(), cp.vec(self.expected_shortage, order="C"))
-        return self._sure() + (self._gain * self.program.problem.demand.mean.ravel()) - lost
+        gain = np.ravel(self.model.margin + self.model.overage)
+        return self._sure(gain) + (gain * self.program.problem.demand.mean.ravel()) - lost
 
-    @property
-    def _gain(self) -> Array:
-        """What a unit of base demand earns when there is stock for it."""
-        return np.ravel(self.model.margin + self.model.overage)
-
-    def _sure(self) -> cp.Expression:
-        """Each row's profit with no base demand."""
+    def _sure(self, gain: Array) -> cp.Expression:
+        """Each row's profit with no base demand, a unit of which earns `gain` when there is stock for it."""
         earned = cp.multiply(self.model.margin.ravel(), self._real("level"))
-        return earned - cp.multiply(self._gain, self._real("cover"))
+        return earned - cp.multiply(gain, self._real("cover"))
 
     def scenario_demand(self, rows: Array) -> cp.Expression:
         base, surprises = self.scenarios()[rows], self.program.problem.surprises
@@ -92,12 +88,14 @@ class CvxpyFormulation(Formulation):
         return cp.pos(sign * base - (sign * self.vectors["cover"])[_across(rows, base)])
 
     def scenario_profit(self, rows: Array) -> cp.Expression:
-        costs = np.maximum(self.model.mismatch.ravel() * self.program.variables["cover"].unit, 0)
+        model = self.model.at_true_costs
+        gain = np.ravel(model.margin + model.overage)
+        costs = np.maximum(model.mismatch.ravel() * self.program.variables["cover"].unit, 0)
         money, hinges = costs[rows].sum() or 1.0, self._hinges(rows, 1)
         # The minimum of one number gets a variable of its own, so that its terms are not copied into each scenario.
-        sure = money * cp.min(cp.sum(self._sure()[rows], keepdims=True) / money)
+        sure = money * cp.min(cp.sum(self._sure(gain)[rows], keepdims=True) / money)
         lost = cp.sum(cp.multiply(costs[_across(rows, hinges)], hinges), axis=0)
-        return sure + (self._gain[rows] @ self.scenarios()[rows] + self.program.problem.windfall(rows)) - lost
+        return sure + (gain[rows] @ self.scenarios()[rows] + self.program.problem.windfall(rows)) - lost
 
     @property
     def constraints(self) -> list[cp.Constraint]:

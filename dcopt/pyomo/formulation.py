@@ -125,21 +125,21 @@ class PyomoFormulation(Formulation):
                     variable.set_value(max(floor - cover.value, 0.0), skip_validation=True)
         return self._hinged[position]
 
-    def sure(self, positions: Array) -> Any:
-        """The profit of some rows with no base demand."""
-        margins, overages = (each.ravel()[positions].tolist() for each in (self.model.margin, self.model.overage))
+    def sure(self, positions: Array, overage: Array) -> Any:
+        """The profit of some rows with no base demand, at these costs of a leftover."""
+        margins, overages = (each.ravel()[positions].tolist() for each in (self.model.margin, overage))
         terms = zip(positions.tolist(), margins, overages, strict=True)
         return pyo.quicksum(m * self.level[at] - (m + o) * self.cover[at] for at, m, o in terms)
 
     def sure_variable(self, positions: Array) -> Any:
-        """`sure` as one variable, so that its terms are not copied into each scenario."""
+        """`sure` at true costs as one variable, so that its terms are not copied into each scenario."""
         if (key := positions.tobytes()) not in self._sums:
             money, holder = (
                 float(self.program.problem.stakes.ravel()[positions].mean()) or 1.0,
                 pyo.Block(concrete=True),
             )
             self.inner.add_component(f"sum_{len(self._sums)}", holder)
-            total = self.sure(positions) / money
+            total = self.sure(positions, self.model.at_true_costs.overage) / money
             low, high = compute_bounds_on_expr(total)
             holder.total = pyo.Var(bounds=(None if low is None else low - 1, None if high is None else high + 1))
             holder.total.set_value(pyo.value(total, exception=False), skip_validation=True)

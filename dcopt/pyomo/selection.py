@@ -81,7 +81,8 @@ class Selection:
         part, rows = self._formulation, self._positions
         costs, means = part.model.mismatch.ravel()[rows].tolist(), part.program.problem.demand.mean.ravel()[rows]
         lost = sum(cost * part.shortage[at] for at, cost in zip(rows.tolist(), costs, strict=True))
-        return part.sure(rows) + float(self._gains @ means) - lost
+        gains = np.ravel(part.model.margin + part.model.overage)[rows]
+        return part.sure(rows, part.model.overage) + float(gains @ means) - lost
 
     @property
     def scenario_profit(self) -> View:
@@ -102,11 +103,6 @@ class Selection:
     def scenario_leftover(self) -> View:
         """At least the stock that is left."""
         return View(self._scenario_keys, self._leftover_in)
-
-    @cached_property
-    def _gains(self) -> Array:
-        model = self._formulation.model
-        return np.ravel(model.margin + model.overage)[self._positions]
 
     def _scenario_numbers(self) -> Iterator[int]:
         return iter(range(self._formulation.scenarios().shape[1]))
@@ -147,9 +143,11 @@ class Selection:
     def _profit_terms(self) -> tuple[list[float], list[tuple[float, list[Any]]]]:
         """What base demand earns in each scenario, and each row's shortages with their weight."""
         part, rows = self._formulation, self._positions
-        weights = -(part.model.mismatch.ravel() * part.program.variables["cover"].unit)[rows]
+        model = part.model.at_true_costs
+        gains = np.ravel(model.margin + model.overage)[rows]
+        weights = -(model.mismatch.ravel() * part.program.variables["cover"].unit)[rows]
         hinges = list(zip(weights.tolist(), map(part.hinges, rows.tolist()), strict=True))
-        return (self._gains @ part.scenarios()[rows] + part.program.problem.windfall(rows)).tolist(), hinges
+        return (gains @ part.scenarios()[rows] + part.program.problem.windfall(rows)).tolist(), hinges
 
     def _profit_in(self, key: Any) -> Any:
         scenario, (earned, hinges) = self._checked(key), self._profit_terms

@@ -241,7 +241,6 @@ def test_a_models_own_scenarios_need_no_argument():
 def test_with_a_lead_time_each_scenario_meets_its_own_stock():
     timing = {"lead_time": 1, "on_hand": 450}
     model = dcopt.paper_model().with_values({f"{c}.{key}": timing[key] for c in ("store", "online") for key in timing})
-    model = model.with_values({"look_ahead": False})
     scenarios = dcopt.sample(model, N)
     part, _, m, _ = both(model, scenarios=scenarios)
     names = ("scenario_demand", "scenario_shortage", "scenario_leftover")
