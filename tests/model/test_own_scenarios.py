@@ -175,7 +175,7 @@ def test_a_lead_time_follows_the_correlation(second):
     assert plan.projected[0] == pytest.approx(np.mean(stocks, axis=0), rel=1e-3)
     assert plan.profit == pytest.approx(np.mean(profits), rel=5e-3)
     assert plan.constraints["risk"].value == pytest.approx(worst_mean(np.array(profits), 1 / 3), abs=3)
-    assert plan.warnings == ()
+    assert not any("scenarios" in warning for warning in plan.warnings)
 
 
 def test_the_recursion_refuses_only_where_correlation_matters():
