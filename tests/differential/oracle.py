@@ -14,12 +14,14 @@ ITEM, WHOLE_ITEM = 1e-6, 1e-5  # of an item's stake: in any amounts, and where t
 _STEPS = np.geomspace(3e-4, 300, 16)
 
 
-def broken(shop, levels):
+def broken(shop, levels, tolerance=BROKEN):
     """Words for each rule that these levels break."""
     faults = [f"row {row} cannot have {levels[row]}" for row in np.flatnonzero(shop.unorderable(levels))]
     slacks, sizes = shop.slacks(levels, shop.shortages(levels)), shop.sizes(levels, True)
     rules = zip([*shop.limits, *shop.floors], slacks, sizes, strict=True)
-    return faults + [f"{rule.name} is broken by {-slack:.6g}" for rule, slack, size in rules if slack < -BROKEN * size]
+    return faults + [
+        f"{rule.name} is broken by {-slack:.6g}" for rule, slack, size in rules if slack < -tolerance * size
+    ]
 
 
 def best_near(shop, levels):

@@ -77,11 +77,20 @@ def trial(seed, routes=tuple(ROUTES)):
     return {route: (*verdict, seconds[route]) for route, verdict in verdicts.items()}
 
 
+def in_turn(seed):
+    """The default route, and one of the general solvers that can take this draw, through `solve` or a plugin."""
+    whole = ["highs", "pyomo", "refine-cvxpy", "refine-pyomo"]
+    others = whole if draw(seed).shop.integer else ["ecos", "clarabel", "ipopt", *whole]
+    return "default", others[seed % len(others)]
+
+
 def judge(shop, plans):
     """A verdict on each plan, and its reason. Each plan that holds is also a witness against the others."""
     levels = {route: plan.levels[shop.item, shop.channel] for route, plan in plans.items()}
     faults = {route: oracle.broken(shop, each) for route, each in levels.items()}
-    profits = {route: shop.profits(each).sum() for route, each in levels.items() if not faults[route]}
+    # Where a limit is dear, passing it within the tolerance earns more than the optimum, so such a plan is no witness.
+    exact = [route for route, each in levels.items() if not oracle.broken(shop, each, 1e-9)]
+    profits = {route: shop.profits(levels[route]).sum() for route in exact or levels if not faults[route]}
     best = oracle.best_near(shop, levels[max(profits, key=profits.get)]) if profits else None
     verdicts, by_item = {}, {}
     for route, plan in plans.items():
@@ -106,13 +115,14 @@ def main():
     parser.add_argument("first", type=int)
     parser.add_argument("end", type=int, help="the seed after the last")
     parser.add_argument("--routes", nargs="+", choices=ROUTES | PLUGINS, default=list(ROUTES))
+    parser.add_argument("--in-turn", action="store_true", help="the default route and one other for each seed")
     parser.add_argument("--log", type=Path)
     given = parser.parse_args()
     lines = given.log.read_text().splitlines() if given.log and given.log.exists() else []
     done, tally, seconds = dict(map(json.loads, lines)), defaultdict(Counter), Counter()
     for seed in range(given.first, given.end):
         if seed not in done:
-            done[seed] = trial(seed, given.routes)
+            done[seed] = trial(seed, in_turn(seed) if given.in_turn else given.routes)
             if given.log:
                 with given.log.open("a") as log:
                     print(json.dumps([seed, done[seed]]), file=log)
