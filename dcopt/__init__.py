@@ -28,6 +28,7 @@ from dcopt.demand.families import (
     Triangular,
     Uniform,
 )
+from dcopt.demand.quantiles import Quantiles
 from dcopt.demand.samples import Samples
 from dcopt.errors import (
     DcoptError,
@@ -69,13 +70,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Backtest", "Beta", "Budget", "CVaR", "Channel", "Comparison", "Convergence", "DcoptError", "Evaluation",
-    "FillRate", "Fit", "Gamma", "HorizonPlan", "InfeasibleError", "InputError", "Linear", "LogNormal",
-    "Model", "NegativeBinomial", "Normal", "NotApplicableError", "Plan", "Poisson", "Policy", "Reproduction",
-    "Samples", "ServiceLevel", "Simulation", "SolverError", "Sweep", "Triangular", "UnboundedError",
-    "Uniform", "Validation", "backtest", "build", "closed_form", "compare", "convergence", "evaluate",
-    "example", "export", "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce",
-    "sample", "save", "simulate", "solve", "sweep", "validate", "variants", "write",
-    "write_orders", "write_report", "write_shop",
+    "FillRate", "Fit", "Gamma", "HorizonPlan", "InfeasibleError", "InputError", "Linear", "LogNormal", "Model",
+    "NegativeBinomial", "Normal", "NotApplicableError", "Plan", "Poisson", "Policy", "Quantiles", "Reproduction",
+    "Samples", "ServiceLevel", "Simulation", "SolverError", "Sweep", "Triangular", "UnboundedError", "Uniform",
+    "Validation", "backtest", "build", "closed_form", "compare", "convergence", "evaluate", "example", "export",
+    "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce", "sample", "save",
+    "simulate", "solve", "sweep", "validate", "variants", "write", "write_orders", "write_report", "write_shop",
 ]  # fmt: skip
 
 if not TYPE_CHECKING:
