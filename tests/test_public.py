@@ -38,6 +38,7 @@ def surface():
         "policy": dcopt.policy(model),
         "simulate": dcopt.simulate(model, periods=1, paths=2),
         "fit": dcopt.fit(MODELS / "history.csv", MODELS / "prices.toml"),
+        "backtest": dcopt.backtest(MODELS / "history.csv", MODELS / "prices.toml", periods=1),
     }
     return (
         {f"{module.__name__}.{name}": members(getattr(module, name)) for module in MODULES for name in module.__all__}
@@ -60,4 +61,8 @@ def test_every_public_name_is_documented():
 
 
 if __name__ == "__main__":
-    PINNED.write_text("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in surface().items()) + "\n}\n")
+    now = surface()
+    for name, pinned in json.loads(PINNED.read_text()).items():
+        if lost := [member for member in pinned if member not in now[name]]:
+            raise SystemExit(f"{name} has lost {lost}")
+    PINNED.write_text("{\n" + ",\n".join(f"{json.dumps(k)}: {json.dumps(v)}" for k, v in now.items()) + "\n}\n")
