@@ -52,10 +52,13 @@ class Fit(Result):
         return {key: getattr(self, key) for key in ("period", "controls", "confidence", "caveat", "effects")}
 
     def _blocks(self) -> list[Block]:
+        blocks: list[Block] = [self._rows]
+        if not np.isnan(self._rows["half_life"]).all():
+            blocks.append("Sales count half as much once they are a half life old, in periods. Steady demand has none.")
         if np.isnan(self._effects["estimate"]).all():  # the warnings say why
-            return [self._rows]
+            return blocks
         title = f"Stock effects, in units of demand per unit of stock, with {self.confidence * 100:g}% intervals:"
-        return [self._rows, title, self._effects, self.caveat]
+        return [*blocks, title, self._effects, self.caveat]
 
 
 def fit_history(
@@ -76,7 +79,7 @@ def fit_history(
         "sold_out": history.sold_out.sum(axis=1) / np.maximum(periods, 1),
         "shape": found.shapes,
         "mean_base_demand": model.base_demand.mean.ravel()[history.positions],
-        "half_life": np.where(np.isinf(found.half_life), np.nan, found.half_life),
+        "half_life": np.where(np.isinf(found.half_life), np.nan, found.half_life.round(1)),
     }
     warnings = [*model.warnings, *history.warnings, *sentences(model, {**model.doubts, **found.remarks})]
     warnings += [
