@@ -27,7 +27,12 @@ _MOST_ROUNDS = 100
 _PATIENCE, _NEARLY = 6.0, 1e-4  # after so many seconds, this gap will do
 _ROUNDING, _OVERDRAWN = 1e-8, 2e-8  # what a solver's own tolerances leave of a gap, and on a limit
 _GAP = re.compile("abstol|reltol|(reduced_)?tol_gap")  # the options of ECOS and Clarabel that set it
-_HIGHS_INTEGER = {"mip_rel_gap": 0.0, "mip_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-9}
+_HIGHS_INTEGER = {
+    "mip_rel_gap": 0.0,
+    "mip_feasibility_tolerance": 1e-8,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,  # its presolve drops smaller products, though a level of millions multiplies them
+}
 
 
 @dataclass(frozen=True)
