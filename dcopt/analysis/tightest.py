@@ -12,7 +12,8 @@ import numpy as np
 
 from dcopt.errors import DcoptError
 from dcopt.model.arrival.equivalent import at_arrival
-from dcopt.model.constraints import Budget, Constraint
+from dcopt.model.constraints import Budget
+from dcopt.model.limit import Constraint
 from dcopt.model.model import Model
 from dcopt.plans.plan import Plan
 from dcopt.plans.standing import ConstraintReport, by_tightness

@@ -12,7 +12,7 @@ import numpy as np
 from dcopt.building.forecasts import listed, quantile_groups, spent_columns
 from dcopt.building.layout import Layout
 from dcopt.building.quantile_columns import quantile_columns
-from dcopt.common.tables import is_empty
+from dcopt.common.cells import is_empty
 from dcopt.common.values import LARGEST, Array, keyed, number, refuse_symbol
 from dcopt.demand.demand import Demand, Group
 from dcopt.demand.families import FAMILIES, Constant, Family

@@ -24,7 +24,8 @@ from dcopt.common.tables import Frame, Source
 from dcopt.common.values import LARGEST, Array, keyed, number, numbers
 from dcopt.errors import InputError, choose, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, CellError
-from dcopt.model.constraints import Constraint, as_constraint
+from dcopt.model.constraints import as_constraint
+from dcopt.model.limit import Constraint
 from dcopt.model.model import Model
 
 FORMAT = 1

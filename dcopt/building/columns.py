@@ -15,7 +15,7 @@ from dcopt.common.headers import look_alikes
 from dcopt.common.values import read_only
 from dcopt.errors import InputError, hint, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, Column
-from dcopt.model.constraints import Constraint
+from dcopt.model.limit import Constraint
 
 
 def _known_columns(layout: Layout) -> list[str]:

@@ -12,8 +12,8 @@ from dcopt.building.columns import label_columns
 from dcopt.building.schedule import SCHEDULE_COLUMNS, channel_keys, still_plain, table_columns
 from dcopt.common.display import plain, table_of
 from dcopt.errors import keyword
-from dcopt.model.catalogue import NUMBER_KEYS, labelled
-from dcopt.model.constraints import Constraint
+from dcopt.model.catalogue import NUMBER_KEYS, labelled, unmet_words
+from dcopt.model.limit import Constraint
 from dcopt.model.model import Model
 
 
@@ -49,7 +49,7 @@ def _channel(model: Model, at: int) -> dict[str, Any]:
     effects = dict(zip(model.channels, model.stock_effect[0, at].tolist(), strict=True))
     return {
         **{key: value for key, value in values.items() if value != NUMBER_KEYS[key]},
-        "unmet": "backorder" if model.backorder[0, at] else "lost",
+        "unmet": unmet_words(model)[0, at],
         **({} if model.base_demand.joint else {"base_demand": model.base_demand.describe(at)}),
         "stock_effect": effects,
     }
@@ -60,7 +60,7 @@ def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, 
     table: dict[str, Any] = labelled(
         model,
         **{key: getattr(model, key) for key in changed},
-        unmet=np.where(model.backorder, "backorder", "lost").astype(object),
+        unmet=unmet_words(model),
         **{f"effect_{keyword(name)}": model.stock_effect[:, :, at] for at, name in enumerate(model.channels)},
     )
     labels = label_columns(model.constraints)

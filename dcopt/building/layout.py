@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.tables import Source, is_empty
+from dcopt.common.cells import is_empty
+from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, RowError, choose, keyword
 

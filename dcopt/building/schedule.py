@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.building.layout import Layout
-from dcopt.common.tables import factorize, is_empty
+from dcopt.common.cells import factorize, is_empty
 from dcopt.common.values import Array, number, numbers, refuse_symbol
 from dcopt.errors import InputError, choose
 from dcopt.model.model import Model

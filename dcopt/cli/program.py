@@ -61,11 +61,7 @@ def _run(arguments: Namespace) -> tuple[str, int]:
     if arguments.format == "csv":
         for warning in result.warnings:
             print(f"Warning: {printable(warning)}", file=sys.stderr)
-    text = (
-        json_text(result)
-        if arguments.format == "json"
-        else csv_text(main_table(result))
-        if arguments.format == "csv"
-        else f"{result}\n"
-    )
+        text = csv_text(main_table(result))
+    else:
+        text = json_text(result) if arguments.format == "json" else f"{result}\n"
     return text, 0 if getattr(result, "passed", True) else 1

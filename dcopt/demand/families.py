@@ -222,6 +222,11 @@ class _Moments(Family):
         return np.asarray(self.mean)
 
 
+def normal_loss(t: Array) -> Array:
+    """E(Z − t)+ for a standard normal Z."""
+    return np.asarray(np.exp(-t * t / 2) / np.sqrt(2 * np.pi) - t * special.ndtr(-t))
+
+
 class Normal(_Moments):
     """The normal distribution, not truncated."""
 
@@ -237,8 +242,7 @@ class Normal(_Moments):
         return np.asarray(self.mean + self.sd * special.ndtri(p))
 
     def shortage(self, z: Array) -> Array:
-        t = (z - self.mean) / self.sd
-        return np.asarray(self.sd * (np.exp(-t * t / 2) / np.sqrt(2 * np.pi) - t * special.ndtr(-t)))
+        return np.asarray(self.sd * normal_loss((z - self.mean) / self.sd))
 
 
 class LogNormal(_Moments):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from dcopt.common.values import LARGEST, Array, numbers
-from dcopt.demand.families import Distribution
+from dcopt.demand.families import Distribution, normal_loss
 from dcopt.errors import InputError
 
 
@@ -203,8 +203,7 @@ class _Tail:
         return np.asarray(special.ndtr(-self._score(z)))
 
     def excess(self, z: Array) -> Array:
-        t = self._score(z)
-        return np.asarray(self.sd * (np.exp(-t * t / 2) / np.sqrt(2 * np.pi) - t * special.ndtr(-t)))
+        return np.asarray(self.sd * normal_loss(self._score(z)))
 
     def passed_with(self, chance: Array) -> Array:
         return np.asarray(self.mean - self.sd * special.ndtri(np.where(self.sd > 0, chance, 0.5)))

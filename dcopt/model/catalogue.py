@@ -232,7 +232,7 @@ class Catalogue(Tabular):
         return labelled(
             self,
             **{key: getattr(self, key) for key in keys},
-            unmet=np.where(self.backorder, "backorder", "lost"),
+            unmet=unmet_words(self),
             mean_base_demand=self.demand.mean,
             **{f"effect_{name}": self.stock_effect[:, :, at] for at, name in enumerate(self.channels)},
         )
@@ -278,6 +278,11 @@ def arrivals(model: Catalogue) -> Array:
 def cover_matrix(model: Catalogue) -> Array:
     """I − G, which turns levels y into the stock z that is left to cover base demand."""
     return np.asarray(np.eye(len(model.channels)) - model.stock_effect)
+
+
+def unmet_words(model: Catalogue) -> Array:
+    """Each row's `unmet`, as a file spells it."""
+    return np.where(model.backorder, "backorder", "lost").astype(object)
 
 
 def first_row(model: Catalogue, where: Array) -> tuple[int, str]:

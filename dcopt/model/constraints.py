@@ -18,9 +18,7 @@ from dcopt.common.values import Array, Frozen, keyed, number
 from dcopt.errors import InfeasibleError, InputError, choose, keyword, located
 from dcopt.model import profit
 from dcopt.model.catalogue import Catalogue
-from dcopt.model.limit import SIGN as SIGN
-from dcopt.model.limit import Constraint as Constraint
-from dcopt.model.limit import Setting
+from dcopt.model.limit import SIGN, Constraint, Setting
 from dcopt.model.rows import Rows, Side, Variables, hinges, pick, sums, total
 from dcopt.model.selection import chosen, weights_of
 

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.common.display import counted
 from dcopt.common.values import Array, Frozen
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, hint, located
 from dcopt.model.catalogue import Catalogue, Column, cycle, first_row, multipliers, season_lengths
-from dcopt.model.constraints import Constraint, as_constraint
+from dcopt.model.constraints import as_constraint
+from dcopt.model.limit import Constraint
 from dcopt.model.scenarios import as_scenarios
 
 Editor = Callable[["Model", Mapping[str, Any]], "Model"]
@@ -91,7 +93,7 @@ class Model(Catalogue):
         return replace(self, season=np.roll(self.season, 1 - period, axis=0), row_season=own)
 
     def _heading(self) -> str:
-        items = "1 item" if len(self.items) == 1 else f"{len(self.items):,} items"
+        items = counted(len(self.items), "item")
         constraints = f", constraints {', '.join(self.constraints)}" if self.constraints else ""
         items += f", {self.base_demand.scenarios.shape[-1]:,} scenarios" if self.base_demand.joint else ""
         return f"Model of {items}, discount {self.discount:g}{constraints}"

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from dcopt.common.values import Array, count, times
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, choose
-from dcopt.model.arrival.equivalent import Arrival, at_arrival
+from dcopt.model.arrival.equivalent import Arrival, at_arrival, own_demand
 from dcopt.model.arrival.paths import demand_in, stock_paths
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model, check_model
@@ -39,8 +39,8 @@ def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified")
             f"{n:,} samples for {rows:,} item-channel rows pass the limit of {MOST_SAMPLED_VALUES:,} values. "
             f"Use at most {MOST_SAMPLED_VALUES // rows:,} samples, or method 'exact', which needs none."
         )
-    arrival, rng = at_arrival(model), np.random.default_rng(count("seed", seed, 0))
-    demand = arrival.own_demand if isinstance(arrival, Arrival) and arrival is not model else model.demand
+    rng = np.random.default_rng(count("seed", seed, 0))
+    demand = model.demand if isinstance(model, Arrival) else own_demand(model)
     if demand.joint and sampling == "stratified" and n == demand.scenarios.shape[-1]:
         return demand.scenarios.copy()
     return _drawn(demand, n, rng, sampling)
@@ -133,6 +133,11 @@ class Problem:
         other = Problem(replace(self.model, constraints=constraints), self.scenarios, self.surprises)
         vars(other).update(demand=self.demand, size=self.size)  # so that scenarios are sorted once
         return other
+
+    def in_fractions(self) -> Problem:
+        """The same problem with no case packs or minimum orders."""
+        none = np.zeros(self.model.shape)
+        return replace(self, model=replace(self.model, case_pack=none, min_order=none))
 
     @cached_property
     def demand(self) -> Demand:

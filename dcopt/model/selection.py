@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.tables import factorize
+from dcopt.common.cells import factorize
 from dcopt.common.values import Array, number
 from dcopt.errors import InputError, choose, hint, keyword
-from dcopt.model.catalogue import NUMBER_KEYS, Catalogue, Column
+from dcopt.model.catalogue import NUMBER_KEYS, Catalogue, Column, unmet_words
 from dcopt.model.rows import sums
 
 
@@ -26,7 +26,7 @@ def column(model: Catalogue, name: str, use: str) -> Column:
     if key in NUMBER_KEYS:
         return Column(getattr(model, key), getattr(model, key))
     if key == "unmet":
-        text = np.where(model.backorder, "backorder", "lost")
+        text = unmet_words(model)
     else:
         text = np.array(model.items, object)[:, None] if key == "item" else np.array(model.channels, object)
     return Column(np.broadcast_to(text, model.shape), np.broadcast_to(np.nan, model.shape))

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.tables import factorize
+from dcopt.common.cells import factorize
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, InputError
 from dcopt.model.catalogue import Column, cycle

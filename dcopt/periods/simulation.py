@@ -13,7 +13,8 @@ from scipy import special
 from dcopt.common.display import Block, Result, Table, money
 from dcopt.common.values import Array, Frozen, chance, count, times
 from dcopt.errors import InputError
-from dcopt.model.catalogue import arrivals, labelled, multipliers
+from dcopt.model.arrival.paths import demand_in
+from dcopt.model.catalogue import arrivals, labelled
 from dcopt.model.model import Model, check_model
 from dcopt.periods.players import Player, player_for, position
 
@@ -227,7 +228,7 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
 
 def _base_demand(model: Model, period: int, paths: int, rng: np.random.Generator) -> Array:
     """One period's draw for each path. A model's own scenarios are drawn whole."""
-    demand = model.base_demand.scaled(multipliers(model, period))
+    demand = demand_in(model, period)
     if demand.joint:
         return np.moveaxis(demand.scenarios[..., rng.integers(demand.scenarios.shape[-1], size=paths)], -1, 0)
     return demand.quantile(np.maximum(rng.random((*model.shape[::-1], paths)).T, 1e-16))

@@ -9,9 +9,8 @@ import numpy as np
 
 from dcopt.common.display import amount
 from dcopt.common.values import Array, times
-from dcopt.demand.demand import Demand
 from dcopt.model import profit
-from dcopt.model.arrival.equivalent import Arrival, as_given, at_arrival, is_timed, weighs_leftovers
+from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed, own_demand, weighs_leftovers
 from dcopt.model.arrival.look_ahead import lot_sizes, pays_only_over_life
 from dcopt.model.catalogue import arrivals, cycle, first_row
 from dcopt.model.model import Model
@@ -51,7 +50,7 @@ def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]
 
     if model.integer and not given.looks_ahead:
         unordered = (levels <= model.lowest) & (lot_sizes(model) <= model.capacity)
-        if (idle := pays_only_over_life(model, _own_demand(model), unordered)).any():
+        if (idle := pays_only_over_life(model, own_demand(model), unordered)).any():
             yield (
                 f"This plan never orders for {first_row(model, idle)[1]}, even when it is sold out, because its case "
                 "pack or minimum order does not pay within one period. It does over its life: set look_ahead = true."
@@ -153,11 +152,7 @@ def timing_notes(model: Model) -> Iterator[str]:
         )
 
 
-def _own_demand(model: Model) -> Demand:
-    return model.own_demand if isinstance(model, Arrival) else model.demand
-
-
 def chance_of_negative_demand(model: Model, levels: Array) -> Array:
     """P(G y + ε < 0)."""
-    demand = _own_demand(model)
+    demand = own_demand(model)
     return demand.cdf(-times(model.stock_effect, levels) - 1e-9 * (np.abs(demand.mean) + 1e-9))

@@ -8,10 +8,10 @@ import numpy as np
 
 from dcopt.common.display import plain
 from dcopt.common.values import Array
-from dcopt.model.constraints import SIGN, Constraint
+from dcopt.model.limit import SIGN, Constraint
 from dcopt.model.problem import Problem
 from dcopt.model.selection import Groups
-from dcopt.plans.plan import ConstraintReport
+from dcopt.plans.standing import ConstraintReport
 
 TOLERANCE = 1e-6  # of a typical quantity; what a solver's rounding may pass a limit by
 

@@ -18,9 +18,7 @@ from dcopt.model.model import Model
 from dcopt.model.timing import days_in
 from dcopt.plans.cautions import timing_notes, whole_units_hint
 from dcopt.plans.purchases import by_supplier, order_list
-from dcopt.plans.standing import ConstraintReport as ConstraintReport
-from dcopt.plans.standing import describe_limit as describe_limit
-from dcopt.plans.standing import limit_blocks
+from dcopt.plans.standing import ConstraintReport, limit_blocks
 
 if TYPE_CHECKING:
     import pandas as pd

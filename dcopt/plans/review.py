@@ -15,8 +15,9 @@ from dcopt.model.catalogue import first_row
 from dcopt.model.problem import Problem
 from dcopt.plans.cautions import cautions
 from dcopt.plans.limits import TOLERANCE, constraint_reports
-from dcopt.plans.plan import ConstraintReport, Plan, describe_limit
+from dcopt.plans.plan import Plan
 from dcopt.plans.sampling import sampling_warnings
+from dcopt.plans.standing import ConstraintReport, describe_limit
 
 
 @dataclass

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.cells import Cells, as_text
-from dcopt.common.tables import Source, is_empty
+from dcopt.common.cells import Cells, as_text, is_empty
+from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, RowError
 from dcopt.reading import numerals

@@ -149,7 +149,7 @@ def _trimmed(problem: Problem, solution: Solution, high: Array) -> Solution:
 def _endless(problem: Problem) -> Array:
     """The levels that rise along a direction which every row allows for ever, and in which profit grows."""
     none = np.zeros(problem.model.shape)
-    program = Program(replace(problem, model=replace(problem.model, case_pack=none, min_order=none)), cuts=0)
+    program = Program(problem.in_fractions(), cuts=0)
     program.rows = [replace(rows, bound=np.zeros(rows.bound.size)) for rows in program.rows]
     part = HighsPart(program, program.objective, real=True)
     part.highs.changeColsBounds(none.size, np.arange(none.size, dtype=np.int32), none.ravel(), none.ravel() + 1)

@@ -12,7 +12,7 @@ from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
 from dcopt.plans.limits import constraint_reports
-from dcopt.plans.plan import describe_limit
+from dcopt.plans.standing import describe_limit
 
 _SINGULAR = 1e-9
 

@@ -15,11 +15,11 @@ import numpy as np
 from dcopt.common.display import amount
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
-from dcopt.model.constraints import SIGN, Constraint
+from dcopt.model.limit import SIGN, Constraint
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Side
-from dcopt.plans.plan import describe_limit
 from dcopt.plans.review import Solution
+from dcopt.plans.standing import describe_limit
 from dcopt.program.orders import working_ceiling
 from dcopt.program.program import Program
 from dcopt.solving.general.refinement import Effort, OutOfTime, run_to_optimum

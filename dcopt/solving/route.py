@@ -94,10 +94,8 @@ def _with_rough_prices(problem: Problem, plan: Plan, options: Options) -> Plan:
     """An integer program has no duals. Its limits get the prices that bound its profit, or those of its fractions."""
     try:
         if options.functions or native.obstacle(problem):
-            none = np.zeros(plan.levels.shape)
-            relaxed = replace(problem, model=replace(problem.model, case_pack=none, min_order=none))
             route, solver = Route(plan.method, plan.backend), find(str(plan.solver), plan.backend)[0]
-            priced = by_general(relaxed, route, solver, options).constraints
+            priced = by_general(problem.in_fractions(), route, solver, options).constraints
         else:
             priced = constraint_reports(problem, plan.levels, native.rough_duals(problem, plan.levels))
     except DcoptError:  # the plan stands without them

@@ -62,6 +62,11 @@ def at_true_costs(model: Model) -> Model:
     return at_arrival(model).at_true_costs
 
 
+def own_demand(model: Model) -> Demand:
+    """ε in the period of arrival, without the surprise in the stock then in place."""
+    return arrival.own_demand if isinstance(arrival := at_arrival(model), Arrival) else arrival.demand
+
+
 def weighs_leftovers(model: Model) -> bool:
     """Whether looking ahead changes any cost."""
     return isinstance(arrival := at_arrival(model), Arrival) and bool(arrival.extra_overage.any())

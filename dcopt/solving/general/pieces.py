@@ -18,7 +18,7 @@ from dcopt.plans.review import Solution
 from dcopt.program.groups import Piece, groups_of
 from dcopt.program.program import Program, typical_stakes
 from dcopt.solving.general.closer import Opener, look_closer
-from dcopt.solving.general.refinement import INTEGER_SECONDS, Effort, run_to_optimum
+from dcopt.solving.general.refinement import Effort, run_to_optimum
 
 _BATCH, _MOST_BATCHES = 8, 32  # small groups share a program, since building one takes longer than solving it
 
@@ -29,7 +29,7 @@ def by_pieces(
     """The optimum up to `ceiling`. Items are all `linked` when a user's functions may tie any of them together."""
     model = problem.model
     groups = np.zeros(len(model.items), np.intp) if linked else groups_of(problem)
-    deadline = time.perf_counter() + (effort.time_limit or (INTEGER_SECONDS if model.integer else math.inf))
+    deadline = time.perf_counter() + effort.seconds(model.integer)
 
     def optimum(piece: Problem, items: Array, share: float) -> Solution:
         now, members = time.perf_counter(), groups[items].repeat(model.shape[1])

@@ -14,8 +14,8 @@ from typing import Any
 from dcopt.common.values import Array, number
 from dcopt.errors import InputError, SolverError, UnboundedError
 from dcopt.plans.limits import TOLERANCE
-from dcopt.plans.plan import ConstraintReport
 from dcopt.plans.review import Solution
+from dcopt.plans.standing import ConstraintReport
 from dcopt.program.formulation import Formulation
 from dcopt.solving.general.solvers import Solver
 
@@ -48,6 +48,10 @@ class Effort:
         number("mip_gap", self.mip_gap, 0, 1)
         if self.time_limit is not None and number("time_limit", self.time_limit) <= 0:
             raise InputError(f"time_limit must be above 0 seconds, not {self.time_limit}.")
+
+    def seconds(self, integer: bool) -> float:
+        """The time that a program is allowed."""
+        return self.time_limit or (INTEGER_SECONDS if integer else math.inf)
 
 
 @dataclass(frozen=True)
@@ -141,7 +145,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
     few seconds settles for a gap of 1e-4.
     """
     effort, start, inside = session.effort, time.perf_counter(), 0.0
-    limit = seconds or effort.time_limit or (INTEGER_SECONDS if session.integer else math.inf)
+    limit = seconds or effort.seconds(session.integer)
     rows = sum(part.program.size.size for part in session.parts)
     patience = min(limit / 2, _PATIENCE + rows / 100) if session.integer and not effort.time_limit else limit
     best, value, bound, enough = list[Outcome](), -math.inf, math.inf, effort.mip_gap

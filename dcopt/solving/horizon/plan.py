@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.display import Block, amount, money, records
+from dcopt.common.display import Block, amount, counted, money, records
 from dcopt.common.values import Array, count, read_only
 from dcopt.errors import InputError
 from dcopt.model.model import Model
@@ -52,11 +52,7 @@ class HorizonPlan(Plan):
         return super()._summary() | {"horizon": horizon, **figures, "targets": records(self._targets())}
 
     def _heading(self) -> str:
-        length = (
-            "an infinite horizon"
-            if math.isinf(self.horizon)
-            else f"{self.horizon:,.0f} period{'s' * (self.horizon > 1)}"
-        )
+        length = "an infinite horizon" if math.isinf(self.horizon) else counted(int(self.horizon), "period")
         return f"Optimal plan for the first period of {length} (method {self.method})"
 
     def _blocks(self) -> list[Block]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -20,7 +19,7 @@ from dcopt.program.window import core_values
 from dcopt.solving.ceilings import free_stock, no_maximum
 from dcopt.solving.general.closer import look_closer
 from dcopt.solving.general.modelled import ModelledSession
-from dcopt.solving.general.refinement import INTEGER_SECONDS, Outcome, OutOfTime, Session, run_to_optimum
+from dcopt.solving.general.refinement import Outcome, OutOfTime, Session, run_to_optimum
 
 PROBES = 3  # random steps, by which the size of a constraint's coefficients is measured
 
@@ -50,7 +49,7 @@ class Rewriter(ABC):
     def optimum(self) -> list[Solution]:
         """One solution for each part. The user's variables hold them afterwards."""
         session, effort = self.session, self.session.effort
-        deadline = time.perf_counter() + (effort.time_limit or (INTEGER_SECONDS if session.integer else math.inf))
+        deadline = time.perf_counter() + effort.seconds(session.integer)
         first: Session = session
         try:
             outcomes = run_to_optimum(session)
