@@ -139,10 +139,7 @@ def compare(
     if only_sampled:
         warnings += ("A cvar constraint has no exact optimum, so the reference is a plan from a larger sample.",)
 
-    routes = [
-        ("native", None),
-        *((name, backend) for name, solver in SOLVERS.items() for backend in solver.backends),
-    ]
+    routes = [("native", None), *((name, backend) for name, solver in SOLVERS.items() for backend in solver.backends)]
     plans, skipped, failed = [], {}, {}
     for name, backend in routes:
         if name in SOLVERS and not SOLVERS[name].installed:

@@ -56,11 +56,6 @@ def convergence(model: Model, *, sizes: Sequence[int] | None = None, repeats: in
             distance = np.mean([np.abs(plan.levels - exact.levels).max() for plan in plans])
             lost = np.mean([exact.objective - profit(at_arrival(model), plan.levels) for plan in plans])
             rows.append(
-                {
-                    "sampling": sampling,
-                    "samples": size,
-                    "distance": float(distance),
-                    "profit_lost": float(lost),
-                }
+                {"sampling": sampling, "samples": size, "distance": float(distance), "profit_lost": float(lost)}
             )
     return Convergence(repeats=repeats, _rows=rows)

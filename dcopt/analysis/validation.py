@@ -109,11 +109,7 @@ class Validation(Result):
         if trial := self.counterexample:
             worst = self.rows[self.trials.index(trial)] | {"rows": records(self._levels(trial))}
         facts = {key: getattr(self, key) for key in ("passed", "formula", "solver", "tolerance", "seed", "counts")}
-        return facts | {
-            "draws": len(self.trials),
-            "reasons": records(self._reasons()),
-            "counterexample": worst,
-        }
+        return facts | {"draws": len(self.trials), "reasons": records(self._reasons()), "counterexample": worst}
 
     def _heading(self) -> str:
         verdict = (

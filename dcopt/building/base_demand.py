@@ -141,10 +141,7 @@ def _sampled(
         by_size[samples.values.size.bit_length()].append(key)
     for owners in by_size.values():
         which = np.repeat(np.arange(len(owners)), [len(members[key]) for key in owners])
-        yield (
-            np.concatenate([members[key] for key in owners]),
-            Empirical.of([sets[key] for key in owners], which),
-        )
+        yield (np.concatenate([members[key] for key in owners]), Empirical.of([sets[key] for key in owners], which))
 
 
 def _samples(entry: Mapping[str, Any], read_samples: ReadSamples | None) -> Samples:

@@ -91,7 +91,4 @@ def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, 
 
 def _constraint(constraint: Constraint) -> dict[str, Any]:
     values = {each.name: getattr(constraint, each.name) for each in fields(constraint)}
-    return {
-        "kind": constraint.kind,
-        **{key: plain(value) for key, value in values.items() if value is not None},
-    }
+    return {"kind": constraint.kind, **{key: plain(value) for key, value in values.items() if value is not None}}

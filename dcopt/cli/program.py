@@ -38,10 +38,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("dcopt: error:", "\n  ".join(map(printable, str(error).split("\n  "))), file=sys.stderr)
         return error.exit_code
     except MemoryError:
-        print(
-            "dcopt: error: out of memory. Use fewer samples or paths, or split the catalogue.",
-            file=sys.stderr,
-        )
+        print("dcopt: error: out of memory. Use fewer samples or paths, or split the catalogue.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("dcopt: interrupted", file=sys.stderr)

@@ -102,10 +102,7 @@ class Simulation(Result):
             "±": [p.interval[1] - p.profit for p in plays],
         }
         if len(plays) > 1:
-            profits |= {
-                "loss": [each[0] for each in losses],
-                "loss_±": [each[2] - each[0] for each in losses],
-            }
+            profits |= {"loss": [each[0] for each in losses], "loss_±": [each[2] - each[0] for each in losses]}
         books = {"policy": list(self.plays)} | {
             key: [play.books[key] for play in plays] for key in (*_INCOME, *_OUTLAY)
         }
@@ -198,16 +195,12 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
             arriving = np.zeros(model.shape)
 
         served += np.mean(short + still_owed <= 1e-7 * np.abs(levels), axis=0)
-        wanted, missed, held = (
-            wanted + demand.mean(axis=0),
-            missed + short.mean(axis=0),
-            held + levels.mean(axis=0),
-        )
+        wanted = wanted + demand.mean(axis=0)
+        missed = missed + short.mean(axis=0)
+        held = held + levels.mean(axis=0)
         totals[period - 1], ending = levels.mean(axis=0).sum(axis=0), stock.sum(axis=1)
-        bands[period - 1, ::2], bands[period - 1, 1] = (
-            np.quantile(ending[:_BAND_PATHS], [0.1, 0.9], axis=0),
-            ending.mean(axis=0),
-        )
+        bands[period - 1, ::2] = np.quantile(ending[:_BAND_PATHS], [0.1, 0.9], axis=0)
+        bands[period - 1, 1] = ending.mean(axis=0)
     book("backlog_paid", periods + 1, model.price, owed)
     book("terminal_value", periods + 1, model.cost, stock)  # (7): leftovers are sold, and backlogs bought, at cost
 

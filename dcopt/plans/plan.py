@@ -177,17 +177,7 @@ class Plan(Stocking):
         return super()._arrays() | {"capacity_price": self.capacity_price}
 
     def _summary(self) -> dict[str, Any]:
-        keys = (
-            "status",
-            "method",
-            "backend",
-            "solver",
-            "formulation",
-            "samples",
-            "profit",
-            "objective",
-            "gap",
-        )
+        keys = ("status", "method", "backend", "solver", "formulation", "samples", "profit", "objective", "gap")
         return {key: getattr(self, key) for key in (*keys, "gap_bound", "parts", "order_cost", "constraints", "notes")}
 
     def _heading(self) -> str:

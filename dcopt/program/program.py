@@ -171,10 +171,8 @@ class Program:
         for rows in problem.rows:
             if "shortage" in rows.terms:
                 needed[rows.terms["shortage"].indices] = True
-        self._cuts, cuts = (
-            Cuts(problem.demand, np.flatnonzero(needed)),
-            max(self._per_round, 12) if cuts is None else cuts,
-        )
+        self._cuts = Cuts(problem.demand, np.flatnonzero(needed))
+        cuts = max(self._per_round, 12) if cuts is None else cuts
         if cuts * needed.sum() > MOST_CUTS:
             raise InputError(
                 f"{needed.sum():,} item-channel rows with {cuts:,} cuts each pass the limit of "

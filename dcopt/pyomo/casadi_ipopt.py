@@ -108,13 +108,7 @@ class CasadiIpopt:
         solved = results.solver.termination_condition == TerminationCondition.optimal
         results.solver.status = SolverStatus.ok if solved else SolverStatus.warning
         if solved:
-            _attach(
-                results,
-                variables,
-                found["x"].full().ravel(),
-                constraints,
-                -sense * found["lam_g"].full().ravel(),
-            )
+            _attach(results, variables, found["x"].full().ravel(), constraints, -sense * found["lam_g"].full().ravel())
             if load_solutions:
                 model.solutions.load_from(results)
         return results

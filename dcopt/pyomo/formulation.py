@@ -134,10 +134,8 @@ class PyomoFormulation(Formulation):
     def sure_variable(self, positions: Array) -> Any:
         """`sure` at true costs as one variable, so that its terms are not copied into each scenario."""
         if (key := positions.tobytes()) not in self._sums:
-            money, holder = (
-                float(self.program.problem.stakes.ravel()[positions].mean()) or 1.0,
-                pyo.Block(concrete=True),
-            )
+            money = float(self.program.problem.stakes.ravel()[positions].mean()) or 1.0
+            holder = pyo.Block(concrete=True)
             self.inner.add_component(f"sum_{len(self._sums)}", holder)
             total = self.sure(positions, self.model.at_true_costs.overage) / money
             low, high = compute_bounds_on_expr(total)

@@ -84,23 +84,15 @@ def _curve(figure: Figure, plan: Stocking, marks: Marks) -> None:
     levels = np.linspace(0, 1.6 * max(*(each.max() for each in marks.values()), model.demand.mean.max(), 1e-9), 200)
     axes.plot(levels, profit.profits(model, levels[:, None, None]).ravel())
     for name, each in marks.items():
-        axes.plot(
-            each[0, 0],
-            profit.profit(model, each),
-            "o",
-            markersize=9,
-            label=f"{name} ({amount(each[0, 0], 4)})",
-        )
+        axes.plot(each[0, 0], profit.profit(model, each), "o", markersize=9, label=f"{name} ({amount(each[0, 0], 4)})")
     axes.set(xlabel=f"{model.channels[0]} level (units)", ylabel=_profit_label(plan))
     axes.legend()
 
 
 def _totals(figure: Figure, plan: Stocking, marks: Marks) -> None:
     stock = "projected stock" if is_timed(plan.model) else "on hand"
-    axes, bars = (
-        figure.subplots(),
-        {stock: np.maximum(plan.projected, 0), "expected demand": plan.expected_demand} | marks,
-    )
+    axes = figure.subplots()
+    bars = {stock: np.maximum(plan.projected, 0), "expected demand": plan.expected_demand} | marks
     places, width = np.arange(len(plan.model.channels)), 0.8 / len(bars)
     for at, (name, values) in enumerate(bars.items()):
         axes.bar(places + (at + 0.5) * width - 0.4, values.sum(axis=0), width, label=name)
@@ -139,11 +131,7 @@ def _policy(figure: Figure, policy: Policy) -> None:
                 "",
                 levels,
                 state,
-                arrowprops={
-                    "arrowstyle": "->",
-                    "color": "0.35",
-                    "shrinkB": 6 if np.all(levels > state) else 1,
-                },
+                arrowprops={"arrowstyle": "->", "color": "0.35", "shrinkB": 6 if np.all(levels > state) else 1},
             )
     axes.plot(
         y1,

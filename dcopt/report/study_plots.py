@@ -31,19 +31,11 @@ def _plain_ticks(*axis: Any) -> None:
 
 def _convergence(figure: Figure, result: Convergence) -> None:
     figure.set_figheight(4)
-    labels = {
-        "distance": "distance from the optimum (units)",
-        "profit_lost": "true profit lost per period (money)",
-    }
+    labels = {"distance": "distance from the optimum (units)", "profit_lost": "true profit lost per period (money)"}
     for axes, (key, label) in zip(figure.subplots(1, 2), labels.items(), strict=True):
         for sampling in ("random", "stratified"):
             rows = [row for row in result.rows if row["sampling"] == sampling]
-            axes.loglog(
-                [row["samples"] for row in rows],
-                [max(row[key], _FLOOR) for row in rows],
-                "o-",
-                label=sampling,
-            )
+            axes.loglog([row["samples"] for row in rows], [max(row[key], _FLOOR) for row in rows], "o-", label=sampling)
         axes.set(xlabel="samples", ylabel=label)
         _plain_ticks(axes.xaxis, axes.yaxis)
         axes.grid(alpha=0.3)
@@ -167,12 +159,7 @@ def _claims(axes: Axes, rows: Rows) -> None:
 
 
 def _reproduction(figure: Figure, result: Reproduction) -> None:
-    painters = {
-        "table1": _levels_by_b1,
-        "figure1": _levels_by_b1,
-        "table3": _against_print,
-        "table4": _against_print,
-    }
+    painters = {"table1": _levels_by_b1, "figure1": _levels_by_b1, "table3": _against_print, "table4": _against_print}
     panels: list[Any] = [figure]
     if len(result.studies) > 1:
         figure.set_size_inches(9, 10.5)

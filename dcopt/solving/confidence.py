@@ -31,10 +31,8 @@ def solve_with_bound(model: Model, options: Options, confidence: float, replicat
     On fresh scenarios, their own optimum less the plan's value overestimates the true gap on average.
     """
     check_model(model)
-    confidence, replications = (
-        chance("confidence", confidence),
-        count("replications", replications, 2, 100_000),
-    )
+    confidence = chance("confidence", confidence)
+    replications = count("replications", replications, 2, 100_000)
     if not options.sampled:
         raise InputError("confidence bounds the error of a sampled plan. Use method 'saa', or leave it out.")
     for name, constraint in model.constraints.items():

@@ -169,10 +169,8 @@ def _nearest_limit(
     problem: Problem, constraints: Mapping[str, Constraint], name: str, seconds: float | None
 ) -> tuple[Side, float] | None:
     """The limit at which `name` fits with the other constraints, rounded so that it still does."""
-    constraint, others = (
-        constraints[name],
-        {other: each for other, each in constraints.items() if other != name},
-    )
+    constraint = constraints[name]
+    others = {other: each for other, each in constraints.items() if other != name}
     deadline = time.monotonic() + (seconds or _FIGURE_SECONDS)
     try:
         if constraint.grouped_by or not _feasible(problem, others, deadline):

@@ -142,11 +142,7 @@ def _propositions(settings: list[Figures]) -> list[dict[str, Any]]:
 
 
 def _spread(study: str, setting: int, runs: list[Figures]) -> list[dict[str, Any]]:
-    table = {
-        "figure1": {"kept": (printed.FIGURE1_KEPT,)},
-        "table3": printed.TABLE3,
-        "table4": printed.TABLE4,
-    }[study]
+    table = {"figure1": {"kept": (printed.FIGURE1_KEPT,)}, "table3": printed.TABLE3, "table4": printed.TABLE4}[study]
     rows = []
     for quantity, computed in runs[0].items():
         values = [figures[quantity] for figures in runs]

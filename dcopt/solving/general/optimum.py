@@ -59,9 +59,7 @@ def by_general(problem: Problem, route: Route, solver: Solver | None, options: O
     return conclude(problem, solution, replace(route, solver=ran[-1]))
 
 
-def _opener(
-    backend: str | None,
-) -> Callable[[Program, Mapping[str, Function], Solver | None, Effort], Session]:
+def _opener(backend: str | None) -> Callable[[Program, Mapping[str, Function], Solver | None, Effort], Session]:
     if backend == "pyomo":
         from dcopt.solving.general.via_pyomo import PyomoSession
 

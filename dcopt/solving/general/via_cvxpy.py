@@ -20,15 +20,7 @@ from dcopt.program.program import Program
 from dcopt.program.pull import Standing
 from dcopt.solving.general.dialects import refusal
 from dcopt.solving.general.modelled import ModelledSession
-from dcopt.solving.general.refinement import (
-    Effort,
-    Function,
-    OutOfTime,
-    Run,
-    function_report,
-    returned_by,
-    unbounded,
-)
+from dcopt.solving.general.refinement import Effort, Function, OutOfTime, Run, function_report, returned_by, unbounded
 from dcopt.solving.general.solvers import SOLVERS, Solver
 
 _STATUSES = {"optimal": cp.OPTIMAL, "feasible": cp.OPTIMAL_INACCURATE, "time_limit": cp.USER_LIMIT}

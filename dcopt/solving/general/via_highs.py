@@ -36,10 +36,8 @@ class HighsPart(Formulation):
     def __init__(self, program: Program, objective: dict[str, Array], *, real: bool = False) -> None:
         """Maximise `objective`, the gain per real unit of each named variable. `real` leaves all unscaled."""
         self._real = real
-        self.highs, self._widths = (
-            quiet_highs(),
-            {name: each.unit.size for name, each in program.variables.items()},
-        )
+        self.highs = quiet_highs()
+        self._widths = {name: each.unit.size for name, each in program.variables.items()}
         for name, each in program.variables.items():
             first, width = self.highs.getNumCol(), each.unit.size
             columns = np.arange(first, first + width, dtype=np.int32)

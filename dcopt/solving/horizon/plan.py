@@ -78,10 +78,8 @@ def check_horizon(model: Model, horizon: float) -> float:
 def solve_horizon(model: Model, horizon: float, grid: int | None) -> HorizonPlan:
     """Solve the recursion (7) to (13) from the model's stock on hand."""
     start, pair = time.perf_counter(), two_channel(model)
-    horizon, points = (
-        check_horizon(model, horizon),
-        count("grid", DEFAULT_GRID if grid is None else grid, 17, 2049),
-    )
+    horizon = check_horizon(model, horizon)
+    points = count("grid", DEFAULT_GRID if grid is None else grid, 17, 2049)
     fine = optimal_values(pair, horizon, points)
     grids, width = fine.rules[0].grids, len(model.channels)
     coarse = backward(pair, horizon, grids_for(pair, np.array([each[-1] for each in grids]), points // 2 + 1))

@@ -153,10 +153,8 @@ def backward(model: Model, horizon: float, grids: Grids, *, myopic: bool = False
         if (period - 1) % cycle:
             continue
         if before is not None and period > 1 and np.ptp(change := table - before) <= _SETTLED * stake:
-            factor, seasons_left = (
-                model.discount**cycle,
-                (period - 1) // cycle if math.isfinite(horizon) else math.inf,
-            )
+            factor = model.discount**cycle
+            seasons_left = (period - 1) // cycle if math.isfinite(horizon) else math.inf
             times = seasons_left if factor == 1 else factor * (1 - factor**seasons_left) / (1 - factor)
             added, error = times * float(change.mean()), times * float(np.ptp(change))
             break

@@ -71,10 +71,8 @@ class Stage:
     def __init__(self, model: Model, grids: tuple[Array, Array], future: Future | None = None) -> None:
         self._grids, self._future = grids, future
         self._matrix, self._mismatch = cover_matrix(model)[0], model.mismatch[0]
-        self._linear, self._constant = (
-            profit.linear_term(model)[0],
-            profit.constant_term(model, model.demand).sum(),
-        )
+        self._linear = profit.linear_term(model)[0]
+        self._constant = profit.constant_term(model, model.demand).sum()
         self._demands = [model.demand.take(np.array([at])) for at in (0, 1)]
         self._tops = np.minimum(model.capacity[0], [grid[-1] for grid in grids])
         on_orders, self._supply = order_limits(model), np.full(2, np.inf)
@@ -138,8 +136,6 @@ class Stage:
             tried = low[:, None] + (high - low)[:, None] * _POINTS
             gains = self.gain(*((tried, held) if channel == 0 else (held, tried)), penalised=True)
             best = np.argmax(gains, axis=1)
-            low, high = (
-                tried[lines, np.maximum(best - 1, 0)],
-                tried[lines, np.minimum(best + 1, _POINTS.size - 1)],
-            )
+            low = tried[lines, np.maximum(best - 1, 0)]
+            high = tried[lines, np.minimum(best + 1, _POINTS.size - 1)]
         return tried[lines, best], gains[lines, best]

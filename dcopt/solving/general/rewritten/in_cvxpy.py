@@ -88,10 +88,8 @@ def _scaled(constraints: list[Any], swaps: dict[int, Any]) -> list[tuple[Any, Ar
             excesses.append([np.asarray(each.expr.value, float) for each in plain])
     scaled = dict[int, tuple[Any, Array | float]]()
     for each, *probed, excess in zip(plain, *excesses, strict=True):
-        sizes, equal = (
-            np.maximum(*(np.abs(side.value) for side in each.args)),
-            isinstance(each, cp.constraints.Equality),
-        )
+        sizes = np.maximum(*(np.abs(side.value) for side in each.args))
+        equal = isinstance(each, cp.constraints.Equality)
         rounding, divisor = divisors(excess, np.abs(probed - excess).max(axis=0), sizes, equal=equal)
         left = cp.multiply(1 / divisor, each.expr - rounding)
         scaled[id(each)] = left == 0 if equal else left <= 0, divisor
