@@ -15,6 +15,9 @@ from dcopt.common.values import Array, refuse_symbol
 from dcopt.errors import InputError, RowError, hint, keyword, listing
 
 
+__all__ = ["Frame", "Source", "codes_in", "factorize", "is_empty", "repeated"]
+
+
 class _Unread(str):
     """A cell that its own table could not read as a number."""
 
