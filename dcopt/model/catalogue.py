@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, Self, SupportsInt
+from typing import Any, SupportsInt
 
 import numpy as np
 
@@ -165,16 +165,6 @@ class Catalogue(Tabular):
             raise InputError(f"the lead time of {first_row(self, unknown)[1]} is in days, but the model has no period.")
         return read_only(np.ceil(self.lead_time - 1e-9), int)
 
-    @property
-    def looks_ahead(self) -> bool:
-        """Whether leftovers are weighed by how long they will stay."""
-        return bool(self.lead_time.any()) if self.look_ahead is None else self.look_ahead
-
-    @property
-    def at_true_costs(self) -> Self:
-        """This model, unless it is one that the solvers see with the weight of looking ahead on its leftovers."""
-        return self
-
     @cached_property
     def margin(self) -> Array:
         """m = r − c."""
@@ -236,6 +226,11 @@ class Catalogue(Tabular):
             mean_base_demand=self.demand.mean,
             **{f"effect_{name}": self.stock_effect[:, :, at] for at, name in enumerate(self.channels)},
         )
+
+
+def looks_ahead(model: Catalogue) -> bool:
+    """Whether leftovers are weighed by how long they will stay."""
+    return bool(model.lead_time.any()) if model.look_ahead is None else model.look_ahead
 
 
 def season_lengths(model: Catalogue) -> Array:

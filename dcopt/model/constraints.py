@@ -228,7 +228,7 @@ class CVaR(Constraint):
 
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
         # Rockafellar and Uryasev: CVaR is the largest value of t − E(t − profit)+ / tail.
-        model, scenarios = problem.model.at_true_costs, problem.scenarios
+        model, scenarios = problem.at_true_costs, problem.scenarios
         assert scenarios is not None
         mask, n = chosen(model, self.where), scenarios.shape[-1]
         short, sure, cutoff, below = (f"{name}_{part}" for part in ("short", "sure", "cutoff", "below"))
@@ -253,7 +253,7 @@ class CVaR(Constraint):
 
     def values(self, problem: Setting, levels: Array) -> Array:
         assert problem.scenarios is not None
-        model, base = problem.model.at_true_costs, np.moveaxis(problem.scenarios, -1, 0)
+        model, base = problem.at_true_costs, np.moveaxis(problem.scenarios, -1, 0)
         each = profit.realised(model, levels, base, np.maximum(base - profit.cover(model, levels), 0))
         mask = chosen(model, self.where)
         totals = np.sort(each[:, mask].sum(axis=1) + problem.windfall(np.flatnonzero(mask)))

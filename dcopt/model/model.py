@@ -12,7 +12,7 @@ from dcopt.common.display import counted
 from dcopt.common.values import Array, Frozen
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, hint, located
-from dcopt.model.catalogue import Catalogue, Column, cycle, first_row, multipliers, season_lengths
+from dcopt.model.catalogue import Catalogue, Column, cycle, first_row, looks_ahead, multipliers, season_lengths
 from dcopt.model.constraints import as_constraint
 from dcopt.model.limit import Constraint
 from dcopt.model.scenarios import as_scenarios
@@ -118,7 +118,7 @@ def take_items(model: Model, items: Array, **changes: Any) -> Model:
         "columns": {name: Column(each.text[items], each.numbers[items]) for name, each in model.columns.items()},
         "doubts": {doubt: rows[items] for doubt, rows in model.doubts.items()},
         "constraints": {},
-        "look_ahead": model.looks_ahead or model.look_ahead,  # the default depends on items that may be left out
+        "look_ahead": looks_ahead(model) or model.look_ahead,  # the default depends on items that may be left out
     }
     for each in fields(model):
         value = getattr(model, each.name)

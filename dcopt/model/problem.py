@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from dcopt.common.values import Array, count, times
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, choose
-from dcopt.model.arrival.equivalent import Arrival, at_arrival, own_demand
+from dcopt.model.arrival.equivalent import Arrival, at_arrival, at_true_costs, own_demand
 from dcopt.model.arrival.paths import demand_in, stock_paths
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model, check_model
@@ -142,6 +142,11 @@ class Problem:
     @cached_property
     def demand(self) -> Demand:
         return self.model.demand if self.scenarios is None else Demand.from_scenarios(self.scenarios)
+
+    @property
+    def at_true_costs(self) -> Model:
+        """The model without the weight of looking ahead, which no single scenario's profit bears."""
+        return at_true_costs(self.model)
 
     @property
     def samples(self) -> int | None:

@@ -12,7 +12,7 @@ from dcopt.common.values import Array, times
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed, own_demand, weighs_leftovers
 from dcopt.model.arrival.look_ahead import lot_sizes, pays_only_over_life
-from dcopt.model.catalogue import arrivals, cycle, first_row
+from dcopt.model.catalogue import arrivals, cycle, first_row, looks_ahead
 from dcopt.model.model import Model
 
 FIRST_PERIOD_ONLY = "This plan ignores the later periods of the season. To allow for them, give a horizon."
@@ -48,7 +48,7 @@ def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]
                 f"costs {amount(model.underage.flat[at], 2)}. Set penalty to what it costs you beyond that."
             )
 
-    if model.integer and not given.looks_ahead:
+    if model.integer and not looks_ahead(given):
         unordered = (levels <= model.lowest) & (lot_sizes(model) <= model.capacity)
         if (idle := pays_only_over_life(model, own_demand(model), unordered)).any():
             yield (

@@ -137,7 +137,7 @@ class PyomoFormulation(Formulation):
             money = float(self.program.problem.stakes.ravel()[positions].mean()) or 1.0
             holder = pyo.Block(concrete=True)
             self.inner.add_component(f"sum_{len(self._sums)}", holder)
-            total = self.sure(positions, self.model.at_true_costs.overage) / money
+            total = self.sure(positions, self.program.problem.at_true_costs.overage) / money
             low, high = compute_bounds_on_expr(total)
             holder.total = pyo.Var(bounds=(None if low is None else low - 1, None if high is None else high + 1))
             holder.total.set_value(pyo.value(total, exception=False), skip_validation=True)

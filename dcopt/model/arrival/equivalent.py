@@ -17,7 +17,7 @@ from dcopt.demand.demand import Demand
 from dcopt.errors import NotApplicableError
 from dcopt.model.arrival.look_ahead import extra_overage
 from dcopt.model.arrival.projection import project
-from dcopt.model.catalogue import arrivals, first_row
+from dcopt.model.catalogue import arrivals, first_row, looks_ahead
 from dcopt.model.model import Model
 
 
@@ -36,7 +36,7 @@ class Arrival(Model):
         return read_only(self.holding + (1 - self.discount) * self.cost + self.extra_overage)
 
     @cached_property
-    def at_true_costs(self) -> Self:
+    def unweighed(self) -> Self:
         return replace(self, extra_overage=np.zeros(self.shape), constraints={}) if self.extra_overage.any() else self
 
     @cached_property
@@ -52,14 +52,14 @@ def is_timed(model: Model) -> bool:
 def at_arrival(model: Model) -> Model:
     """The model that is optimised: this one, unless it has lead times, stock on order, or looks ahead."""
     if "_arrival" not in vars(model):  # kept on the model, which never changes, as a cached property would be
-        differs = is_timed(model) or (model.looks_ahead and model.integer)
+        differs = is_timed(model) or (looks_ahead(model) and model.integer)
         vars(model)["_arrival"] = _equivalent(model) if differs else None
     return vars(model)["_arrival"] or model
 
 
 def at_true_costs(model: Model) -> Model:
     """The model at arrival, without the weight that looking ahead puts on leftovers."""
-    return at_arrival(model).at_true_costs
+    return arrival.unweighed if isinstance(arrival := at_arrival(model), Arrival) else arrival
 
 
 def own_demand(model: Model) -> Demand:
@@ -84,7 +84,7 @@ def _equivalent(model: Model) -> Arrival:
     timing = ("lead_time", "lead_days", "on_order", "on_order_total", "row_season", "look_ahead")
     kept: dict[str, Any] = {each.name: getattr(model, each.name) for each in fields(Model) if each.name not in timing}
     kept |= {"on_hand": projection.stock, "base_demand": projection.demand, "season": np.ones((1, model.shape[1]))}
-    extra = extra_overage(model, projection.own) if model.looks_ahead else np.zeros(model.shape)
+    extra = extra_overage(model, projection.own) if looks_ahead(model) else np.zeros(model.shape)
     return Arrival(
         **kept,
         source=model,
