@@ -148,6 +148,7 @@ def assemble(
         cleared = ordinary.write_down(layout, rows, backorder, number("discount", document["discount"], 0, 1))
         doubts = schedule.fields["doubts"]
         doubts[ordinary.CLEARANCE] = layout.spread(cleared) | doubts.get(ordinary.CLEARANCE, False)
+        further = further_columns(layout)
     schedule.fields |= {key: layout.spread(values) for key, values in rows.items()}
     effects, joint = _stock_effect(layout), "scenarios" in document
     demand, spent = assemble_demand(layout, read_samples, needed=demand_needed and not joint)

@@ -5,7 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from dcopt.building.layout import Layout
+from dcopt.common.cells import Cells
 from dcopt.common.values import Array
+from dcopt.model.catalogue import AS_WRITTEN
 
 CLEARANCE = "the price is far below cost, so nothing is ordered (capacity 0), and stock is valued at that price"
 
@@ -23,6 +25,7 @@ def write_down(layout: Layout, rows: dict[str, Array], backorder: Array, discoun
     """Change the rows whose profit would not be concave, in place, and say which they are.
 
     Such a row should never be ordered. Its stock is then worth what it sells for, not what it would cost to replace.
+    The table gets what is overwritten as further columns.
     """
     price, cost = rows["price"], rows["cost"]
     with np.errstate(invalid="ignore"):  # infinite numbers are refused later
@@ -32,5 +35,14 @@ def write_down(layout: Layout, rows: dict[str, Array], backorder: Array, discoun
         cleared &= layout.own("price") | layout.own("cost")
     if cleared.all() and cleared.size > 1:  # more likely, two columns are swapped
         return np.zeros(cleared.size, bool)
+    for key, name in AS_WRITTEN.items():
+        _keep(layout, name, rows[key], cleared & np.isfinite(rows[key]))
     cost[cleared], rows["capacity"][cleared] = price[cleared], 0
     return np.asarray(cleared)
+
+
+def _keep(layout: Layout, name: str, values: Array, rows: Array) -> None:
+    """Put these rows' values into a column, which a table that was saved before may have already."""
+    if rows.any():
+        kept = np.where(rows, values, layout.filled(name, [np.nan] * len(layout.channels)))
+        layout.table = layout.table.with_columns({name: Cells(name, kept)})

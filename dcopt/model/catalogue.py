@@ -30,6 +30,9 @@ NUMBER_KEYS = {
     "seen_min": 0.0,
     "seen_max": np.inf,
 }
+# The further columns that keep what a clearance price overwrites.
+AS_WRITTEN = {"cost": "cost_as_written", "capacity": "capacity_as_written"}
+
 _unset = partial(np.empty, 0)  # filled in once the model's shape is known
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcopt.common.values import Array
-from dcopt.model.catalogue import Catalogue, Column, labelled
+from dcopt.model.catalogue import AS_WRITTEN, Catalogue, Column, labelled
 from dcopt.model.selection import grouped
 
 _NO_SUPPLIER = "(no supplier)"
@@ -30,6 +30,7 @@ def order_list(model: Catalogue, orders: Array) -> dict[str, Array]:
     own = {
         f"{name} (item table)" if name in figures else name: column.text if name == supplier else _as_written(column)
         for name, column in model.columns.items()
+        if name not in AS_WRITTEN.values()  # they are about rows that order nothing
     }
     table = labelled(model, **own, **figures)
     rows = np.flatnonzero(table["order"] > 0)
