@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import itertools
 import logging
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from dcopt.common.display import Result, Table, amount, table_of
+from dcopt.common.display import Block, Result, Table, amount, table_of
 from dcopt.common.values import numbers
 from dcopt.errors import InfeasibleError, InputError, UnboundedError
 from dcopt.model.model import Model, check_model
@@ -19,6 +20,8 @@ from dcopt.plans.plan import Plan
 from dcopt.solving.solve import solve
 
 log = logging.getLogger("dcopt")
+
+_MOST_PRICES = 3  # of one constraint, in the printed table
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -51,6 +54,23 @@ class Sweep(Result):
                 row |= {f"shadow_price_{name}": each.shadow_price for name, each in plan.constraints.items()}
             rows.append(row)
         return table_of(rows)
+
+    def _blocks(self) -> list[Block]:
+        """A constraint with a limit for each of many groups gets one column, of how many of them bind."""
+        table, groups = dict(self._table()), defaultdict[str, list[str]](list)
+        for label in dict.fromkeys(label for plan in self.plans if plan for label in plan.constraints):
+            groups[label.partition("[")[0]].append(label)
+        for name, labels in groups.items():
+            if len(labels) > _MOST_PRICES:
+                for label in labels:
+                    del table[f"shadow_price_{label}"]
+                table[f"{name}_binds"] = [plan and _binding(plan, labels) for plan in self.plans]
+        return [table]
+
+
+def _binding(plan: Plan, labels: Sequence[str]) -> str:
+    reports = [plan.constraints[label] for label in labels if label in plan.constraints]
+    return f"{sum(each.binding for each in reports):,} of {len(reports):,}"
 
 
 def sweep(model: Model, path: str, values: Iterable[float], **options: Any) -> Sweep:

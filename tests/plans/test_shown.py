@@ -82,3 +82,12 @@ def test_hundreds_of_limits_show_the_tightest_and_each_constraint():
     assert "Of the other 189, 189 bind." in str(plan)
     assert re.search(r"\(191 others\) +191 +3,820 +22,920\n", str(plan))
     assert plan.order_cost == pytest.approx(24_000)
+
+
+def test_a_sweep_prints_one_column_for_many_groups():
+    caps = {"cap": dcopt.Linear(by="item", max=10)}
+    model = shop(items=items(5, mean=[5, 5, 40, 40, 80]), constraints=caps)
+    swept = dcopt.sweep(model, "constraints.cap.max", [-1, 20, 70, 200])
+    assert re.findall(r"(\d) of 5", repr(swept)) == ["3", "1", "0"]
+    assert "shadow price" not in repr(swept)
+    assert swept.rows[1]["shadow_price_cap[i4]"] > 0
