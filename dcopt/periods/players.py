@@ -10,15 +10,17 @@ from typing import Any
 import numpy as np
 
 from dcopt.common.display import amount
+from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, choose
-from dcopt.model.arrival.equivalent import is_timed
-from dcopt.model.catalogue import cycle, multipliers
+from dcopt.model.arrival.equivalent import at_arrival, is_timed
+from dcopt.model.catalogue import arrivals, cycle, multipliers
 from dcopt.model.model import Model, without_effects
 from dcopt.model.problem import Problem
 from dcopt.periods.batches import Batches
 from dcopt.plans.cautions import chance_of_negative_demand
 from dcopt.plans.levels import as_levels
+from dcopt.plans.plan import Stocking
 from dcopt.solving.horizon import recursion
 from dcopt.solving.horizon.plan import DEFAULT_GRID
 from dcopt.solving.horizon.stage import Rule, Stage, order_limits
@@ -52,7 +54,7 @@ def player_for(model: Model, policy: Any, periods: int) -> Player:
     if isinstance(policy, str):
         name = choose("policy", policy, POLICIES)
         return _named(without_effects(model) if name == "heuristic" else model, name, periods)
-    fixed = None if callable(policy) else as_levels(model, policy)
+    fixed = None if callable(policy) else _fixed_positions(model, policy)
 
     capacity = np.where(model.delay > 0, np.inf, model.capacity * (1 + 1e-9))  # stock on its way takes no room
 
@@ -73,6 +75,15 @@ def player_for(model: Model, policy: Any, periods: int) -> Player:
             "Your own policy is played as given: constraints, case packs and minimum orders are not enforced on it."
         )
     return player
+
+
+def _fixed_positions(model: Model, given: Any) -> Array:
+    """A plan's levels are stock on arrival, so it stands for the positions that its orders lead to."""
+    levels = as_levels(model, given)
+    columns = given.names if isinstance(given, Source) else getattr(given, "columns", ())
+    if not is_timed(model) or not (isinstance(given, Stocking) or "projected" in columns):
+        return levels
+    return np.asarray(levels - at_arrival(model).on_hand + position(model.on_hand, arrivals(model)))
 
 
 def _called(function: Callable[..., Any], stock: Array, due: Array, period: int) -> Array:

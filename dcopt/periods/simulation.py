@@ -128,7 +128,8 @@ def simulate(
 
     A policy is "optimal", "myopic" or "heuristic"; levels to order up to, in any form that `evaluate`
     takes; or a function of stock on hand, shaped (paths, items, channels), and the period, from 1.
-    With lead times, its stock and all levels are inventory positions, which count stock on order.
+    With lead times, its stock and all levels are inventory positions, which count stock on order. A plan
+    stands for the positions that its orders lead to.
     """
     check_model(model)
     periods, paths = count("periods", periods, 1, 1e6), count("paths", paths, 2)

@@ -106,3 +106,16 @@ def test_many_paths_play_rounded_packs_that_keep_the_limit_and_lose_little():
         assert np.sum(orders * model.cost, axis=(1, 2)).max() <= 700
         profits.append(sum(profit(model, levels) for levels in (stock[:paths] + orders)[:6]))
     assert 0.995 * profits[1] <= profits[0] <= 1.0001 * profits[1]
+
+
+def test_a_plan_is_played_at_the_position_that_its_order_leads_to(run, tmp_path):
+    shop = {"price": 10, "cost": 6, "holding": 1, "penalty": 9, "unmet": "backorder", "base_demand": dcopt.Poisson(20)}
+    model = dcopt.build(discount=0.99, channels={"shop": shop | {"lead_time": 3, "on_hand": 20, "on_order": [15, 15]}})
+    plan, size = dcopt.solve(model), {"periods": 8, "paths": 5}
+    best = dcopt.simulate(model, "myopic", **size).profit  # with backorders, that is a fixed position
+    for policy in (plan, plan.to_frame()):
+        assert dcopt.simulate(model, policy, **size).profit == pytest.approx(best)
+    dcopt.save(model, tmp_path / "model.toml")
+    dcopt.write(plan, tmp_path / "plan.csv")
+    flags = ["--levels", tmp_path / "plan.csv", "--periods", 8, "--paths", 5, "--format", "json"]
+    assert run("simulate", tmp_path / "model.toml", *flags).json["profit"] == pytest.approx(best)
