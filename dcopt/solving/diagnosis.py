@@ -229,14 +229,14 @@ def _bisected(
 def _impossible_order(problem: Problem) -> str:
     """With no constraint to blame, a backlog needs an order that pack, minimum and capacity forbid."""
     model = problem.model
-    for at in (model.on_hand < 0).ravel().nonzero()[0]:
-        owed, pack = -model.on_hand.flat[at], model.case_pack.flat[at]
+    for at in np.flatnonzero(model.on_hand < model.lowest):  # a backlog that is only expected need not be filled
+        owed, pack = model.lowest.flat[at] - model.on_hand.flat[at], model.case_pack.flat[at]
         order = max(owed, model.min_order.flat[at])
         order = math.ceil(order / pack - 1e-9) * pack if pack else order
-        if order - owed > model.capacity.flat[at]:
+        if (level := model.on_hand.flat[at] + order) > model.capacity.flat[at]:
             return (
                 f"the smallest order that fills the backlog of {model.label(at)} is {amount(order)}, "
-                f"so its capacity must be at least {amount(order - owed)}."
+                f"so its capacity must be at least {amount(level)}."
             )
     return "case packs and minimum orders conflict with capacities and stock on hand."
 

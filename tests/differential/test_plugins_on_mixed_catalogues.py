@@ -104,3 +104,15 @@ def test_the_big_m_leaves_room_for_what_the_model_asks(symbols, limit):
     plan = solved("refine-cvxpy", model)
     assert plan.levels[0, 0] > 9e4
     assert np.isclose(plan.profit, dcopt.solve(model).profit, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("solver", "status"), [("highs", "optimal"), ("clarabel", "feasible")])
+def test_an_objective_without_profit_says_when_it_cannot_see_a_stake(solver, status):
+    model = shop().with_constraints(promise=dcopt.ServiceLevel(min=0.5))
+    part = dcopt.cvxpy.formulate(model, cuts=16)
+    spend = cp.sum(cp.multiply(model.cost, part.level))
+    plan = dcopt.refine(cp.Problem(cp.Minimize(spend), part.constraints), part, solver=solver)
+    assert plan.status == status
+    assert any("item 'screw'" in note for note in plan.notes) == (status == "feasible")
+    seen = 2 if status == "optimal" else 1
+    assert plan.levels[:seen, 0] == pytest.approx([100_000, 10][:seen], rel=1e-6)  # the medians

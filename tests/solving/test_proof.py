@@ -122,3 +122,22 @@ def test_a_floor_that_holds_only_in_the_sample_gets_the_fresh_figure():
     assert true < 11_560
     easy = dcopt.solve(model.with_values({"r.min": 10_000}), samples=200)
     assert "holds on the scenarios" not in str(easy.warnings)
+
+
+def test_an_impossible_order_is_blamed_on_the_backlog_that_stands_today():
+    items = {"item": ["expected", "standing"], "on_hand": [0, -3]}
+    keys = {"price": 10, "cost": 6, "unmet": "backorder", "lead_time": 1, "case_pack": 50, "capacity": 10}
+    model = dcopt.build(discount=0.9, items=items, channels={"s": keys | {"base_demand": dcopt.Poisson(5)}})
+    with pytest.raises(dcopt.InfeasibleError, match=r"item 'standing'.* is 50, so its capacity must be at least 42"):
+        dcopt.solve(model)
+
+
+def test_each_run_of_highs_gets_its_own_time():
+    program = Program(Problem(shop([5, 7])))
+    session = HighsSession(program, program.objective, refinement.Effort())
+    session.run(10)
+    spent = session.part.highs.getRunTime()
+    assert spent > 0
+    session.run(10)
+    assert session.part.highs.getRunTime() >= spent  # its clock does go on
+    assert session.part.highs.getOptionValue("time_limit")[1] == 10 + spent
