@@ -58,4 +58,4 @@ def convergence(model: Model, *, sizes: Sequence[int] | None = None, repeats: in
             rows.append(
                 {"sampling": sampling, "samples": size, "distance": float(distance), "profit_lost": float(lost)}
             )
-    return Convergence(repeats=repeats, _rows=rows)
+    return Convergence(repeats=repeats, _rows=rows, warnings=model.warnings)

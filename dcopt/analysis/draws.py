@@ -61,6 +61,8 @@ def _shaken(model: Model, spread: float, rng: np.random.Generator) -> Model:
             table[key] = [
                 cell if cell is None else np.multiply(cell, f) for cell, f in zip(table[key], factors, strict=True)
             ]
+    if "scenarios" in document:
+        document["scenarios"] = document["scenarios"] * shake(np.ones((*model.shape, 1)))
     odds = shake(model.discount)
     return replace(
         assemble(document),

@@ -84,7 +84,8 @@ def evaluate(model: Model, levels: Any, *, seed: int = 0) -> Evaluation:
     except (InfeasibleError, UnboundedError) as error:
         warnings.append(f"There is no optimum to compare with: {error}")
     if optimum is not None and optimum.status != "optimal":
-        warnings.append(f"Regret is measured against a plan that may be {optimum.gap:.3%} short of the optimum.")
+        share = "" if optimum.gap is None else f"{optimum.gap:.3%} "
+        warnings.append(f"Regret is measured against a plan that may be {share}short of the optimum.")
     return Evaluation(
         model=model,
         levels=read_only(levels),

@@ -166,7 +166,9 @@ def validate(
         log.info("draw %d of %d", at, draws)
         trials.append(_try(formula, drawn, Options(solver=solver), tolerance))
     name = getattr(formula, "__name__", type(formula).__name__)
-    return Validation(formula=name, solver=solver, tolerance=tolerance, seed=seed, trials=tuple(trials))
+    return Validation(
+        formula=name, solver=solver, tolerance=tolerance, seed=seed, trials=tuple(trials), warnings=model.warnings
+    )
 
 
 def _try(formula: Formula, model: Model, options: Options, tolerance: float) -> Trial:

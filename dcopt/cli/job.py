@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import logging
+import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dcopt.cli import arguments
 from dcopt.cli.flags import Flag
-from dcopt.common.display import Result
+from dcopt.common.display import Result, printable
 from dcopt.errors import InputError, located
 from dcopt.files import models, orders, output, programs
 from dcopt.files.plans import read_plan
@@ -71,6 +72,11 @@ class Job:
                 output.check_target(models.item_table_path(path), (".csv",), self.reading.paths)
                 if model.base_demand.joint:
                     output.check_target(models.scenario_table_path(path), (".csv",), self.reading.paths)
+
+    def warn(self, warnings: Iterable[str]) -> None:
+        """For output that has no place for them."""
+        for warning in warnings:
+            print(f"Warning: {printable(warning)}", file=sys.stderr)
 
     def wrote(self, path: Path, content: str = "") -> None:
         log.warning("Wrote %s%s", path, content and f": {content}")

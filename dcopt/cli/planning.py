@@ -48,7 +48,8 @@ def example(job: Job) -> str:
 
 
 def export(job: Job) -> str:
-    programs.export(job.model(), job.flags.program, **job.given(*SAMPLING_OPTIONS))
+    programs.export(model := job.model(), job.flags.program, **job.given(*SAMPLING_OPTIONS))
+    job.warn(model.warnings)
     job.wrote(job.flags.program)
     return ""
 

@@ -56,8 +56,7 @@ def _run(arguments: Namespace) -> tuple[str, int]:
             writer(result, path)
             job.wrote(path)
     if arguments.format == "csv":
-        for warning in result.warnings:
-            print(f"Warning: {printable(warning)}", file=sys.stderr)
+        job.warn(result.warnings)
         text = csv_text(main_table(result))
     else:
         text = json_text(result) if arguments.format == "json" else f"{result}\n"

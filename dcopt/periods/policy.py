@@ -91,13 +91,13 @@ def policy(model: Model) -> Policy:
         raise NotApplicableError(f"the policy's regions cannot honour {on_orders[0]!r}, a limit on orders.")
     fresh = replace(model, on_hand=np.zeros(model.shape))
     wanted = np.maximum(2 * reach(fresh, 1), 1.2 * model.lowest[0])
-    result = Policy(model=model, _stage=Stage(model, grids_for(model, wanted, _POINTS)))
+    result = Policy(model=model, _stage=Stage(model, grids_for(model, wanted, _POINTS)), warnings=model.warnings)
     if not model.constraints:
         return result
     problem = Problem(fresh)
     if stuck := sum(bool(inspect(problem, levels[None])[1]) for levels in result(states_of(result))):
         warning = f"In {stuck} of the rows, stock on hand rules out a constraint; the levels come as close as they can."
-        return replace(result, warnings=(warning,))
+        return replace(result, warnings=(*model.warnings, warning))
     return result
 
 

@@ -190,3 +190,17 @@ def test_a_lead_time_changes_nothing_in_how_plans_are_judged():
     comparison = dcopt.compare(model, samples=300)
     assert comparison.passed
     assert 0 < comparison.sampling_error["profit_lost"] < 0.005 * plan.profit
+
+
+def test_draws_vary_a_models_own_scenarios():
+    model = dcopt.paper_model().with_demand([[[200, 300, 400], [350, 250, 150]]])
+    first, drawn = (trial.model.demand.scenarios for trial in dcopt.validate(model, draws=2).trials)
+    factors = drawn / first
+    assert np.ptp(factors, axis=2) == pytest.approx(0)
+    assert np.all((np.abs(factors - 1) > 1e-6) & (np.abs(factors - 1) <= 0.3))
+
+
+def test_regret_against_a_plan_with_no_known_gap(monkeypatch):
+    unproved = replace(dcopt.solve(dcopt.paper_model()), status="time_limit", gap=None)
+    monkeypatch.setattr("dcopt.analysis.evaluation.optimise", lambda *_: unproved)
+    assert "may be short of the optimum" in dcopt.evaluate(dcopt.paper_model(), [500, 300]).warnings[-1]

@@ -168,3 +168,27 @@ def test_channels_that_differ_only_by_a_slip_get_a_warning():
     items = {"item": ["a", "b"], "channel": ["store", "store."], "price": [2, 2], "cost": [1, 1], "mean": [1, 1]}
     items |= {"unmet": ["lost"] * 2, "distribution": ["poisson"] * 2}
     assert "'store' and 'store.' count as two" in dcopt.build(discount=0.9, items=items).warnings[0]
+
+
+def test_a_clearance_row_keeps_its_cost_and_capacity_through_saving(file, tmp_path):
+    file("items.csv", "item,distribution,mean,price,capacity\na,poisson,5,10,\nb,poisson,5,4,30\nc,poisson,5,10,\n")
+    dcopt.save(dcopt.load(file("model.toml", MODEL)), tmp_path / "saved.toml")
+    table = pd.read_csv(tmp_path / "saved.items.csv", index_col="item")
+    assert table.loc["b", ["cost", "capacity", "cost_as_written", "capacity_as_written"]].tolist() == [4, 0, 6, 30]
+
+    table.loc["c", ["price", "cost"]] = 2, 7
+    table.to_csv(tmp_path / "saved.items.csv")
+    model = dcopt.load(tmp_path / "saved.toml")
+    assert model.columns["cost_as_written"].numbers[1:, 0].tolist() == [6, 7]
+    assert model.warnings == ()
+    assert list(dcopt.solve(model).order_list()) == ["item", "channel", "on_hand", "order", "packs", "order_cost"]
+
+
+@pytest.mark.parametrize("words", [["export", "--output", "out.lp"], ["validate", "--draws", 1], ["policy"]])
+def test_no_command_skips_a_row_in_silence(words, file, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rows = ["a,store,poisson,5", "a,online,poisson,5", "b,store,poisson,many"]
+    file("items.csv", "\n".join(["item,channel,distribution,mean", *rows]))
+    model = file("model.toml", MODEL + MODEL[MODEL.index("[") :].replace("store", "online"))
+    ran = run(words[0], model, *words[1:], "--skip-bad-rows")
+    assert (ran.code, (ran.out + ran.err).count("Warning: Skipped")) == (0, 1)
