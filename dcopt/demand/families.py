@@ -358,11 +358,13 @@ class _Counts(Family):
         return np.asarray(self.mean * self._tail(n - 1, shift=1) - z * self._tail(n))
 
     def _quantile(self, p: Array) -> Array:
-        # SciPy's own inverses are not exact at the steps. So gallop from a normal guess, then bisect.
+        # SciPy's own inverses are not exact at the steps. So gallop from a guess, then bisect.
         p, *parameters = np.broadcast_arrays(p, *vars(self).values())
         each, wanted = type(self)(*(values.ravel() for values in parameters)), p.ravel()
-        score = special.ndtri(np.clip(wanted, 1e-15, 1 - 1e-15))
-        probe = np.maximum(np.floor(each.mean + np.sqrt(each._variance()) * score), 0)
+        scale = each._variance() / each.mean - 0.5  # of the shifted gamma distribution with the same three moments
+        shape = each._variance() / scale**2
+        guess = each.mean + scale * (special.gammaincinv(shape, np.clip(wanted, 1e-15, 1 - 1e-15)) - shape)
+        probe = np.maximum(np.round(guess), 0)
         below, above = np.full(wanted.size, -1.0), np.where(wanted > 0, np.inf, 0.0)
         rows, step = np.flatnonzero((wanted > 0) & (wanted < 1)), 1.0
         while rows.size:

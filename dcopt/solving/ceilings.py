@@ -47,6 +47,10 @@ def under_ceilings(problem: Problem, attempt: Attempt, *, enlarged: bool = False
         else:
             # Half way counts, since case packs, or an interior point's rounding, stop a level short.
             reached = artificial & (solution.levels >= ceiling / 2)
+            if before is not None and _fell(problem, before, solution):
+                return replace(before, status="feasible", shortfall=None)
+            if before is not None and solution.status != "optimal" and _no_gain(problem, before, solution):
+                return replace(before, status=solution.status, shortfall=None)
             if not reached.any():
                 return solution if enlarged else _trimmed(problem, solution, _idle(problem, solution.levels))
             if before is not None and _no_gain(problem, before, solution):
@@ -56,6 +60,7 @@ def under_ceilings(problem: Problem, attempt: Attempt, *, enlarged: bool = False
                     raise no_maximum(problem, uncapped)
                 if before is None and not enlarged and (endless := _endless(problem)).any():
                     raise no_maximum(problem, endless & uncapped if (endless & uncapped).any() else endless)
+            ceiling = np.maximum(ceiling, solution.levels)  # native raises some ceilings by itself
             before, size = solution, np.where(reached, np.maximum(size, ceiling * _GROWTH / 16), size)
         raises += 1
         ceiling = np.where(reached.any(axis=1, keepdims=True), np.minimum(ceiling * _GROWTH, model.highest), ceiling)
@@ -156,6 +161,12 @@ def _endless(problem: Problem) -> Array:
     part.highs.run()
     growing = part.highs.getObjectiveValue() > 1e-9 * problem.model.mismatch.mean()
     return np.asarray(growing & (part.values("level").reshape(none.shape) > 1e-6))
+
+
+def _fell(problem: Problem, before: Solution, after: Solution) -> bool:
+    """Whether higher ceilings gave a worse plan than its gap allows, so that the solver's proof cannot be trusted."""
+    earned = [profit.profit(problem.model, each.levels, problem.demand) for each in (before, after)]
+    return after.shortfall is not None and problem.gap(earned[0], earned[1] + after.shortfall) > 1e-6
 
 
 def _no_gain(problem: Problem, before: Solution, after: Solution) -> bool:

@@ -15,11 +15,13 @@ from dcopt.program.orders import working_ceiling
 from dcopt.solving.general.refinement import Effort
 from dcopt.solving.native.duals import duals_of
 from dcopt.solving.native.items import Gains
+from dcopt.solving.native.market import Market
 from dcopt.solving.native.prices import settle
 from dcopt.solving.native.response import best_levels
 from dcopt.solving.native.setup import is_coupled, is_shared, market_of, on_lots
 from dcopt.solving.native.whole.patience import Patience
 
+_MOST_RAISES = 6
 _MOST_WHOLE_CHANNELS = 10  # an item's branching doubles with each
 
 
@@ -41,26 +43,39 @@ def separable(problem: Problem) -> bool:
 
 
 def solve_native(problem: Problem, ceiling: Array, effort: Effort) -> Solution:
-    """The optimum with levels up to `ceiling`."""
-    start, shape = time.perf_counter(), problem.model.shape
-    market, unit = market_of(problem, ceiling)
-    status = "optimal"
-    if market.items.lots is None:
-        settled = settle(market)
-        levels, prices = settled.levels, settled.prices
-        shortfall = settled.bound - market.outcome(levels).profit.sum() if prices.any() else 0.0
+    """The optimum with levels up to `ceiling`. A whole plan that stays clear of that is optimal without it, too."""
+    start = time.perf_counter()
+    if problem.model.integer:
+        market, unit, prices, solution = _in_whole_lots(problem, ceiling, effort)
     else:
-        from dcopt.solving.native.whole.search import whole_plan
-
-        constant = float(profit.constant_term(problem.model, problem.demand).sum())
-        patience = Patience(effort, lambda value: problem.gap(constant + value + 1, constant + value))
-        levels, prices, shortfall = whole_plan(market, patience)
-        status = patience.status(shortfall, float(market.outcome(levels).profit.sum()))
-
-    duals, capacity_price = duals_of(problem, market, unit, prices, levels)
-    solution = Solution(levels.reshape(shape), status, max(float(shortfall), 0.0), duals, capacity_price)
-    solution.solve_seconds = time.perf_counter() - start
+        market, unit = market_of(problem, ceiling)
+        prices = (settled := settle(market)).prices
+        shortfall = settled.bound - float(market.outcome(settled.levels).profit.sum()) if prices.any() else 0.0
+        solution = Solution(settled.levels, shortfall=max(shortfall, 0.0))
+    solution.duals, solution.capacity_price = duals_of(problem, market, unit, prices, solution.levels)
+    solution.levels, solution.solve_seconds = solution.levels.reshape(ceiling.shape), time.perf_counter() - start
     return solution
+
+
+def _in_whole_lots(problem: Problem, ceiling: Array, effort: Effort) -> tuple[Market, Array, Array, Solution]:
+    """The market and its units, the prices, and the plan."""
+    from dcopt.solving.native.whole.headroom import cramped
+    from dcopt.solving.native.whole.search import whole_plan
+
+    highest, constant = problem.model.highest, float(profit.constant_term(problem.model, problem.demand).sum())
+    patience = Patience(effort, lambda value: problem.gap(constant + value + 1, constant + value))
+    for _ in range(_MOST_RAISES):
+        market, unit = market_of(problem, ceiling)
+        plan, raisable = whole_plan(market, patience.renewed()), (ceiling < highest).reshape(market.items.low.shape)
+        status = patience.status(plan.shortfall, float(market.outcome(plan.levels).profit.sum()))
+        tight = cramped(market, plan.settled, plan.loss, raisable).reshape(ceiling.shape)
+        # A plan near a ceiling goes back to the caller, who can tell whether profit rises for ever.
+        if not tight.any() or np.any(raisable & (plan.levels >= ceiling.reshape(raisable.shape) / 2)):
+            return market, unit, plan.settled.prices, Solution(plan.levels, status, plan.shortfall)
+        if status == "time_limit":
+            break
+        ceiling = np.where(tight, np.minimum(100 * ceiling, highest), ceiling)
+    return market, unit, plan.settled.prices, Solution(plan.levels, status, None)
 
 
 def rough_duals(problem: Problem, levels: Array) -> dict[str, Array]:
@@ -85,7 +100,7 @@ def furthest(problem: Problem, ceiling: Array, effort: Effort, limit: str | None
     from dcopt.solving.native.whole.search import whole_plan
 
     effort = replace(effort, mip_gap=1e-5 if limit else 1)
-    return whole_plan(market, Patience(effort, lambda _: 1 / scale))[0].reshape(ceiling.shape)
+    return whole_plan(market, Patience(effort, lambda _: 1 / scale)).levels.reshape(ceiling.shape)
 
 
 def best_from(problem: Problem, on_hand: Array) -> Array:

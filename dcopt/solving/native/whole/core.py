@@ -21,7 +21,9 @@ from dcopt.solving.native.items import clip
 from dcopt.solving.native.market import EXCESS, Market, Outcome
 from dcopt.solving.native.whole.choices import Options, Ranges
 
-_FINEST = 1e-7  # of the unit of loss; packs worth less count as fractions, and are rounded afterwards
+_MOST_PACKS = (
+    300_000  # in a range; HiGHS cannot count more reliably, so they go as fractions and are rounded afterwards
+)
 
 
 @dataclass(frozen=True)
@@ -73,14 +75,13 @@ class Core:
         items, gains, lots = market.items, market.priced(self._prices), market.items.lots
         assert lots is not None
         cover, short, span = times(items.matrix, start), items.shortage(start), ranges.high - ranges.low
-        whole = (lots.pack > 0) & (lots.pack * (gains.mismatch + np.abs(gains.linear)) > _FINEST * self._unit)
-        whole |= (lots.pack > 0) & (span < 1000 * lots.pack)
+        whole = (lots.pack > 0) & (span <= _MOST_PACKS * lots.pack)
         step, reach = np.where(whole, lots.pack, np.where(span > 0, span, 1) / 100), times(np.abs(items.matrix), span)
         ends = [
             np.where(whole, np.round((end - start) / step), (end - start) / step) for end in (ranges.low, ranges.high)
         ]
         moves = self._add_columns(-gains.linear * step, ends[0], ends[1], whole)
-        unit = np.where(reach > 0, reach / 100, 1)
+        unit = np.where(reach > 0, np.minimum(reach / 100, items.size), 1)
         shorts = self._add_columns(gains.mismatch * unit, -np.minimum(short, reach) / unit, reach / unit)
         self._ranges, self._moves, self._step = ranges, moves, step
         self._put(market.limit[:, :, None], moves, market.on_levels * step)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,21 +28,29 @@ from dcopt.solving.native.whole.steps import nearest, walk
 
 log = logging.getLogger("dcopt")
 _FIRST_CORE, _WALKERS, _NODES = 24, 500, 300
-_SMALL = 1e-3  # of the largest stake; items below it are planned again, with the larger ones held
+# Among up to so many items, those below this share of the largest stake are planned again, with the others held.
+_SMALL = {50: 0.03, 1000: 1e-3}
 _WIDE, _MANY_GROUPS = 0.25, 8  # among so many limits, one that covers this share of the items spans the others
 
 
-def whole_plan(market: Market, patience: Patience) -> tuple[Array, Array, float]:
-    """Levels that keep every limit, the dual prices, and how much more any such levels could earn."""
-    search = _Search(market, _settled(market, patience), patience, overall=True)
+class WholePlan(NamedTuple):
+    """Levels that keep every limit, and how much more any such levels could earn."""
+
+    levels: Array
+    shortfall: float
+    settled: Settlement
+    loss: float  # against the bound that the prices give
+
+
+def whole_plan(market: Market, patience: Patience) -> WholePlan:
+    """The best plan in whole lots that patience allows."""
+    search = _Search(market, settled := _settled(market, patience), patience, overall=True)
     search.run()
-    if search.plan is None:
-        raise (
-            OutOfTime("native")
-            if np.isfinite(search.least_loss)
-            else InfeasibleError("no whole orders meet the shared limits.")
-        )
-    return search.plan.levels, search.prices, search.shortfall
+    if search.plan is not None:
+        return WholePlan(search.plan.levels, search.shortfall, settled, search.loss)
+    if np.isfinite(search.least_loss):
+        raise OutOfTime("native")
+    raise InfeasibleError("no whole orders meet the shared limits.")
 
 
 def _settled(market: Market, patience: Patience) -> Settlement:
@@ -86,6 +95,7 @@ class _Search:
             return
         self._next_loss = self.choices.next_loss()
         self._try(self.mixed)
+        self.patience = self.patience if self._overall else self.patience.renewed()
         if len(blocks := _blocks(self.market)) > 1 or (blocks and blocks[0][0].size < self.market.stakes.size):
             self._by_blocks(blocks)
         self._by_cores()
@@ -232,7 +242,7 @@ class _Search:
             return
         market = self.market.holding(outcome, free)
         with suppress(InfeasibleError, Unsettled):
-            search = _Search(market, _settled(market, self.patience), self.patience.renewed())
+            search = _Search(market, _settled(market, self.patience), self.patience)
             search._keep(outcome.take(free))
             search.run()
             if search.plan is not None:
@@ -243,8 +253,9 @@ class _Search:
     def _small_items(self) -> None:
         """A gap on total profit cannot see small items, so they get what the large ones have left."""
         stakes = self.market.stakes
-        if self.plan is not None and stakes.size <= 1000:
-            self._again(self.plan, np.flatnonzero(stakes < _SMALL * stakes.max()))
+        small = next((share for most, share in _SMALL.items() if stakes.size <= most), 0)
+        if self.plan is not None and self.loss > 0:
+            self._again(self.plan, np.flatnonzero(stakes < small * stakes.max()))
 
 
 def _lowest(values: Array, count: int) -> Array:
