@@ -230,3 +230,8 @@ def test_the_myopic_player_is_the_solver_on_every_path(items, limit):
 
     played = dcopt.simulate(model, "myopic", periods=4, paths=8, against={"solver": by_solver})
     assert played.plays["myopic"].profits == pytest.approx(played.plays["solver"].profits, rel=1e-5)
+
+
+def test_a_horizon_plan_is_optimal_up_to_its_grid():
+    plan = dcopt.solve(dcopt.paper_model(), horizon=2, grid=17)
+    assert (plan.status, plan.gap, plan.warnings) == ("optimal", None, ())

@@ -91,10 +91,11 @@ def solve_horizon(model: Model, horizon: float, grid: int | None) -> HorizonPlan
     stock_worth = float(np.sum(model.cost * model.on_hand))  # (10): V = V+ + c·x
     value = fine.at(levels) + stock_worth
     shown = int(min(horizon, _MOST_TARGETS)) if math.isfinite(horizon) else len(pair.season)
-    plan = conclude(Problem(model), Solution(levels[None, :width], shortfall=None), Route("recursion"))
+    plan = conclude(Problem(model), Solution(levels[None, :width]), Route("recursion"))
     common: dict[str, Any] = {each.name: getattr(plan, each.name) for each in fields(plan)}
     common["warnings"] = tuple(warning for warning in plan.warnings if warning != FIRST_PERIOD_ONLY)
     common["objective"], common["solve_seconds"] = value, time.perf_counter() - start
+    common["gap"] = None  # the grid's errors stand in its place
     return HorizonPlan(
         **common,
         horizon=horizon,
