@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
@@ -10,11 +11,14 @@ import numpy as np
 
 from dcopt.building.columns import label_columns
 from dcopt.building.schedule import SCHEDULE_COLUMNS, channel_keys, still_plain, table_columns
+from dcopt.common.cells import objects
 from dcopt.common.display import plain, table_of
 from dcopt.errors import keyword
 from dcopt.model.catalogue import NUMBER_KEYS, labelled, unmet_words
 from dcopt.model.limit import Constraint
 from dcopt.model.model import Model
+
+_PLAIN = re.compile(r"\+?\d+(\.\d*)?([eE]\d+)?")
 
 
 def to_document(model: Model) -> dict[str, Any]:
@@ -71,8 +75,8 @@ def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, 
             continue
         text, values = column.text[model.present], column.numbers[model.present]
         # Quantities lose their file's own separators and signs here. Codes, such as 007 or 1.10, stay as written.
-        codes = name in labels or np.any(np.isnan(values) & (text != "")) or all(cell.isdigit() for cell in text)
-        table[name] = text if codes else values
+        codes = name in labels or np.any(np.isnan(values) & (text != ""))
+        table[name] = text if codes else objects(list(map(_portable, text, values.tolist())))
     table |= table_columns(model, channels)
     if model.base_demand.joint:
         return table
@@ -87,6 +91,11 @@ def _item_table(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, 
         pairs = zip(demand["chances"], table["chances"], strict=True)
         demand["chances"] = [own if cell is None else cell for cell, own in pairs]
     return table | demand
+
+
+def _portable(cell: str, value: float) -> str | float:
+    """A cell as it was written, if any table reads that as the same number."""
+    return cell if not cell or (_PLAIN.fullmatch(cell) and float(cell) == value) else value
 
 
 def _constraint(constraint: Constraint) -> dict[str, Any]:

@@ -192,3 +192,15 @@ def test_no_command_skips_a_row_in_silence(words, file, run, tmp_path, monkeypat
     model = file("model.toml", MODEL + MODEL[MODEL.index("[") :].replace("store", "online"))
     ran = run(words[0], model, *words[1:], "--skip-bad-rows")
     assert (ran.code, (ran.out + ran.err).count("Warning: Skipped")) == (0, 1)
+
+
+def test_codes_keep_their_spelling_and_quantities_their_value(file, tmp_path):
+    file("items.csv", "item;distribution;mean;barcode;volume\na;poisson;5,5;0012345678905;1,25\nb;poisson;5;;1.000,5\n")
+    german = dcopt.load(file("model.toml", MODEL))
+    items = {"item": ["a", "b"], "distribution": ["poisson"] * 2, "mean": [5, 5], "barcode": ["1.10", "12E3"]}
+    coded = dcopt.build(discount=0.9, channels=STORE, items=items | {"volume": [1.25, 1000.5]})
+    for model, codes in ((german, ["0012345678905", ""]), (coded, items["barcode"])):
+        dcopt.save(model, tmp_path / "saved.toml")
+        for again in (dcopt.load(tmp_path / "saved.toml"), model.with_values({"discount": 0.95})):
+            assert dcopt.solve(again).order_list()["barcode"].tolist() == codes
+            assert again.columns["volume"].numbers.ravel().tolist() == [1.25, 1000.5]
