@@ -29,15 +29,18 @@ DEMAND_COLUMNS = ("distribution", *dict.fromkeys(key for keys in PARAMETERS.valu
 PARAMETERS["quantiles"] = ["chances", "values"]  # `chances` is an ordinary column, except for such rows
 
 
-def assemble_demand(layout: Layout, read_samples: ReadSamples | None, *, needed: bool) -> tuple[Demand, list[str]]:
+def assemble_demand(
+    layout: Layout, read_samples: ReadSamples | None, *, needed: bool, joint: bool
+) -> tuple[Demand, list[str]]:
     """The demand of every item and channel, zero where there is none, and the further columns that it has used up."""
     entries = [
         _entry(f"channels.{name}.base_demand", keys.get("base_demand")) for name, keys in layout.defaults.items()
     ]
     kinds = layout.words("distribution", [entry.get("distribution", "") for entry in entries], PARAMETERS)
-    if needed and (kinds == "").any():
+    if not joint and (kinds == "").any():
         for name in quantile_columns(layout.table):
             kinds[(kinds == "") & layout.own(name)] = "quantiles"
+    if needed and not joint:
         example = ', such as base_demand = { distribution = "normal", mean = 100, sd = 20 }, or use `dcopt fit`'
         layout.refuse_missing(kinds == "", "distribution" if layout.from_table else "base_demand", example)
 

@@ -151,7 +151,7 @@ def assemble(
         further = further_columns(layout)
     schedule.fields |= {key: layout.spread(values) for key, values in rows.items()}
     effects, joint = _stock_effect(layout), "scenarios" in document
-    demand, spent = assemble_demand(layout, read_samples, needed=demand_needed and not joint)
+    demand, spent = assemble_demand(layout, read_samples, needed=demand_needed, joint=joint)
     further = [name for name in further if name in named or name not in spent]
     if joint and states_demand(layout):
         schedule.warnings.append("The model has scenarios, so the distributions that it also gives are not used.")

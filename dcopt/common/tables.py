@@ -14,8 +14,6 @@ from dcopt.common.headers import look_alikes
 from dcopt.common.values import Array, refuse_symbol
 from dcopt.errors import InputError, RowError, hint, keyword, listing
 
-__all__ = ["Frame", "Source", "codes_in", "factorize", "is_empty", "repeated"]
-
 
 class _Unread(str):
     """A cell that its own table could not read as a number."""

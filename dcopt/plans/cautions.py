@@ -92,7 +92,9 @@ def _doubted_data(given: Model, model: Model, levels: Array) -> Iterator[str]:
 
     slack = 1e-6 * np.abs(levels)
     above = (levels > model.seen_max + slack) & (levels > model.lowest)  # stock that is there already is no choice
-    if (unseen := (np.maximum(levels, 0) < model.seen_min - slack) | above).any():
+    below = np.maximum(levels, 0) < model.seen_min - slack
+    below &= (levels > model.lowest) | model.stock_effect.any(axis=1)  # else nothing rests on demand at that level
+    if (unseen := below | above).any():
         at, name = first_row(model, unseen)
         yield (
             f"The level {amount(levels.flat[at])} of {name} is outside the stock levels that the fit saw, "

@@ -13,11 +13,12 @@ from matplotlib.ticker import MaxNLocator
 
 from dcopt.analysis.evaluation import Evaluation
 from dcopt.analysis.landscape import landscape
-from dcopt.common.display import amount
+from dcopt.common.display import amount, heading_of
 from dcopt.common.values import Array
 from dcopt.fitting.result import Fit
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import at_arrival, is_timed, weighs_leftovers
+from dcopt.model.catalogue import labelled
 from dcopt.periods.policy import Policy, rule_of, states_of
 from dcopt.periods.simulation import Simulation
 from dcopt.plans.plan import Stocking
@@ -179,7 +180,9 @@ def _simulation(figure: Figure, result: Simulation) -> None:
 
 
 def _fit(figure: Figure, fit: Fit) -> None:
-    axes, effects = figure.subplots(), [each for each in fit.effects if each["estimate"] is not None]
+    if not (effects := [each for each in fit.effects if each["estimate"] is not None]):
+        return _fitted_demand(figure, fit)
+    axes = figure.subplots()
     shown = (
         sorted(effects, key=lambda each: -abs(each["effect"]))[:_MOST_EFFECTS]
         if len(effects) > _MOST_EFFECTS
@@ -195,9 +198,23 @@ def _fit(figure: Figure, fit: Fit) -> None:
         [f"{p}{e['stock_of']} stock on {e['channel']} demand" for p, e in zip(prefixes, shown, strict=True)],
     )
     axes.axvline(0, color="black", linewidth=0.8)
-    axes.set(xlabel="units of demand per unit of stock", ylim=(max(len(shown), 1) - 0.5, -0.5))
-    title = f"Stock effects with {fit.confidence * 100:g}% intervals (grey: set to zero)"
-    axes.set_title(title if shown else "The history cannot tell any stock effect")
+    axes.set(xlabel="units of demand per unit of stock", ylim=(len(shown) - 0.5, -0.5))
+    axes.set_title(f"Stock effects with {fit.confidence * 100:g}% intervals (grey: set to zero)")
+    return None
+
+
+def _fitted_demand(figure: Figure, fit: Fit) -> None:
+    axes, model = figure.subplots(), fit.model
+    low, high = model.demand.quantile(np.array([0.1, 0.9])[:, None, None])
+    table = labelled(model, mean=model.demand.mean, low=low, high=high)
+    rows = np.argsort(-table["mean"], kind="stable")[:_MOST_EFFECTS]
+    places, names = np.arange(rows.size), (table["item"] + ": " if len(model.items) > 1 else "") + table["channel"]
+    axes.hlines(places, table["low"][rows], table["high"][rows], linewidth=2)
+    axes.plot(table["mean"][rows], places, "o")
+    axes.set_yticks(places, names[rows])
+    axes.set(xlabel="units per period (mean, 10-90%)", xlim=(0, None), ylim=(rows.size - 0.5, -0.5))
+    largest = f", the largest {rows.size} rows" if rows.size < names.size else ""
+    axes.set_title(f"{heading_of(fit)}{largest}\nThe history cannot tell any stock effect")
 
 
 PAINTERS: dict[type, Callable[[Figure, Any], None]] = {

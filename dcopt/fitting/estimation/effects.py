@@ -17,6 +17,7 @@ _PERIODS_PER_CONTROL = 3
 _FALSE_ALARM = 0.01  # the chance that an item with no true effect gets one
 _REPELLING = -5  # standard errors, from which a channel's stock may count against its own demand
 NOISE = "it could be noise"
+UNLIKELY = f"stock seldom drives its own demand away, so that takes {-_REPELLING} standard errors"
 
 
 @dataclass(frozen=True)
@@ -87,6 +88,8 @@ def settle(estimates: Mapping[int, Estimate], channels: int, credible: Mapping[i
                 kept[of] = None
             elif (of, of) in strong and scores[of, of] > 0 and scores[to, of] < -1:
                 kept[of] = "weak, but kept to offset that stock's own effect"
+        if _REPELLING < each.effects[to].score < -special.ndtri(0.975):
+            each.effects[to] = replace(each.effects[to], reason=UNLIKELY)
         each.keep(kept)
 
 

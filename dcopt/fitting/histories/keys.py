@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
+from dcopt.common.cells import factorize
 from dcopt.common.faults import BadRows
 from dcopt.common.headers import TOTAL, synonyms
-from dcopt.common.tables import Source, factorize
+from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, choose, hint, keyword
 from dcopt.fitting.histories.calendar import DAY

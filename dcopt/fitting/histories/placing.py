@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcopt.common.tables import Source, factorize
+from dcopt.common.cells import factorize
+from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.fitting.histories.history import Control

@@ -23,6 +23,7 @@ from dcopt.fitting.histories.placing import Placing, read_control
 from dcopt.fitting.histories.prices import for_items, positions_of, read_prices
 from dcopt.fitting.histories.summing import ends_early, summed, whole_periods
 from dcopt.model.model import Model
+from dcopt.model.timing import days_in
 from dcopt.reading.options import PathLike, Reading
 
 _CLOSING = re.compile(r"closing|(?<![a-z])(end(ing)?|eod)(?![a-z])")
@@ -33,6 +34,10 @@ def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], read
     """The history in a file or a table, matched to a price list."""
     notes: list[str] = []
     prices, stated = read_prices(model, reading)
+    if form.every and prices.period not in (None, form.every):
+        raise InputError(f"--every is {form.every}, but {_stated(prices.period)} Leave out --every, or change period.")
+    if prices.base_demand.joint and prices.present.sum() > 1:
+        notes.append("Each row is fitted on its own, so the correlation in the model's scenarios is not kept.")
     given = {"sales": history, "stock": form.stock, "in_stock": form.in_stock}
     tables = {
         name: open_history(each, "the history" if name == "sales" else f"the table of {name}", reading)
@@ -63,11 +68,15 @@ def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], read
     return _gathered(placed, prices, stated, form, notes)
 
 
+def _stated(period: str | None) -> str:
+    return f'the model has period = "{period}", in which its costs, lead times and limits are stated.'
+
+
 def _gathered(placed: Mapping[str, Placed], prices: Model, stated: Array, form: Form, notes: list[str]) -> History:
     sales, at = placed["sales"]
     # Rows of other items still show when the shop was open, and until when the history runs.
     past = sales.days <= sales.days[~np.isnan(sales.values["sales"])].max()
-    rows, length, calendar, count = _periods(sales, at, past, form.every, notes)
+    rows, length, calendar, count = _periods(sales, at, past, form.every or prices.period, prices.period, notes)
     missing = form.missing or ("zero" if sales.lines else None)
     positions = np.flatnonzero(np.bincount(at[at >= 0]))
     series = np.full(prices.present.size + 1, -1)
@@ -118,17 +127,20 @@ def _gathered(placed: Mapping[str, Placed], prices: Model, stated: Array, form: 
 
 
 def _periods(
-    sales: Entries, positions: Array, past: Array, every: str | None, notes: list[str]
+    sales: Entries, positions: Array, past: Array, every: str | None, stated: str | None, notes: list[str]
 ) -> tuple[Calendar, int, Calendar, int]:
-    """The rows' own periods and their number, and then those of the history."""
+    """The rows' own periods and their number, and then those of the history. `stated` is the model's."""
     days = np.unique(sales.days[past])
     rows = rhythm(days, np.diff(days).astype(int) if sales.lines else _gaps(sales, positions, past))
     if sales.lines and (rows.days < 7 or (days.size < 5 and every != rows.period)):
         rows = Calendar(days[0], 1)
+    if stated and (days_in(stated) or 0) < (days_in(rows.period) or 0) - 0.5:
+        raise InputError(f"{sales.table.title} has rows by {rows.period}, but {_stated(stated)} Change period.")
     length = int(rows.index(days[-1], nearest=True)) + 1
     calendar, count = whole_periods(every, rows, days, notes) if every and every != rows.period else (rows, length)
     if sales.lines:
-        notes.append(f"The rows are summed by {calendar.period}{'' if every else ', as order lines. See --every'}.")
+        if not every:
+            notes.append(f"The rows are summed by {calendar.period}, as order lines. See --every.")
         if calendar.days == 1 and past.all() and ends_early(sales.table, sales.days):
             notes.append(f"The last day, {days[-1]}, is only partly covered, and is left out.")
             count = length = length - 1
