@@ -8,7 +8,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dcopt.building.base_demand import DEMAND_COLUMNS
+from dcopt.building.base_demand import DEMAND_COLUMNS, PARAMETERS
 from dcopt.building.layout import Layout
 from dcopt.building.schedule import SCHEDULE_COLUMNS
 from dcopt.common.headers import look_alikes
@@ -16,6 +16,8 @@ from dcopt.common.values import read_only
 from dcopt.errors import InputError, hint, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, Column
 from dcopt.model.limit import Constraint
+
+_RECOMMENDED = re.compile("rrp|msrp|list_?price")
 
 
 def _known_columns(layout: Layout) -> list[str]:
@@ -57,13 +59,24 @@ def column_of(layout: Layout, name: str, constraints: Mapping[str, Constraint]) 
     return Column(read_only(text, object), read_only(layout.spread(values, np.nan)))
 
 
+def _idle_parameters(layout: Layout) -> set[str]:
+    """Those of the distributions that no row or channel names."""
+    named = layout.table.spellings("distribution")[0] if "distribution" in layout.table.names else []
+    for keys in layout.defaults.values():
+        entry = keys.get("base_demand")
+        named.append(str(entry.get("distribution") if isinstance(entry, Mapping) else getattr(entry, "name", "")))
+    return set(DEMAND_COLUMNS) - {"distribution", *(key for name in named for key in PARAMETERS.get(keyword(name), ()))}
+
+
 def likely_slips(layout: Layout, further: list[str], used: list[str]) -> list[str]:
     """Warnings about what is allowed in an item table but looks like a slip."""
-    free = [name for name in further if name not in used]
+    # A price list needs a price from somewhere, so a recommended one beside it is no slip.
+    free = [name for name in further if name not in used and not _RECOMMENDED.fullmatch(name)]
+    idle = _idle_parameters(layout)
     meant = {
         name: key
         for key in _known_columns(layout)[::-1]
-        if key not in layout.table.names
+        if key not in layout.table.names and key not in idle
         for name in look_alikes(key, free)
     }
     doubts = [

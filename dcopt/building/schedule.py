@@ -8,6 +8,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
@@ -18,7 +19,7 @@ from dcopt.common.cells import factorize, is_empty
 from dcopt.common.values import Array, number, numbers, refuse_symbol
 from dcopt.errors import InputError, choose
 from dcopt.model.model import Model
-from dcopt.model.timing import days_in, in_words
+from dcopt.model.timing import days_in, in_words, is_spelt_out
 
 SCHEDULE_COLUMNS = ("lead_time", "on_order", "season", "fit_doubts")
 _BETWEEN_DOUBTS = " | "
@@ -72,11 +73,15 @@ def _stated(model: Model, key: str) -> bool:
 def read_schedule(layout: Layout, labels: Collection[str], *, has_period: bool, period_needed: bool) -> Schedule:
     """`labels` are the columns that constraints name. A price list needs no period, since a fit gives it one."""
     schedule = Schedule()
+
     # With no period, "2 weeks" in a column that a constraint chooses by is a label, as it always was.
-    days_are_labels = period_needed and not has_period and "lead_time" in labels
+    # So is "2w" in any column, with a warning.
+    def is_label(cell: str) -> bool:
+        return period_needed and not has_period and ("lead_time" in labels or not is_spelt_out(cell))
+
     found = {}
     for key in _EXPECTED:
-        entries, codes, other = _entries(layout, key, days_are_labels)
+        entries, codes, other = _entries(layout, key, is_label)
         found[key] = entries, codes
         if other.any():
             row = int(np.argmax(other))
@@ -113,7 +118,7 @@ def _single(entry: Entry) -> float:
     return entry if isinstance(entry, float) else 0.0
 
 
-def _entries(layout: Layout, key: str, days_are_labels: bool) -> tuple[list[Entry], Array, Array]:
+def _entries(layout: Layout, key: str, is_label: Callable[[str], bool]) -> tuple[list[Entry], Array, Array]:
     """The distinct entries, the one that each row has, and the rows whose cells hold other text."""
     entries = [None if key == "season" else _default(key, name, keys) for name, keys in layout.defaults.items()]
     if key not in layout.table.names:
@@ -126,7 +131,7 @@ def _entries(layout: Layout, key: str, days_are_labels: bool) -> tuple[list[Entr
         cell if value != value or _spaced(cell) else value for cell, value in zip(listed, values.tolist(), strict=True)
     )
     own = [_read(key, cell) for cell in cells]
-    own = [None if days_are_labels and isinstance(entry, str) else entry for entry in own]
+    own = [None if isinstance(entry, str) and is_label(cell) else entry for entry, cell in zip(own, cells, strict=True)]
     unread = np.array([entry is None for entry in own])[codes]
     other = unread & np.array([not is_empty(cell) and cell != () for cell in cells])[codes]
     return entries + own, np.where(unread, layout.channel_of, codes + len(entries)), other
@@ -140,6 +145,8 @@ def _spaced(cell: object) -> bool:
 def _hashable(cell: Any) -> Any:
     if type(cell) is float:
         return cell if cell == cell else ""
+    if isinstance(cell, timedelta):
+        return str(cell)
     refuse_symbol("a cell of the item table", cell)
     return tuple(cell) if isinstance(cell, list | np.ndarray) else "" if is_empty(cell) else cell
 
@@ -158,6 +165,7 @@ def _default(key: str, channel: str, keys: Mapping[str, Any]) -> Entry:
 def _read(key: str, cell: Any) -> Entry:
     if key == "lead_time" and isinstance(cell, str) and (days := days_in(cell)) is not None:
         return in_words(days)
+    cell = cell.replace(";", " ") if isinstance(cell, str) else cell
     parts = cell.split() if isinstance(cell, str) else cell if isinstance(cell, tuple) else [cell]
     try:
         values = tuple(float(part) for part in parts if isinstance(part, str | Real) and not isinstance(part, bool))

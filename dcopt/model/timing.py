@@ -9,15 +9,28 @@ from dcopt.errors import InputError
 MOST_PERIODS = 1000  # of a lead time
 _DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12}
 _LENGTH = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))?\s*(day|week|month)s?", re.IGNORECASE)
+_SHORT = re.compile(r"(\d+\.?\d*|\.\d+)\s*(d|w|wk|mo|mth|h|hr|hour)s?\.?", re.IGNORECASE)
+_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)")  # as Python and pandas write a duration
+
+
+def is_spelt_out(words: str) -> bool:
+    """Whether these are days, weeks or months in full."""
+    return bool(_LENGTH.fullmatch(words.strip()))
 
 
 def days_in(words: str) -> float | None:
     """The days in "week" or "10 days", or None if the words are no length of time.
 
-    >>> days_in("2 weeks"), days_in("soon")
-    (14.0, None)
+    >>> days_in("2 weeks"), days_in("48 h"), days_in("soon")
+    (14.0, 2.0, None)
     """
-    found = _LENGTH.fullmatch(words.strip())
+    if found := _CLOCK.fullmatch(words := words.strip()):
+        days, hours, minutes, seconds = map(float, found.groups(0))
+        return days + (hours + minutes / 60 + seconds / 3600) / 24
+    if found := _SHORT.fullmatch(words):
+        lengths = {unit[0]: length for unit, length in _DAYS.items()}
+        return float(found[1]) / 24 if found[2][0] in "hH" else float(found[1]) * lengths[found[2][0].lower()]
+    found = _LENGTH.fullmatch(words)
     return found and float(found[1] or 1) * _DAYS[found[2].lower()]
 
 

@@ -48,6 +48,13 @@ def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]
                 f"costs {amount(model.underage.flat[at], 2)}. Set penalty to what it costs you beyond that."
             )
 
+    if not given.discount and given.delay.any():
+        arriving = np.take_along_axis(arrivals(given), given.delay[None], axis=0)[0]
+        if (carried := (given.delay > 0) & (model.on_hand - arriving > 1e-3 * model.demand.mean)).any():
+            yield (
+                f"A discount of 0 makes leftovers worthless, but the order for {first_row(model, carried)[1]} counts "
+                "on some still being there when it arrives. If they perish, plan with no lead_time and no on_hand."
+            )
     if model.integer and not looks_ahead(given):
         unordered = (levels <= model.lowest) & (lot_sizes(model) <= model.capacity)
         if (idle := pays_only_over_life(model, own_demand(model), unordered)).any():

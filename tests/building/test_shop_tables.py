@@ -204,3 +204,38 @@ def test_codes_keep_their_spelling_and_quantities_their_value(file, tmp_path):
         for again in (dcopt.load(tmp_path / "saved.toml"), model.with_values({"discount": 0.95})):
             assert dcopt.solve(again).order_list()["barcode"].tolist() == codes
             assert again.columns["volume"].numbers.ravel().tolist() == [1.25, 1000.5]
+
+
+def counts(**columns):
+    return pd.DataFrame({"item": ["a", "b"], "distribution": "poisson", "mean": 5} | columns)
+
+
+@pytest.mark.parametrize(
+    ("cells", "days"),
+    [
+        (["10d", "2w"], [10, 14]),
+        (["2 wks", "48 hours"], [14, 2]),
+        (pd.to_timedelta(["10D", "36h"]), [10, 1.5]),
+        (["3 days 00:00:00", "12:00:00"], [3, 0.5]),
+    ],
+)
+def test_short_spellings_of_a_lead_time(cells, days, tmp_path):
+    keys = {"discount": 0.9, "channels": STORE, "items": counts(lead_time=cells, on_order=["3;4", "5; 6"])}
+    dcopt.save(built := dcopt.build(**keys, period="day"), tmp_path / "saved.toml")
+    for model in (built, dcopt.load(tmp_path / "saved.toml")):
+        assert (model.lead_time.ravel().tolist(), model.warnings) == (days, ())
+        assert model.on_order[:, 0].tolist() == [[3, 4], [5, 6]]
+    assert "takes the cell as empty" in dcopt.build(**keys).warnings[0]  # with no period, it is a label as before
+
+
+def test_only_what_the_model_could_use_gets_a_hint():
+    items = counts(weight=2, model=1, rrp=12, **{"list price": 11})
+    assert dcopt.build(discount=0.9, channels=STORE, items=items).warnings == ()
+    sampled = items.assign(distribution="samples", values="1 2")
+    assert "If it means 'weights'" in dcopt.build(discount=0.9, channels=STORE, items=sampled).warnings[0]
+
+
+@pytest.mark.parametrize(("on_hand", "warned"), [([0, 0], False), ([0, 9], True)])
+def test_worthless_leftovers_that_a_lead_time_carries_get_a_warning(on_hand, warned):
+    model = dcopt.build(discount=0, channels=STORE, items=counts(lead_time=1, on_hand=on_hand, on_order=2))
+    assert any("If they perish" in each and "'b'" in each for each in dcopt.solve(model).warnings) == warned
