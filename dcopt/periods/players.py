@@ -81,8 +81,11 @@ def _fixed_positions(model: Model, given: Any) -> Array:
     """A plan's levels are stock on arrival, so it stands for the positions that its orders lead to."""
     levels = as_levels(model, given)
     columns = given.names if isinstance(given, Source) else getattr(given, "columns", ())
-    if not is_timed(model) or not (isinstance(given, Stocking) or "projected" in columns):
+    if not (isinstance(given, Stocking) or {"order", "service_level"} <= set(columns) or "projected" in columns):
         return levels
+    levels = np.minimum(levels, model.capacity)  # a plan keeps stock above capacity, but never orders up to it
+    if not is_timed(model):
+        return np.asarray(levels)
     return np.asarray(levels - at_arrival(model).on_hand + position(model.on_hand, arrivals(model)))
 
 

@@ -17,6 +17,7 @@ from dcopt.plans.purchases import by_supplier, supplier_column
 from dcopt.report.plots import drawing, picture
 
 _MOST_BARS = 8
+_AT_RISK = 10  # percent
 _TITLES = ("title", "name", "description", "product", "product_name", "item_name")
 _BLUE = "#15599c"
 
@@ -81,10 +82,13 @@ def risks(plan: Plan) -> dict[str, Any]:
     ranked = np.lexsort((-(units * model.price).ravel(), -percent))[:_MOST_BARS]
     return {
         "paths": paths,
+        "least": _AT_RISK,
         "chance": chance,
         "likely": int(np.any(chance > 0.5, axis=1).sum()),
         "bars": [
-            Bar(_name(model, at), detail(at), f"{percent[at]:.0f}%", chance.flat[at]) for at in ranked if percent[at]
+            Bar(_name(model, at), detail(at), f"{percent[at]:.0f}%", chance.flat[at])
+            for at in ranked
+            if percent[at] >= _AT_RISK
         ],
     }
 

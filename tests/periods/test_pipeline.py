@@ -119,3 +119,9 @@ def test_a_plan_is_played_at_the_position_that_its_order_leads_to(run, tmp_path)
     dcopt.write(plan, tmp_path / "plan.csv")
     flags = ["--levels", tmp_path / "plan.csv", "--periods", 8, "--paths", 5, "--format", "json"]
     assert run("simulate", tmp_path / "model.toml", *flags).json["profit"] == pytest.approx(best)
+
+
+def test_a_plan_with_stock_above_capacity_is_played_up_to_the_capacity():
+    shop = {"price": 10, "cost": 6, "unmet": "lost", "base_demand": STEADY, "on_hand": 6, "capacity": 3}
+    model = dcopt.build(discount=0.9, channels={"shop": shop})
+    assert dcopt.simulate(model, dcopt.solve(model), periods=2, paths=2).plays["levels"].levels.tolist() == [[6], [3]]
