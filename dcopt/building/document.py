@@ -18,7 +18,7 @@ from dcopt.model.catalogue import NUMBER_KEYS, labelled, unmet_words
 from dcopt.model.limit import Constraint
 from dcopt.model.model import Model
 
-_PLAIN = re.compile(r"\+?\d+(\.\d*)?([eE]\d+)?")
+_PLAIN = re.compile(r"(?!\+?[1-9]\d{0,2}\.\d{3}$)\+?\d+(\.\d*)?([eE]\d+)?")  # 1.125 might be a thousand
 
 
 def to_document(model: Model) -> dict[str, Any]:
