@@ -84,7 +84,7 @@ def _profits(plan: Plan, report: ConstraintReport, make: Callable[[float], Model
         limits = list(factors * (centre or plan.order_cost or 1.0))
     # One supplier's limit may move a tiny share of all profit, and the gap must not drown that.
     gap = 0.005 * (report.stake or np.inf) / (abs(plan.profit) or 1.0)
-    options = Options(mip_gap=float(np.clip(gap, 1e-6, 1e-4)), time_limit=_SECONDS / 4)
+    options = Options(mip_gap=float(np.clip(gap, 1e-6, 1e-4)), time_limit=_SECONDS / 4, explain=False)
     profits, deadline = {report.limit: plan.profit}, time.monotonic() + _SECONDS
     for limit in map(float, limits):
         if time.monotonic() < deadline and limit not in profits:

@@ -62,6 +62,7 @@ class Options:
     mip_gap: float = 1e-6
     solver_options: Mapping[str, Any] | None = None
     verbose: bool = False
+    explain: bool = True  # whether to look for the cause when the native solver finds no plan, which takes many solves
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method", choose("method", self.method, METHODS))

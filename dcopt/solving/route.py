@@ -80,7 +80,7 @@ def _by_native(problem: Problem, route: Route, options: Options) -> Plan | None:
         return under_ceilings(rest, lambda ceiling, _: native.solve_native(rest, ceiling, effort))
 
     try:
-        solution = explained(rest, optimum, options.time_limit)
+        solution = explained(rest, optimum, options.time_limit) if options.explain else optimum()
     except UnboundedError:
         if risks:
             return None

@@ -12,7 +12,7 @@ from scipy import special
 from dcopt.common.values import Array
 from dcopt.errors import SolverError
 from dcopt.fitting.controls import Controls
-from dcopt.fitting.estimation.effects import NOISE, Estimate, settle
+from dcopt.fitting.estimation.effects import NOISE, UNLIKELY, Estimate, settle, too_weak_to_repel
 from dcopt.fitting.estimation.regression import Fitted
 from dcopt.fitting.estimation.screen import FEWEST_FOR_EFFECTS, REASONS, first_estimates, unidentified
 from dcopt.fitting.estimation.series import Series
@@ -74,6 +74,8 @@ def effects_of(history: History, found: Forecast, controls: Controls, horizons: 
             raise SolverError(f"item {model.items[one]!r}: {error}") from None
         for at, row in rows.items():
             _enter(effects, row, estimates[at], plain=controls.plain)
+    own = channel[:, None] == np.arange(len(model.channels))
+    effects.reason[own & (effects.reason == NOISE) & too_weak_to_repel(effects.estimate, effects.error)] = UNLIKELY
     return effects
 
 

@@ -88,9 +88,12 @@ def settle(estimates: Mapping[int, Estimate], channels: int, credible: Mapping[i
                 kept[of] = None
             elif (of, of) in strong and scores[of, of] > 0 and scores[to, of] < -1:
                 kept[of] = "weak, but kept to offset that stock's own effect"
-        if _REPELLING < each.effects[to].score < -special.ndtri(0.975):
-            each.effects[to] = replace(each.effects[to], reason=UNLIKELY)
         each.keep(kept)
+
+
+def too_weak_to_repel(estimate: Array, error: Array) -> Array:
+    """Which effects of a stock on its own demand pass the usual 95%, but are negative and so not used."""
+    return np.asarray((estimate > _REPELLING * error) & (estimate < -special.ndtri(0.975) * error))
 
 
 def _independent(controls: Array, periods: int) -> Array:
