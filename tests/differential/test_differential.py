@@ -26,7 +26,9 @@ def test_no_route_is_wrong_on_a_mixed_catalogue(seed):
     assert {route: each for route, each in verdicts.items() if each[0] not in ("right", "unproved")} == {}
 
 
-@pytest.mark.parametrize(("seed", "route"), [(86, "refine-cvxpy"), (1550, "refine-cvxpy"), (1626, "refine-cvxpy")])
+@pytest.mark.parametrize(
+    ("seed", "route"), [(86, "refine-cvxpy"), (1550, "refine-cvxpy"), (1626, "refine-cvxpy"), (1788, "highs")]
+)
 def test_levels_of_millions_do_not_mislead_the_integer_search(seed, route):
     assert trial(seed, [route])[route][:2] == ("right", "")
 

@@ -18,7 +18,8 @@ from dcopt.program.groups import Owners
 from dcopt.program.orders import working_ceiling
 from dcopt.program.program import Program
 from dcopt.program.window import Window, unit_worth
-from dcopt.solving.general.refinement import Outcome, Session, log, run_to_optimum
+from dcopt.solving.general.recheck import checked_optimum
+from dcopt.solving.general.refinement import Outcome, Session, log
 
 Opener = Callable[[Sequence[Program]], Session]  # the same problem, with these programs for its parts
 
@@ -55,7 +56,7 @@ def look_closer(
         log.info("looking closer at %d levels", sum(view.unsettled().sum() for view in views))
         try:
             closer = opener([view.program_at(scale) for view, scale in zip(views, scales, strict=True)])
-            found = run_to_optimum(closer, keep_best=accept is None, seconds=min(left, allowed))
+            found = checked_optimum(closer, keep_best=accept is None, seconds=min(left, allowed))
         except (InfeasibleError, SolverError, UnboundedError):  # the solution so far stands, with its doubts
             break
         # An integer program may stop at a plan that is worse than the centre.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from dcopt.errors import InfeasibleError, InputError, SolverError
@@ -19,6 +19,8 @@ _NO_TIME_LEFT = 1e-3
 
 class ModelledSession(Session):
     """A session in a modelling language, with whichever solver that has."""
+
+    presolve = True  # of HiGHS, for an integer program
 
     def __init__(self, solver: Solver, effort: Effort) -> None:
         super().__init__(solver, effort)
@@ -45,6 +47,8 @@ class ModelledSession(Session):
         if self.integer:
             absolute = settings["mip_abs_gap"]
             settings = (settings if name == "highs" else {}) | self.dialect.gap(absolute, self.effort.mip_gap)
+            if name == "highs" and self.solver.engine is None:
+                settings["presolve"] = "choose" if self.presolve else "off"
         if seconds is not None and self.dialect.time:
             settings |= self.dialect.time(seconds)
         elif seconds is not None:
@@ -68,6 +72,26 @@ class ModelledSession(Session):
     @abstractmethod
     def standing(self) -> Standing:
         """The user's objective and constraints at the values that the variables hold."""
+
+    @abstractmethod
+    def variables(self) -> list[Any]:
+        """All variables of the problem."""
+
+    @abstractmethod
+    def assign(self, variable: Any, value: Any) -> None:
+        """Give a variable a value, with no check of its domain."""
+
+    def keep(self) -> Callable[[], None]:
+        """A function that brings back the present solution."""
+        values, solved = [(each, each.value) for each in self.variables()], [part.solved for part in self.parts]
+
+        def restore() -> None:
+            for variable, value in values:
+                self.assign(variable, value)
+            for part, shortages in zip(self.parts, solved, strict=True):
+                part.solved = shortages
+
+        return restore
 
     @abstractmethod
     def run_held(self) -> None:

@@ -18,7 +18,8 @@ from dcopt.plans.review import Solution
 from dcopt.program.groups import Piece, groups_of
 from dcopt.program.program import Program, typical_stakes
 from dcopt.solving.general.closer import Opener, look_closer
-from dcopt.solving.general.refinement import Effort, run_to_optimum
+from dcopt.solving.general.recheck import checked_optimum
+from dcopt.solving.general.refinement import Effort
 
 _BATCH, _MOST_BATCHES = 8, 32  # small groups share a program, since building one takes longer than solving it
 
@@ -36,7 +37,7 @@ def by_pieces(
         seconds = max(share * (deadline - now), 1e-3)
         scale = typical_stakes(piece, size[items].ravel(), members)
         session = opener([Program(piece, formulation, ceiling=ceiling[items], size=size[items], scale=scale)])
-        outcomes = run_to_optimum(session, keep_best=True, seconds=seconds)
+        outcomes = checked_optimum(session, keep_best=True, seconds=seconds)
         return look_closer(session, outcomes, opener, now + seconds, members)[0]
 
     batches = _batches(groups) if model.integer else []

@@ -25,7 +25,7 @@ log = logging.getLogger("dcopt")
 INTEGER_SECONDS = 60.0
 _MOST_ROUNDS = 100
 _PATIENCE, _NEARLY = 6.0, 1e-4  # after so many seconds, this gap will do
-_ROUNDING, _OVERDRAWN = 1e-8, 2e-8  # what a solver's own tolerances leave of a gap, and on a limit
+_ROUNDING, OVERDRAWN = 1e-8, 2e-8  # what a solver's own tolerances leave of a gap, and on a limit
 _GAP = re.compile("abstol|reltol|(reduced_)?tol_gap")  # the options of ECOS and Clarabel that set it
 _HIGHS_INTEGER = {
     "mip_rel_gap": 0.0,
@@ -165,7 +165,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
             outcomes, earned, open_gap = _read(session, run)
             bound = min(bound, earned + open_gap) if keep_best else earned + open_gap
             pairs = list(zip(session.parts, outcomes, strict=True))
-            holds = not any(part.program.overdrawn(each.levels, _OVERDRAWN).any() for part, each in pairs)
+            holds = not any(part.program.overdrawn(each.levels, OVERDRAWN).any() for part, each in pairs)
             # Only tangents near a solution show whether it meets a user's limits, so then the latest one counts.
             exact = run.finished and (session.enlarged or not session.integer)
             if exact or not keep_best or (holds and earned > value):

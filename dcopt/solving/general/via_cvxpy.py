@@ -150,6 +150,12 @@ class CvxpySession(ModelledSession):
         gain = float(objective.value) * (1 if isinstance(objective, cp.Maximize) else -1)
         return Standing(gain, np.concatenate(violations), np.maximum(np.concatenate(sizes), 1e-3))
 
+    def variables(self) -> list[Any]:
+        return list(cp.Problem(self._problem.objective, self._constraints()).variables())
+
+    def assign(self, variable: Any, value: Any) -> None:
+        variable.save_value(value)
+
     def run_held(self) -> None:
         held = [each for part in self.parts for each in part.held()]
         duals = {dual: dual.value for each in self._others for dual in each.dual_variables}

@@ -240,6 +240,12 @@ class PyomoSession(ModelledSession):
     def standing(self) -> Standing:
         return self._around.standing()
 
+    def variables(self) -> list[Any]:
+        return [*self._model.component_data_objects(pyo.Var), *self._around.variables]
+
+    def assign(self, variable: Any, value: Any) -> None:
+        variable.set_value(value, skip_validation=True)
+
     def run_held(self) -> None:
         held = [v for part in self.parts for v in part.variables() if not v.fixed]
         duals = list(self._model.dual.items()) if self._dual_direction is not None else []

@@ -19,6 +19,7 @@ from dcopt.program.window import core_values
 from dcopt.solving.ceilings import free_stock, no_maximum
 from dcopt.solving.general.closer import look_closer
 from dcopt.solving.general.modelled import ModelledSession
+from dcopt.solving.general.recheck import checked_optimum
 from dcopt.solving.general.refinement import Outcome, OutOfTime, Session, run_to_optimum
 
 PROBES = 3  # random steps, by which the size of a constraint's coefficients is measured
@@ -52,7 +53,7 @@ class Rewriter(ABC):
         deadline = time.perf_counter() + effort.seconds(session.integer)
         first: Session = session
         try:
-            outcomes = run_to_optimum(session)
+            outcomes = checked_optimum(session)
             session.settle()
         except (InfeasibleError, SolverError, UnboundedError) as error:
             first, outcomes = self._in_solver_units(error)
