@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -13,12 +13,15 @@ from dcopt.model.problem import Problem
 from dcopt.model.rows import Rows, Variables, pick
 from dcopt.program.window import Window
 
+_FAR, _FARTHEST = 128, 10_000  # times the working ceiling: too much for one big M, and the most that a floor gets
 
-def whole_orders(model: Model, high: Array, window: Window | None = None) -> Iterator[Rows]:
+
+def whole_orders(problem: Problem, high: Array, window: Window | None = None) -> Iterator[Rows]:
     """The rows for levels up to `high`, which is finite where there is a minimum order.
 
     In a window, packs are counted from its low end, and a row gets integers only if it has a choice there.
     """
+    model = problem.model
     on_hand, pack, least = model.on_hand.ravel(), model.case_pack.ravel(), model.min_order.ravel()
     packed, either = pack > 0, least > 0
     fewest = on_hand
@@ -42,6 +45,21 @@ def whole_orders(model: Model, high: Array, window: Window | None = None) -> Ite
         ordering = Variables("ordering", np.ones(at.size), 0, 1, integer=True, positions=at)
         yield link("min_order", ordering, 1, least, on_hand)
         yield link("order_or_not", ordering, -1, high - on_hand, on_hand, new=False)
+        # What a solver's tolerance leaves of "no", times a distant M, is a real order. Two short steps leave none.
+        if (far := np.flatnonzero(high[at] > _FAR * working_ceiling(problem).ravel()[at])).size:
+            lots = Variables("lots", np.ones(far.size), 0, _FARTHEST, integer=True, positions=at[far])
+            yield link("order_in_lots", lots, -1, (high - on_hand) / _FARTHEST, on_hand)
+            terms = {"ordering": pick(far, at.size, _FARTHEST), "lots": pick(np.arange(far.size), far.size, -1)}
+            yield Rows("lots_or_not", terms, np.zeros(far.size), positions=at[far])
+
+
+def counts(model: Model, variables: Mapping[str, Variables], levels: Array) -> dict[str, Array]:
+    """The integer variables at these levels. A window counts them from elsewhere, or not at all."""
+    orders, pack = (levels - model.on_hand).ravel(), model.case_pack.ravel()
+    ordering = 1.0 * (orders > model.min_order.ravel() / 2)
+    packs = np.round(orders / np.where(pack > 0, pack, np.inf))
+    every = {"packs": packs, "ordering": ordering, "lots": _FARTHEST * ordering}
+    return {name: each[variables[name].positions] for name, each in every.items() if name in variables}
 
 
 def working_ceiling(problem: Problem) -> Array:
@@ -50,6 +68,27 @@ def working_ceiling(problem: Problem) -> Array:
     scale = np.maximum.reduce([problem.size, np.abs(model.lowest), model.case_pack, model.min_order])
     drawn = times(np.abs(model.stock_effect), scale)  # demand that stock in the item's channels adds
     return np.asarray(np.minimum(model.highest, 16 * np.maximum(scale, drawn)))
+
+
+def floor_ceiling(problem: Problem) -> Array:
+    """The working ceiling, with room for any one level to meet a floor on levels all by itself.
+
+    With whole orders, a plan that stays clear of its ceilings may still not be the best. One pack less of a dear item
+    can be worth making up with a great deal of a cheap one, when no smaller step is.
+    """
+    model, working = problem.model, working_ceiling(problem).ravel()
+    lowest, ceiling = model.lowest.ravel(), working.copy()
+    for rows in problem.rows:
+        if set(rows.terms) == {"level"}:
+            matrix = rows.terms["level"]
+            lacking = np.maximum(rows.bound - matrix.maximum(0) @ lowest - matrix.minimum(0) @ working, 0)
+            entries = matrix.tocoo()
+            row, column, weight = (each[entries.data > 0] for each in (entries.row, entries.col, entries.data))
+            np.maximum.at(ceiling, column, lowest[column] + 2 * lacking[row] / weight)
+    most = np.minimum(_FARTHEST * working, model.highest.ravel())
+    added = (np.minimum(ceiling, most) - working).reshape(model.shape)
+    drawn = times(np.abs(model.stock_effect), added).ravel()  # demand that this stock adds in the item's channels
+    return np.asarray(np.minimum(np.maximum(ceiling, working + 2 * drawn), most).reshape(model.shape))
 
 
 def lasting_ceiling(problem: Problem) -> tuple[Array, Array]:
@@ -69,6 +108,7 @@ def lasting_ceiling(problem: Problem) -> tuple[Array, Array]:
             most = (matrix.maximum(0) @ working)[row]
             needed = np.divide(2 * rows.bound[row], most, out=np.ones(row.size), where=weight > 0)
             np.maximum.at(working, column, working[column] * needed)
+    working = np.maximum(working, floor_ceiling(problem).ravel())
     rising = (profit.linear_term(model) >= 0).any(axis=1).repeat(model.shape[1])
     ceiling = np.where(rising & np.isfinite(implied), implied, np.minimum(working, implied))
     ceiling = np.where(np.isfinite(model.highest.ravel()) & (model.highest.ravel() < 1000 * working), implied, ceiling)

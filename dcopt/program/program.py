@@ -68,7 +68,7 @@ class Program:
         self._most, self._implied = self.ceiling, np.ones(self.size.size, bool)
         if ceiling is None and model.min_order.any():
             self._most, self._implied = lasting_ceiling(problem)
-        orders = whole_orders(model, window.high if window else self._most, window)
+        orders = whole_orders(problem, window.high if window else self._most, window)
         parts = (self._cover(), *self._bounds(), *shortage, *orders, *problem.rows)
         self.rows = [rows for rows in parts if rows.bound.size]
         unit = self.size / UNITS_PER_SIZE

@@ -116,3 +116,24 @@ def test_an_objective_without_profit_says_when_it_cannot_see_a_stake(solver, sta
     assert any("item 'screw'" in note for note in plan.notes) == (status == "feasible")
     seen = 2 if status == "optimal" else 1
     assert plan.levels[:seen, 0] == pytest.approx([100_000, 10][:seen], rel=1e-6)  # the medians
+
+
+@pytest.mark.parametrize("route", ["highs", "pyomo", "refine-cvxpy", "refine-pyomo"])
+@pytest.mark.parametrize("screws", [30, 3000])
+def test_a_floor_is_made_up_with_a_cheap_item_far_above_its_demand(route, screws):
+    """Two packs of laptops leave the floor a little short. A third loses more than the screws that make it up."""
+    table = {
+        "item": ["laptop", "screw"],
+        "channel": ["store", "store"],
+        "price": [1500, 2],
+        "cost": [1000, 1],
+        "holding": [400, 0.5],
+        "distribution": ["normal", "normal"],
+        "mean": [200, 1],
+        "sd": [5, 0.2],
+        "case_pack": [100, 0],
+        "min_order": [0, 1],
+    }
+    model = dcopt.build(items=table, channels={"store": {"unmet": "lost"}}, discount=0.95)
+    model = model.with_constraints(spend=dcopt.Budget(min=200_000 + screws))
+    assert optimal(solved(route, model)).levels.ravel() == pytest.approx([200, screws])

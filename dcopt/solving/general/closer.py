@@ -109,7 +109,7 @@ class _View:
         if self._integer:
             radius = np.where(self._stakes <= scale, np.inf, radius)
         ceiling = first.ceiling
-        if not first.capped:  # a user's program has no ceilings of its own
+        if self._integer or not first.capped:  # a user's program has no ceilings, and a floor may set distant ones
             ceiling = np.minimum(ceiling, np.maximum(working_ceiling(problem).ravel(), 16 * self._size))
         window = Window.around(problem, self._best.values | {"level": levels.ravel()}, radius, ceiling)
         return Program(problem, first.formulation, ceiling=first.ceiling, size=self._size, scale=scale, window=window)

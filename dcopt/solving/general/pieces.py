@@ -16,6 +16,7 @@ from dcopt.model import profit
 from dcopt.model.problem import Problem
 from dcopt.plans.review import Solution
 from dcopt.program.groups import Piece, groups_of
+from dcopt.program.orders import floor_ceiling
 from dcopt.program.program import Program, typical_stakes
 from dcopt.solving.general.closer import Opener, look_closer
 from dcopt.solving.general.recheck import checked_optimum
@@ -27,8 +28,13 @@ _BATCH, _MOST_BATCHES = 8, 32  # small groups share a program, since building on
 def by_pieces(
     problem: Problem, formulation: str, ceiling: Array, size: Array, opener: Opener, effort: Effort, *, linked: bool
 ) -> Solution:
-    """The optimum up to `ceiling`. Items are all `linked` when a user's functions may tie any of them together."""
+    """The optimum up to `ceiling`, or as far beyond as a floor may draw whole orders.
+
+    Items are all `linked` when a user's functions may tie any of them together.
+    """
     model = problem.model
+    if model.integer:
+        ceiling = np.maximum(ceiling, floor_ceiling(problem))
     groups = np.zeros(len(model.items), np.intp) if linked else groups_of(problem)
     deadline = time.perf_counter() + effort.seconds(model.integer)
 

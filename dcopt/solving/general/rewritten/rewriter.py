@@ -14,6 +14,7 @@ from dcopt.model import profit
 from dcopt.model.catalogue import first_row
 from dcopt.plans.review import Solution
 from dcopt.program.formulation import Formulation
+from dcopt.program.orders import counts
 from dcopt.program.program import Program
 from dcopt.program.window import core_values
 from dcopt.solving.ceilings import free_stock, no_maximum
@@ -94,9 +95,9 @@ class Rewriter(ABC):
             self.copy_prices()
         for part, new in zip(self.session.parts, self._rewritten.parts, strict=True):
             values = {name: each for name in new.program.variables if (each := new.real(name)) is not None}
-            self._place(
-                part, values | core_values(part.program.problem, new.levels()) | _counts(part.program, new.levels())
-            )
+            problem, levels = part.program.problem, new.levels()
+            values |= core_values(problem, levels) | counts(problem.model, part.program.variables, levels)
+            self._place(part, values)
             part.make_exact()
         return True
 
@@ -143,18 +144,6 @@ def _unjudged(session: Session, part: Formulation, solution: Solution) -> Soluti
             "the rest, so its level may be off. Plan such items apart, or use highs on a linear program.",
         )
     return solution
-
-
-def _counts(program: Program, levels: Array) -> dict[str, Array]:
-    """The integer variables at these levels. A window counts them from elsewhere, or not at all."""
-    model = program.problem.model
-    orders, counts = (levels - model.on_hand).ravel(), {}
-    for name, each in program.variables.items():
-        if name == "packs":
-            counts[name] = np.round(orders[each.positions] / model.case_pack.ravel()[each.positions])
-        elif name == "ordering":
-            counts[name] = 1.0 * (orders > model.min_order.ravel() / 2)[each.positions]
-    return counts
 
 
 def divisors(excess: Array, moves: Array, sizes: Array, *, equal: bool) -> tuple[Array, Array]:
