@@ -70,6 +70,11 @@ def working_ceiling(problem: Problem) -> Array:
     return np.asarray(np.minimum(model.highest, 16 * np.maximum(scale, drawn)))
 
 
+def distant_ceiling(problem: Problem) -> Array:
+    """The highest levels at which an integer program can still be trusted."""
+    return np.asarray(np.minimum(_FARTHEST * working_ceiling(problem), problem.model.highest))
+
+
 def floor_ceiling(problem: Problem) -> Array:
     """The working ceiling, with room for any one level to meet a floor on levels all by itself.
 
@@ -85,7 +90,7 @@ def floor_ceiling(problem: Problem) -> Array:
             entries = matrix.tocoo()
             row, column, weight = (each[entries.data > 0] for each in (entries.row, entries.col, entries.data))
             np.maximum.at(ceiling, column, lowest[column] + 2 * lacking[row] / weight)
-    most = np.minimum(_FARTHEST * working, model.highest.ravel())
+    most = distant_ceiling(problem).ravel()
     added = (np.minimum(ceiling, most) - working).reshape(model.shape)
     drawn = times(np.abs(model.stock_effect), added).ravel()  # demand that this stock adds in the item's channels
     return np.asarray(np.minimum(np.maximum(ceiling, working + 2 * drawn), most).reshape(model.shape))

@@ -154,11 +154,16 @@ class Program:
             self.rows.append(rows)
         return rows
 
+    @property
+    def confined(self) -> Array:
+        """The positions whose minimum order needed a highest level that the model does not imply."""
+        return np.asarray((self.problem.model.min_order.ravel() > 0) & ~self._implied)
+
     def refuse_at_ceiling(self, levels: Array) -> None:
         """Raise if these levels may rest on the bound that a minimum order needed, which the model does not have."""
         model = self.problem.model
         near = levels.ravel() >= 0.9 * self._most - model.case_pack.ravel()
-        if self.real_levels and (resting := near & (model.min_order.ravel() > 0) & ~self._implied).any():
+        if self.real_levels and (resting := near & self.confined).any():
             at, row = first_row(model, resting)
             raise InputError(
                 f"{row} has a minimum order, so the program needs a highest level for it. dcopt took "

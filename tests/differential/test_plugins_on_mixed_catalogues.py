@@ -118,10 +118,8 @@ def test_an_objective_without_profit_says_when_it_cannot_see_a_stake(solver, sta
     assert plan.levels[:seen, 0] == pytest.approx([100_000, 10][:seen], rel=1e-6)  # the medians
 
 
-@pytest.mark.parametrize("route", ["highs", "pyomo", "refine-cvxpy", "refine-pyomo"])
-@pytest.mark.parametrize("screws", [30, 3000])
-def test_a_floor_is_made_up_with_a_cheap_item_far_above_its_demand(route, screws):
-    """Two packs of laptops leave the floor a little short. A third loses more than the screws that make it up."""
+def lumpy():
+    """Two packs of laptops cost 200,000. A third loses more than a few thousand screws that nobody wants."""
     table = {
         "item": ["laptop", "screw"],
         "channel": ["store", "store"],
@@ -134,6 +132,37 @@ def test_a_floor_is_made_up_with_a_cheap_item_far_above_its_demand(route, screws
         "case_pack": [100, 0],
         "min_order": [0, 1],
     }
-    model = dcopt.build(items=table, channels={"store": {"unmet": "lost"}}, discount=0.95)
-    model = model.with_constraints(spend=dcopt.Budget(min=200_000 + screws))
+    return dcopt.build(items=table, channels={"store": {"unmet": "lost"}}, discount=0.95)
+
+
+def spend(part):
+    return 1000 * part.at("laptop", "store").level + part.at("screw", "store").level >= 203_000
+
+
+@pytest.mark.parametrize("route", ["highs", "pyomo", "refine-cvxpy", "refine-pyomo"])
+@pytest.mark.parametrize("screws", [30, 3000])
+def test_a_floor_is_made_up_with_a_cheap_item_far_above_its_demand(route, screws):
+    model = lumpy().with_constraints(spend=dcopt.Budget(min=200_000 + screws))
     assert optimal(solved(route, model)).levels.ravel() == pytest.approx([200, screws])
+
+
+@pytest.mark.parametrize("backend", ["cvxpy", "pyomo"])
+def test_so_is_a_floor_in_a_function(backend):
+    plan = optimal(dcopt.solve(lumpy(), backend=backend, constraints=spend))
+    assert plan.levels.ravel() == pytest.approx([200, 3000])
+
+
+@pytest.mark.parametrize("backend", ["cvxpy", "pyomo"])
+def test_refine_asks_for_a_capacity_where_a_users_floor_needs_more_than_the_big_m(backend):
+    def refined(model):
+        if backend == "cvxpy":
+            part = dcopt.cvxpy.formulate(model, cuts=16)
+            return dcopt.refine(cp.Problem(cp.Maximize(part.profit), [*part.constraints, spend(part)]), part)
+        m = pyo.ConcreteModel()
+        m.stock = dcopt.pyomo.formulate(model, cuts=16)
+        m.goal, m.spend = pyo.Objective(expr=m.stock.profit, sense=pyo.maximize), pyo.Constraint(expr=spend(m.stock))
+        return dcopt.refine(m, m.stock)
+
+    with pytest.raises(dcopt.InputError, match=r"item 'screw'.*Give it a capacity"):
+        refined(lumpy())
+    assert optimal(refined(lumpy().with_values({"store.capacity": 5000}))).levels.ravel() == pytest.approx([200, 3000])

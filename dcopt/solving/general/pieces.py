@@ -8,21 +8,25 @@ from __future__ import annotations
 
 import math
 import time
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from dcopt.common.values import Array
+from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.problem import Problem
 from dcopt.plans.review import Solution
 from dcopt.program.groups import Piece, groups_of
-from dcopt.program.orders import floor_ceiling
+from dcopt.program.orders import distant_ceiling, floor_ceiling
 from dcopt.program.program import Program, typical_stakes
 from dcopt.solving.general.closer import Opener, look_closer
-from dcopt.solving.general.recheck import checked_optimum
+from dcopt.solving.general.recheck import SECOND_SEARCH, checked_optimum
 from dcopt.solving.general.refinement import Effort
 
 _BATCH, _MOST_BATCHES = 8, 32  # small groups share a program, since building one takes longer than solving it
+_ROUNDING = 1e-8  # of a gap
 
 
 def by_pieces(
@@ -38,7 +42,7 @@ def by_pieces(
     groups = np.zeros(len(model.items), np.intp) if linked else groups_of(problem)
     deadline = time.perf_counter() + effort.seconds(model.integer)
 
-    def optimum(piece: Problem, items: Array, share: float) -> Solution:
+    def optimum(piece: Problem, items: Array, share: float, ceiling: Array = ceiling) -> Solution:
         now, members = time.perf_counter(), groups[items].repeat(model.shape[1])
         seconds = max(share * (deadline - now), 1e-3)
         scale = typical_stakes(piece, size[items].ravel(), members)
@@ -49,6 +53,12 @@ def by_pieces(
     batches = _batches(groups) if model.integer else []
     if len(batches) < 2:
         solution = optimum(problem, np.arange(groups.size), 1)
+        left, distant = deadline - time.perf_counter(), np.maximum(ceiling, distant_ceiling(problem))
+        clear = np.all((solution.levels < ceiling / 2) | (ceiling >= model.highest))  # or else they will be raised
+        if linked and model.integer and clear and left > 0 and (distant > ceiling).any():  # a function may be a floor
+            share = min(2 * max(SECOND_SEARCH, solution.solve_seconds) / left, 1)
+            with suppress(InfeasibleError, SolverError, UnboundedError):
+                solution = _better(problem, solution, optimum(problem, np.arange(groups.size), share, distant))
     else:
         solution, waiting = Solution(np.empty(model.shape)), groups.size
         for items in batches:
@@ -59,9 +69,17 @@ def by_pieces(
     if model.integer and solution.status == "optimal" and solution.shortfall:
         # One piece's loss can cancel another's profit, which leaves the sum with a larger share of doubt.
         value = profit.profit(model, solution.levels, problem.demand)
-        if problem.gap(value + solution.shortfall, value) > max(effort.mip_gap, 1e-8):
+        if problem.gap(value + solution.shortfall, value) > max(effort.mip_gap, _ROUNDING):
             solution.status = "feasible"
     return solution
+
+
+def _better(problem: Problem, first: Solution, second: Solution) -> Solution:
+    """The first solution, unless the second beats its bound."""
+    before, after = (profit.profit(problem.model, each.levels, problem.demand) for each in (first, second))
+    if problem.gap(after, before + (first.shortfall or 0.0)) <= _ROUNDING:
+        return first
+    return replace(second, status="feasible") if second.status == "time_limit" else second  # not the user's limit
 
 
 def _batches(groups: Array) -> list[Array]:

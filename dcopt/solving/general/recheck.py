@@ -17,7 +17,7 @@ from dcopt.solving.general.modelled import ModelledSession
 from dcopt.solving.general.refinement import INTEGER_SECONDS, OVERDRAWN, Outcome, Session, log, run_to_optimum
 
 _WIDE = 1e4  # the ratio of quantities, or of stakes, from which one search is not trusted
-_SECONDS = 1.0  # for the second search, unless the first one took longer
+SECOND_SEARCH = 1.0  # seconds, unless the first one took longer
 
 
 def checked_optimum(session: Session, *, keep_best: bool = False, seconds: float | None = None) -> list[Outcome]:
@@ -38,7 +38,7 @@ def checked_optimum(session: Session, *, keep_best: bool = False, seconds: float
     log.info("searching again without presolve")
     session.presolve = False
     try:
-        second = run_to_optimum(session, keep_best=keep_best, seconds=min(left, max(_SECONDS, spent)))
+        second = run_to_optimum(session, keep_best=keep_best, seconds=min(left, max(SECOND_SEARCH, spent)))
     except (InfeasibleError, SolverError, UnboundedError):
         second = []
     finally:

@@ -12,15 +12,15 @@ from dcopt.common.values import Array
 from dcopt.errors import DcoptError, InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import first_row
-from dcopt.plans.review import Solution
+from dcopt.plans.review import Solution, tidy
 from dcopt.program.formulation import Formulation
-from dcopt.program.orders import counts
+from dcopt.program.orders import counts, distant_ceiling
 from dcopt.program.program import Program
-from dcopt.program.window import core_values
+from dcopt.program.window import Window, core_values
 from dcopt.solving.ceilings import free_stock, no_maximum
 from dcopt.solving.general.closer import look_closer
 from dcopt.solving.general.modelled import ModelledSession
-from dcopt.solving.general.recheck import checked_optimum
+from dcopt.solving.general.recheck import SECOND_SEARCH, checked_optimum
 from dcopt.solving.general.refinement import Outcome, OutOfTime, Session, run_to_optimum
 
 PROBES = 3  # random steps, by which the size of a constraint's coefficients is measured
@@ -61,6 +61,7 @@ class Rewriter(ABC):
         first.weight = session.weight = self._weight()
         if not session.weight > 0:  # then profit is no measure of what an item has at stake
             return [_unjudged(session, part, each) for part, each in zip(session.parts, outcomes, strict=True)]
+        self._refuse_confined(outcomes, deadline)
         solutions = look_closer(first, outcomes, self._open, deadline, accept=self._accept)
         for part, solution in zip(session.parts, solutions, strict=True):
             self._refuse_free_stock(part, solution.levels)
@@ -79,6 +80,21 @@ class Rewriter(ABC):
             raise error from None
         self._accept()
         return session, outcomes
+
+    def _refuse_confined(self, outcomes: Sequence[Outcome], deadline: float) -> None:
+        """Raise if a better solution lies beyond a minimum order's big M, which knows nothing of a user's floors."""
+        session, first, left = self.session, outcomes[0], deadline - time.perf_counter()
+        confined = any(part.program.confined.any() for part in session.parts)
+        if not confined or first.shortfall is None or left <= 0 or not session.standing().violations.size:
+            return
+        try:
+            far = self._open([_far(part.program, each) for part, each in zip(session.parts, outcomes, strict=True)])
+            found = run_to_optimum(far, seconds=min(left, max(SECOND_SEARCH, first.solve_seconds)))
+        except (InfeasibleError, SolverError, UnboundedError):
+            return
+        if self._rewritten.standing().gain * far.money / far.weight > first.shortfall + far.aim:
+            for part, each in zip(session.parts, found, strict=True):
+                part.program.refuse_at_ceiling(each.levels)
 
     def _open(self, programs: Sequence[Program]) -> Session:
         money = programs[0].money * self.session.weight
@@ -131,6 +147,14 @@ class Rewriter(ABC):
         unharmed = after.gain >= before.gain - 1e-6 * problem.stakes[free].sum() * self.session.weight
         if unharmed and np.all(after.violations <= before.violations + 1e-6 * before.sizes):
             raise no_maximum(problem, free)
+
+
+def _far(program: Program, outcome: Outcome) -> Program:
+    """The program counted from this solution, in a window that reaches to distant ceilings."""
+    problem = program.problem
+    centre = outcome.values | {"level": tidy(problem, outcome.levels).ravel()}
+    window = Window.around(problem, centre, np.full(program.size.size, np.inf), distant_ceiling(problem).ravel())
+    return Program(problem, program.formulation, ceiling=program.ceiling, window=window)
 
 
 def _unjudged(session: Session, part: Formulation, solution: Solution) -> Solution:
