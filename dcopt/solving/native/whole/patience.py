@@ -35,11 +35,15 @@ class Patience:
             self._since, self._record = time.monotonic(), min(gap, self._record)
 
     def seconds(self) -> float:
-        """How long the next step may take. Zero or less means stop."""
+        """The time left. Zero or less means stop."""
         end = self._deadline
         if self._record < float("inf") and not (self._given and self._record > self.gap):
             end = min(end, self._since + (_STALLED_WHEN_CLOSE if self._record <= _CLOSE else _STALLED))
         return end - time.monotonic()
+
+    def seconds_for_a_step(self) -> float:
+        """The same for a step that has begun, which gets a fair chance while the time limit allows."""
+        return min(max(self.seconds(), _STALLED_WHEN_CLOSE), self._deadline - time.monotonic())
 
     def portion(self, share: float) -> Patience:
         """The same, with this share of the time that is left."""
