@@ -3,12 +3,19 @@ import os
 # Tests run side by side, so each keeps to one thread.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import gc
 import json
 from types import SimpleNamespace
 
 import pytest
 
 from dcopt.cli import main
+
+
+def pytest_collection_finish():
+    """cvxpy, Pyomo and pandas leave a million objects that the collector need not visit again and again."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

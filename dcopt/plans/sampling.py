@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from dcopt.common.values import Array
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given
 from dcopt.model.catalogue import first_row
+from dcopt.model.constraints import CVaR
 from dcopt.model.problem import Problem
 from dcopt.plans.limits import constraint_reports
 
@@ -56,11 +58,18 @@ def _plainly_differs(problem: Problem, scenarios: Array) -> Array:
     points = own.quantile(np.array([0.02, 0.15, 0.5, 0.85, 0.98])[:, None, None]) + 1e-9 * problem.size
     # The inequality of Dvoretzky, Kiefer and Wolfowitz holds for any distribution.
     shape = np.abs(problem.demand.cdf(points) - own.cdf(points)).max(axis=0) > np.sqrt(surprise / (2 * n))
-    # A skewed sample's mean is far from normal, so take the larger of two measures of its spread.
-    spread = np.maximum(scenarios.std(axis=-1), 1.25 * _deviation(problem, given=False))
-    shift = np.abs(problem.demand.mean - own.mean)
-    mean = shift > np.maximum(spread * np.sqrt(2 * surprise / n), 1e-3 * problem.size)
+    shift, error = np.abs(problem.demand.mean - own.mean), np.sqrt(2 * surprise / n)
+    mean = shift > np.maximum(1.25 * _deviation(problem, given=False) * error, 1e-3 * problem.size)
+    if mean.any():  # a skewed sample's mean is far from normal, so it must pass two measures of its spread
+        mean &= shift > scenarios.std(axis=-1) * error
     return np.asarray((shape | mean) & problem.model.present)
+
+
+def _far_above_its_floor(problem: Problem, scenarios: Array, floor: CVaR, levels: Array) -> bool:
+    """Whether fresh scenarios, which take long to draw, could hardly break the floor."""
+    worst, mean = (replace(floor, tail=tail).values(problem, levels).item() for tail in (floor.tail, 1))
+    error = (mean - worst) / np.sqrt(floor.tail * scenarios.shape[-1])
+    return bool(floor.tail <= 0.5 and worst - floor.min > 10 * error and not _plainly_differs(problem, scenarios).any())
 
 
 def _unmet_outside_sample(problem: Problem, scenarios: Array, levels: Array) -> Iterator[str]:
@@ -69,7 +78,9 @@ def _unmet_outside_sample(problem: Problem, scenarios: Array, levels: Array) -> 
         if not constraint.concave:  # then it does not depend on the scenarios
             continue
         outside, source = Problem(model), "under the model's own demand"
-        if constraint.needs_scenarios:
+        if isinstance(constraint, CVaR):
+            if _far_above_its_floor(problem, scenarios, constraint, levels):
+                continue
             n = min(max(_FRESH_VALUES // model.present.size, scenarios.shape[-1]), _MOST_FRESH)
             outside = Problem.of(as_given(model), n, seed=_FRESH_SEED)
             source = f"on {n:,} fresh ones from the model's own demand"

@@ -139,7 +139,7 @@ def spend(part):
     return 1000 * part.at("laptop", "store").level + part.at("screw", "store").level >= 203_000
 
 
-@pytest.mark.parametrize("route", ["highs", "pyomo", "refine-cvxpy", "refine-pyomo"])
+@pytest.mark.parametrize("route", ["native", "highs", "pyomo", "refine-cvxpy", "refine-pyomo"])
 @pytest.mark.parametrize("screws", [30, 3000])
 def test_a_floor_is_made_up_with_a_cheap_item_far_above_its_demand(route, screws):
     model = lumpy().with_constraints(spend=dcopt.Budget(min=200_000 + screws))

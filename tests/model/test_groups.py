@@ -2,17 +2,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import EVERY, MODELS
+from support import MODELS, route
 
 import dcopt
 
+ROUTES = [route("native"), route("clarabel"), route("highs", "pyomo")]  # the differential test has all solvers
 SHOP = replace(dcopt.load(MODELS / "catalogue.toml"), constraints={})
 SUPPLIER = SHOP.columns["supplier"].text
 NAMES = list(dict.fromkeys(SUPPLIER[SHOP.present]))
 FIRST, SECOND = NAMES[:2]
 
 
-@pytest.mark.parametrize("route", EVERY)
+@pytest.mark.parametrize("route", ROUTES)
 @pytest.mark.parametrize(
     ("kind", "keys", "column"),
     [
@@ -26,7 +27,7 @@ FIRST, SECOND = NAMES[:2]
 def test_by_is_one_constraint_for_each_value(kind, keys, column, route):
     values = {"supplier": NAMES, "channel": SHOP.channels, "item": SHOP.items}[column]
     apart = {f"it[{value}]": kind(**keys | {"where": keys.get("where", {}) | {column: value}}) for value in values}
-    expected = dcopt.solve(SHOP.with_constraints(**apart), solver="highs")
+    expected = dcopt.solve(SHOP.with_constraints(**apart), solver="highs" if route["solver"] == "native" else None)
     plan = dcopt.solve(SHOP.with_constraints(it=kind(**keys, by=column)), **route)
     assert plan.profit == pytest.approx(expected.profit, rel=1e-7)
     assert set(plan.constraints) == set(apart)
@@ -46,7 +47,7 @@ def test_a_table_limits_only_the_values_that_it_lists():
     assert limits == {f"cash[{FIRST}]": (None, 2000), f"cash[{SECOND}]": (9000, None)}
 
 
-@pytest.mark.parametrize("route", EVERY)
+@pytest.mark.parametrize("route", ROUTES)
 def test_an_aggregate_fill_rate_is_demand_met_over_demand(route):
     low, plan, high = (
         dcopt.solve(SHOP.with_constraints(fill=dcopt.FillRate(min=0.998 + step, aggregate=True)), **route)
