@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from scipy import sparse
 
 from dcopt.common.values import Array, times
 from dcopt.model import profit
+from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Rows, Variables, pick
+from dcopt.program.groups import CORE
 from dcopt.program.window import Window
 
 _FAR, _FARTHEST = 128, 10_000  # times the working ceiling: too much for one big M, and the most that a floor gets
@@ -76,7 +79,7 @@ def distant_ceiling(problem: Problem) -> Array:
 
 
 def floor_ceiling(problem: Problem) -> Array:
-    """The working ceiling, with room for any one level to meet a floor on levels all by itself.
+    """The working ceiling, with room for any one level to meet a floor or a joint fill rate all by itself.
 
     With whole orders, a plan that stays clear of its ceilings may still not be the best. One pack less of a dear item
     can be worth making up with a great deal of a cheap one, when no smaller step is.
@@ -87,9 +90,14 @@ def floor_ceiling(problem: Problem) -> Array:
         if set(rows.terms) == {"level"}:
             matrix = rows.terms["level"]
             lacking = np.maximum(rows.bound - matrix.maximum(0) @ lowest - matrix.minimum(0) @ working, 0)
-            entries = matrix.tocoo()
-            row, column, weight = (each[entries.data > 0] for each in (entries.row, entries.col, entries.data))
-            np.maximum.at(ceiling, column, lowest[column] + 2 * lacking[row] / weight)
+        elif set(rows.terms) == set(CORE) and rows.positions is None:  # a joint fill rate gains from demand drawn
+            matrix = rows.terms["level"] + rows.terms["cover"] @ sparse.block_diag(list(cover_matrix(model)), "csr")
+            lacking = abs(rows.terms["shortage"]) @ problem.size.ravel()
+        else:
+            continue
+        entries = matrix.tocoo()
+        row, column, weight = (each[entries.data > 0] for each in (entries.row, entries.col, entries.data))
+        np.maximum.at(ceiling, column, lowest[column] + 2 * lacking[row] / weight)
     most = distant_ceiling(problem).ravel()
     added = (np.minimum(ceiling, most) - working).reshape(model.shape)
     drawn = times(np.abs(model.stock_effect), added).ravel()  # demand that this stock adds in the item's channels

@@ -166,3 +166,24 @@ def test_refine_asks_for_a_capacity_where_a_users_floor_needs_more_than_the_big_
     with pytest.raises(dcopt.InputError, match=r"item 'screw'.*Give it a capacity"):
         refined(lumpy())
     assert optimal(refined(lumpy().with_values({"store.capacity": 5000}))).levels.ravel() == pytest.approx([200, 3000])
+
+
+def test_a_level_that_a_fill_rate_draws_far_above_its_demand_is_not_called_optimal():
+    """Screws on show sell themselves, which lifts the joint fill rate for less than spare laptops would."""
+    table = {
+        "item": ["laptop", "screw"],
+        "channel": ["store", "store"],
+        "price": [1500, 0.02],
+        "cost": [1000, 0.01],
+        "holding": [400, 0.02],
+        "distribution": ["normal", "normal"],
+        "mean": [20_000, 1],
+        "sd": [5000, 0.2],
+        "case_pack": [100, 0],
+        "effect_store": [0, 0.1],
+    }
+    model = dcopt.build(items=table, channels={"store": {"unmet": "lost"}}, discount=0.95)
+    plan = solved("highs", model.with_constraints(fill=dcopt.FillRate(min=0.99, aggregate=True)))
+    assert plan.levels[1, 0] > 1e4
+    assert (plan.status, plan.gap) == ("feasible", None)
+    assert any("item 'screw'" in note for note in plan.notes)

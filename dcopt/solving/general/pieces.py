@@ -16,6 +16,7 @@ import numpy as np
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
+from dcopt.model.catalogue import first_row
 from dcopt.model.problem import Problem
 from dcopt.plans.review import Solution
 from dcopt.program.groups import Piece, groups_of
@@ -27,6 +28,7 @@ from dcopt.solving.general.refinement import Effort
 
 _BATCH, _MOST_BATCHES = 8, 32  # small groups share a program, since building one takes longer than solving it
 _ROUNDING = 1e-8  # of a gap
+_STRETCH = 1000  # times a typical quantity
 
 
 def by_pieces(
@@ -66,12 +68,28 @@ def by_pieces(
             part = optimum(Piece.cut(problem, items), items, math.sqrt(items.size / waiting))
             solution.levels[items], waiting = part.levels, waiting - items.size
             _add(solution, part)
+    if model.integer and (stretched := _stretched(problem, size)).any():
+        solution.status = "feasible" if solution.status == "optimal" else solution.status
+        solution.shortfall = None
+        solution.notes += (
+            f"A fill rate draws {first_row(model, stretched)[1]} so far above its own demand that the solver's bound "
+            "cannot be trusted. Give it a capacity.",
+        )
     if model.integer and solution.status == "optimal" and solution.shortfall:
         # One piece's loss can cancel another's profit, which leaves the sum with a larger share of doubt.
         value = profit.profit(model, solution.levels, problem.demand)
         if problem.gap(value + solution.shortfall, value) > max(effort.mip_gap, _ROUNDING):
             solution.status = "feasible"
     return solution
+
+
+def _stretched(problem: Problem, size: Array) -> Array:
+    """The positions under a limit on shortage whose units have grown so large that their tangents are lost in them."""
+    limited = np.zeros(size.size, bool)
+    for rows in problem.rows:
+        if "shortage" in rows.terms:
+            limited[rows.terms["shortage"].indices] = True
+    return np.asarray(limited & (size > _STRETCH * problem.size).ravel())
 
 
 def _better(problem: Problem, first: Solution, second: Solution) -> Solution:
