@@ -28,6 +28,7 @@ from dcopt.solving.native import solver as native
 
 log = logging.getLogger("dcopt")
 _CONFLICT_SECONDS, _FIGURE_SECONDS = 60, 20  # for each program of the one search, and for all of the other
+_EDGE_SECONDS = 5
 _MOST_SUBSETS = 200  # tried in search of a conflict smaller than the first one found
 _MOST_ROWS_FOR_HIGHS = 200
 _MOST_GROUPS = 8  # of one constraint that are named; a conflict that needs more goes by the constraint's name
@@ -213,14 +214,22 @@ def _bisected(
     """For a share that every row must reach, which no single linear program finds."""
     [(side, bad)] = alone.limits()
     good = alone.span[0 if side == "min" else 1]
+    hard = problem.model.integer and problem.size.size > _MOST_ROWS_FOR_HIGHS
 
     def holds(limit: float) -> bool:
         moved = replace(alone, min=limit) if side == "min" else replace(alone, max=limit)
-        return _feasible(problem, {**others, name: moved}, deadline)
+        if not hard:
+            return _feasible(problem, {**others, name: moved}, deadline)
+        try:  # at the very edge, whole orders are hard both to find and to rule out
+            return _feasible(problem, {**others, name: moved}, min(deadline, time.monotonic() + _EDGE_SECONDS))
+        except OutOfTime:
+            if time.monotonic() >= deadline:
+                raise
+            return False
 
     if holds(bad):
         return None
-    for _ in range(17):
+    for _ in range(11 if hard else 17):
         middle = (good + bad) / 2
         good, bad = (middle, bad) if holds(middle) else (good, middle)
     return None if good in alone.span else good

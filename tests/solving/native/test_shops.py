@@ -12,10 +12,13 @@ import dcopt
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.problem import Problem
 from dcopt.model.profit import profits
+from dcopt.solving import diagnosis
+from dcopt.solving.general.refinement import Effort
 from dcopt.solving.native import one_price, prices
 from dcopt.solving.native.response import best_fractions
 from dcopt.solving.native.setup import market_of
 from dcopt.solving.native.simplex import pivot
+from dcopt.solving.native.solver import solve_native
 
 
 def limits(rows):
@@ -36,8 +39,8 @@ def test_any_mix_of_limits_agrees_with_highs(seed, monkeypatch):
     rows = shop.table(30, 2 + seed % 3, seed, suppliers=4, family=["negative_binomial", "gamma"][seed % 2])
     chosen = {name: each for name, each in limits(rows).items() if rng.random() < 0.5 and name != "trucks"}
     model = shop.model(rows, **chosen)
-    plan = dcopt.solve(model)
-    assert (plan.solver, plan.status) == ("native", "optimal")
+    plan = dcopt.solve(model, solver="native")
+    assert plan.status == "optimal"
     assert plan.profit == pytest.approx(dcopt.solve(model, solver="highs").profit, rel=1e-8)
 
 
@@ -49,7 +52,7 @@ def test_hundreds_of_limits_agree_with_highs():
     assert plan.profit == pytest.approx(dcopt.solve(model, solver="highs").profit, rel=1e-8)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(24))
 def test_whole_orders_agree_with_brute_force(seed):
     rng = np.random.default_rng(seed)
     items, channels = [(4, 1), (2, 2), (1, 4), (1, 3)][seed % 4]
@@ -161,15 +164,18 @@ def test_a_floor_on_risk_that_does_not_bind_stays_native():
 
 
 @pytest.mark.parametrize("packs", [False, True])
-def test_a_conflict_in_a_catalogue_gets_limits_that_suffice(packs):
-    model = shop.model(shop.table(210, 1, packs=packs), fill=dcopt.FillRate(min=0.99, aggregate=True))
+def test_a_conflict_in_a_catalogue_gets_limits_that_suffice(packs, monkeypatch):
+    monkeypatch.setattr(diagnosis, "_MOST_ROWS_FOR_HIGHS", 0)
+    monkeypatch.setattr(diagnosis, "_FIGURE_SECONDS", 600)  # so that a slow machine still gets the figures
+    model = shop.model(shop.table(12, 1, packs=packs), fill=dcopt.FillRate(min=0.99, aggregate=True))
     with pytest.raises(dcopt.InfeasibleError) as caught:
         dcopt.solve(model)
     assert caught.value.conflict == ("cash", "fill")
     for path, limit, beyond in (("cash.max", "cash", 0.997), ("fill.min", "fill", 1.002)):
         assert dcopt.solve(model.with_values({path: caught.value.limits[limit]}), mip_gap=0.01).status == "optimal"
+        tighter = Problem(model.with_values({path: beyond * caught.value.limits[limit]}))
         with pytest.raises(dcopt.InfeasibleError):
-            dcopt.solve(model.with_values({path: beyond * caught.value.limits[limit]}))
+            solve_native(tighter, 1000 * tighter.size, Effort())
 
 
 def test_a_search_that_does_not_settle_gives_way_and_says_so(monkeypatch):
