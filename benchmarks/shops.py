@@ -58,7 +58,7 @@ def catalogue(kind, items):
             "fill": {"it": dcopt.FillRate(min=0.85)},
             "aggregate": {"it": dcopt.FillRate(min=0.955, aggregate=True)},
             "slack linear": {"it": dcopt.Linear(weights="volume", max=1e9)},
-            "slack fill": {"it": dcopt.FillRate(min=0.01, where={"channel": "store"})},
+            "slack fill": {"it": dcopt.FillRate(min=0.5, aggregate=True, by="supplier")},
             "slack cvar": {"it": dcopt.CVaR(min=0, tail=0.05)},
             "sampled": {},
         }[kind]
@@ -150,7 +150,7 @@ def slack():
     rows = []
     for label, kind, base, items in (
         ("A linear limit, 10,000 items", "slack linear", "plain", 10_000),
-        ("A fill rate, 10,000 items", "slack fill", "plain", 10_000),
+        ("Fill rates by supplier, 10,000 items", "slack fill", "plain", 10_000),
         ("CVaR, 50 items, 2,000 scenarios", "slack cvar", "sampled", 50),
     ):
         run, without = timed(kind, items), timed(base, items)
@@ -162,7 +162,7 @@ def packs():
     rows, solvers = [], ["HiGHS", *(["CP-SAT"] if importlib.util.find_spec("ortools") else [])]
     for items in (10_000, 100_000):
         run, hand = timed("limits", items), {}
-        patience = 10 + 30 * run["seconds"]
+        patience = 14 + 12 * run["seconds"]  # with time to start, and to build the catalogue
         for solver in reversed(solvers):
             for presolve in (False, True):
                 if found := timed("limits", items, solver, presolve, patience=patience):
@@ -171,7 +171,7 @@ def packs():
                     patience = min(patience, 8 + found["seconds"])
         name, best = min(hand.items(), key=lambda each: each[1]["seconds"], default=(None, None))
         by_hand = (
-            (f"{seconds(best)} ({name})", times(best, run)) if best else (f"stopped at {patience:.0f} s", "over 30")
+            (f"{seconds(best)} ({name})", times(best, run)) if best else (f"stopped at {patience:.0f} s", "over 12")
         )
         rows.append([f"{items:,}", seconds(run), *by_hand])
     publish(PAGE, "shop packs", ["Items", "dcopt", "The quickest by hand", "Times faster"], rows)

@@ -47,7 +47,7 @@ def fastest_baseline(*case):
     """A solver is stopped once it has clearly lost."""
     runs = {}
     for solver in ("ECOS", "CLARABEL", "HIGHS"):
-        patience = 20 + 1.2 * min(run["seconds"] for run in runs.values()) if runs else None
+        patience = 6 + 1.2 * min(run["seconds"] for run in runs.values()) if runs else None
         if run := measure(solver, *case, patience=patience):
             runs[solver] = run
     return min(runs.items(), key=lambda each: each[1]["seconds"])
@@ -85,7 +85,7 @@ def scaling():
     }
     smaller = None
     with tempfile.TemporaryDirectory() as folder:
-        for items in (10_000, 100_000, 1_000_000):
+        for items in (10_000, 100_000):
             dcopt.save(catalogue(items, normal=True)[0], path := f"{folder}/model.toml")
             runs[label := f"{items:,} items, normal demand, from CSV"] = measure("file", path, 0, 3), smaller
             smaller = label
