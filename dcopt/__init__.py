@@ -18,7 +18,8 @@ from dcopt.analysis.validation import Validation, validate
 from dcopt.building.build import Channel, build
 from dcopt.building.paths import paper_model
 from dcopt.building.paths import with_values as _with_values
-from dcopt.demand.families import Beta, Gamma, LogNormal, NegativeBinomial, Normal, Poisson, Triangular, Uniform
+from dcopt.demand.counts import NegativeBinomial, Poisson
+from dcopt.demand.families import Beta, Gamma, LogNormal, Normal, Triangular, Uniform
 from dcopt.demand.quantiles import Quantiles
 from dcopt.demand.samples import Samples
 from dcopt.errors import DcoptError, InfeasibleError, InputError, NotApplicableError, SolverError, UnboundedError

@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcopt.common.values import Array, read_only
-from dcopt.demand.families import Constant, Distribution, NegativeBinomial, Poisson
+from dcopt.demand.counts import NegativeBinomial, Poisson
+from dcopt.demand.distribution import Distribution
+from dcopt.demand.families import Constant
 from dcopt.demand.samples import Empirical, Joint
 
 Group = tuple[Array, Distribution]  # positions in the flattened array, and their distributions

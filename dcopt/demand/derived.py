@@ -10,7 +10,7 @@ import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.demand.demand import Demand
-from dcopt.demand.families import Distribution
+from dcopt.demand.distribution import Distribution
 from dcopt.demand.lattice import Lattice
 from dcopt.errors import InputError
 

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import special
 
 from dcopt.common.values import Array
-from dcopt.demand.families import Distribution, Family, NegativeBinomial, Poisson
+from dcopt.demand.counts import NegativeBinomial, Poisson
+from dcopt.demand.distribution import Distribution, Family
 from dcopt.demand.samples import Samples
 from dcopt.errors import InputError
 

@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from dcopt.common.values import Array
+from dcopt.demand.counts import NegativeBinomial, Poisson
 from dcopt.demand.demand import Demand
-from dcopt.demand.families import NegativeBinomial, Poisson
 
 _MOST_COUNTS = 4096  # a wider range of counts is not listed one by one
 

@@ -11,7 +11,8 @@ import numpy as np
 from scipy import special
 
 from dcopt.common.values import LARGEST, Array, numbers
-from dcopt.demand.families import Distribution, normal_loss
+from dcopt.demand.distribution import Distribution
+from dcopt.demand.families import normal_loss
 from dcopt.errors import InputError
 
 

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from dcopt.common.values import Array, numbers
-from dcopt.demand.families import Distribution
+from dcopt.demand.distribution import Distribution
 from dcopt.errors import InputError
 
 

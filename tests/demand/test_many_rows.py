@@ -33,3 +33,12 @@ def test_a_catalogue_agrees_with_scipy(ours, twin, by_size):
     some = np.arange(2999, 0, -7)
     assert pickle.loads(pickle.dumps(ours.take(some))).cdf(z[:, some]) == pytest.approx(ours.cdf(z)[:, some], abs=1e-12)
     assert ours.take(some).shortage(z[:, some]) == pytest.approx(ours.shortage(z)[:, some], abs=1e-9)
+
+
+def test_many_draws_of_a_few_rows_agree_with_scipy():
+    chances = np.random.default_rng(1).random((2, 50, 40))
+    chances[0, 0, :2] = 1, 0
+    found = dcopt.NegativeBinomial(MEAN[:40], SD[:40]).quantile(chances)
+    assert np.array_equal(found, np.maximum(stats.nbinom(SIZE[:40], SHARE[:40]).ppf(chances), 0))
+    shared = chances[1, :, :2].reshape(-1, 1)
+    assert np.array_equal(dcopt.Poisson(MEAN[:40]).quantile(shared), stats.poisson(MEAN[:40]).ppf(shared))

@@ -8,8 +8,9 @@ import numpy as np
 from scipy import special
 
 from dcopt.common.values import Array
+from dcopt.demand.counts import NegativeBinomial, Poisson
 from dcopt.demand.demand import Group
-from dcopt.demand.families import Constant, Gamma, LogNormal, NegativeBinomial, Normal, Poisson
+from dcopt.demand.families import Constant, Gamma, LogNormal, Normal
 from dcopt.demand.samples import Empirical
 from dcopt.fitting.forecasting import spread
 from dcopt.fitting.forecasting.forecast import Forecast

@@ -17,9 +17,10 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from dcopt.common.values import Array, times
+from dcopt.demand.counts import NegativeBinomial, Poisson
 from dcopt.demand.demand import Demand, Group
 from dcopt.demand.derived import Shifted, Tabulated
-from dcopt.demand.families import Gamma, NegativeBinomial, Normal, Poisson
+from dcopt.demand.families import Gamma, Normal
 from dcopt.demand.lattice import Lattice, Outline
 from dcopt.model.arrival.paths import PATHS, demand_in, even_paths
 from dcopt.model.catalogue import arrivals, cover_matrix, multipliers
