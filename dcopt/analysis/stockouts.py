@@ -10,6 +10,7 @@ from dcopt.common.values import Array, times
 from dcopt.model.arrival.paths import demand_in
 from dcopt.model.catalogue import arrivals, multipliers
 from dcopt.model.model import Model
+from dcopt.model.problem import drawn
 
 _VALUES, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 32, 4096
 
@@ -23,16 +24,23 @@ class Stockouts(NamedTuple):
 
 
 def stockouts(model: Model) -> Stockouts:
-    """From stock on hand and on order, along stratified paths of demand. A large catalogue gets fewer paths."""
+    """From stock on hand and on order, along stratified paths of demand. A large catalogue gets fewer paths.
+
+    Periods are independent, as everywhere in a model. Its own scenarios are drawn whole.
+    """
     paths = int(np.clip(_VALUES // model.present.size, _FEWEST_PATHS, _MOST_PATHS))
     rng, due, chances = np.random.default_rng(0), arrivals(model), (np.arange(paths)[:, None, None] + 0.5) / paths
     stock = np.broadcast_to(model.on_hand + due[0], (paths, *model.shape))
     out, units, slices = np.zeros(stock.shape, bool), np.zeros(model.shape), np.empty(0)
     for period in range(1, model.delay.max() + 1):
-        if period == 1 or np.any(multipliers(model, period) != multipliers(model, period - 1)):
-            slices = demand_in(model, period).quantile(chances)
+        if model.base_demand.joint:
+            base = np.moveaxis(drawn(demand_in(model, period), paths, rng, "stratified"), -1, 0)
+        else:
+            if period == 1 or np.any(multipliers(model, period) != multipliers(model, period - 1)):
+                slices = demand_in(model, period).quantile(chances)
+            base = rng.permuted(slices, axis=0)
         shown, waiting = np.maximum(stock, 0), model.present & (period <= model.delay)
-        demand = times(model.stock_effect, shown) + rng.permuted(slices, axis=0)
+        demand = times(model.stock_effect, shown) + base
         out |= waiting & (demand > stock + 1e-9 * shown)
         units += waiting * np.maximum(demand - shown, 0).mean(axis=0)
         stock = np.where(model.backorder, stock - demand, np.maximum(stock - demand, 0)) + due[period]

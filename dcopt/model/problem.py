@@ -43,7 +43,7 @@ def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified")
     demand = model.demand if isinstance(model, Arrival) else own_demand(model)
     if demand.joint and sampling == "stratified" and n == demand.scenarios.shape[-1]:
         return demand.scenarios.copy()
-    return _drawn(demand, n, rng, sampling)
+    return drawn(demand, n, rng, sampling)
 
 
 def has_scenarios(model: Model) -> bool:
@@ -60,7 +60,8 @@ def default_samples(model: Model) -> int:
     return int(n * -(-DEFAULT_SAMPLES // n) if model.delay.any() else n)
 
 
-def _drawn(demand: Demand, n: int, rng: np.random.Generator, sampling: str) -> Array:
+def drawn(demand: Demand, n: int, rng: np.random.Generator, sampling: str) -> Array:
+    """`n` scenarios of this demand, along one more axis."""
     if demand.joint:
         total = demand.scenarios.shape[-1]
         if sampling == "random":
@@ -81,7 +82,7 @@ def _drawn(demand: Demand, n: int, rng: np.random.Generator, sampling: str) -> A
 def _surprises(model: Model, n: int, seed: int, sampling: str) -> Array:
     """δ = P − E P on `n` drawn paths through the lead time, shaped (n, items, channels)."""
     rng = np.random.default_rng([seed, 1])
-    paths = stock_paths(model, lambda period: np.moveaxis(_drawn(demand_in(model, period), n, rng, sampling), -1, 0))
+    paths = stock_paths(model, lambda period: np.moveaxis(drawn(demand_in(model, period), n, rng, sampling), -1, 0))
     return np.asarray(paths - at_arrival(model).on_hand)
 
 
