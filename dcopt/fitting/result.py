@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from dcopt.common.display import Block, Result, Table, records
 from dcopt.common.values import Array, chance
 from dcopt.fitting.estimation.catalogue import Effects
 from dcopt.fitting.fitted import findings_of
+from dcopt.fitting.histories.calendar import weekday
 from dcopt.fitting.histories.history import History
 from dcopt.model.catalogue import first_row
 from dcopt.model.model import Model
@@ -81,11 +82,13 @@ def fit_history(
         "mean_base_demand": model.base_demand.mean.ravel()[history.positions],
         "half_life": np.where(np.isinf(found.half_life), np.nan, found.half_life.round(1)),
     }
-    warnings = [*model.warnings, *history.warnings, *sentences(model, {**model.doubts, **found.remarks})]
+    warnings = [*model.warnings, *history.warnings, *_sentences(model, {**model.doubts, **found.remarks})]
     warnings += [
-        f"The control {name!r} has no value for {date} that the history shows, so its mean is used. See --at."
+        f"The control {name!r} has no value for {date} that the history shows, so its mean is used, allowing for "
+        "any other controls. See --at."
         for name in sorted(found.controls.averaged)
     ]
+    warnings += _next_order_missed(history, period)
     return Fit(
         model=model,
         period=date,
@@ -97,7 +100,21 @@ def fit_history(
     )
 
 
-def sentences(model: Model, remarks: Mapping[str, Array]) -> list[str]:
+def _next_order_missed(history: History, period: int) -> Iterator[str]:
+    """A plan counts on another order in each later period, and a shop that is shut tomorrow may place none."""
+    model = history.model
+    days = history.calendar.dates(period + 1 + np.arange(model.delay.max() + 7))
+    shut = history.closed_weekdays[weekday(days)]
+    for wait in range(int(np.argmin(shut))):
+        if (missed := model.present & ~shut[wait + model.delay]).any():
+            at, name = first_row(model, missed)
+            yield (
+                f"The shop is shut on {days[wait]}, but for {name} it takes an order of that day to supply "
+                f"{days[wait + model.delay.flat[at]]}. Plan that one too, at closing time, with --period {days[wait]}."
+            )
+
+
+def _sentences(model: Model, remarks: Mapping[str, Array]) -> list[str]:
     """Each remark with the first of the model's rows that it is about, and the number of others."""
     return [f"For {first_row(model, rows)[1]}, {remark}." for remark, rows in remarks.items()]
 

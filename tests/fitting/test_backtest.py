@@ -89,6 +89,30 @@ def test_the_percentile_of_a_daily_history_is_by_weekday_and_no_one_orders_when_
     assert result.orders["dcopt"].ravel() == pytest.approx([10, 20, 30, 40, 50, 0, 70], abs=2)
 
 
+@pytest.mark.parametrize("lead_time", [1, 3])
+def test_a_shut_day_leaves_no_later_day_without_a_delivery(lead_time):
+    days = pd.date_range("2024-01-01", periods=40)  # to a Friday
+    past, prices = pd.DataFrame({"date": days, "sales": 50})[days.day_of_week < 6], shop(lead_time=lead_time)
+    books = pd.DataFrame(dcopt.backtest(past, prices, periods=8).by_period)
+    assert not books.groupby("policy").tail(8 - lead_time)["short"].any()  # once their own orders arrive
+    missed = f"order of that day to supply 2024-02-{11 + lead_time}"
+    for known, warned in ((past, True), (past[:-1], False)):
+        assert any(missed in warning for warning in dcopt.fit(known, prices).warnings) == warned
+
+
+def test_no_order_fills_a_backlog_that_is_dropped():
+    lost, waiting = (
+        dcopt.backtest(weekly(drawn()), shop(0, lead_time=2, unmet=unmet), periods=2) for unmet in ("lost", "backorder")
+    )
+    assert waiting.orders["dcopt"] == pytest.approx(lost.orders["dcopt"])
+
+
+def test_an_item_with_no_history_costs_no_policy_anything():
+    items = pd.DataFrame({"item": list("abcd"), "channel": "store"})
+    result = dcopt.backtest(weekly(drawn()), shop(base_demand=dcopt.Poisson(100)) | {"items": items}, periods=1)
+    assert (result.orders["dcopt"].ravel() > 0).tolist() == [True, True, True, False]
+
+
 def test_orders_keep_to_packs_capacity_and_constraints():
     prices = shop(case_pack=6, min_order=10, capacity=60) | {"constraints": {"cash": {"kind": "budget", "max": 80}}}
     result = dcopt.backtest(weekly(drawn()), prices, periods=5)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcopt.common.values import Array
+from dcopt.demand.families import Constant
 from dcopt.errors import DcoptError
 from dcopt.fitting.backtesting.rules import on_rows, orders_up_to, percentile_target, recent_mean
 from dcopt.fitting.fitted import findings_of
@@ -69,7 +70,9 @@ def replay(history: History, first: int, controls: Sequence[str] | None, cover: 
         log.info("replaying %s, period %d of %d", history.dates[period], period - first + 1, len(history) - first)
         past = replace(history.until(period), prices=history.prices.in_period(period - len(history) + 1))
         orders = dict.fromkeys(shelves, np.zeros(model.shape))
-        if past.upcoming == period:  # no one orders on a weekday when the shop is always shut
+        # While the shop is shut, only orders with a lead time are placed: else a day that it is open would get none.
+        ordering = (past.upcoming == period) | (model.delay > 0)
+        if ordering.any():
             plan = _plan(past, controls, shelves["dcopt"].counted)
             orders["dcopt"], unproved = plan.orders, unproved + (plan.status != "optimal")
             targets = {
@@ -79,7 +82,7 @@ def replay(history: History, first: int, controls: Sequence[str] | None, cover: 
             for name, target in targets.items():
                 orders[name] = orders_up_to(target, shelves[name].counted.sum(axis=0), model, _whole(past))
         for name, shelf in shelves.items():
-            shelf.trade(orders[name], demand)
+            shelf.trade(orders[name] * ordering, demand)
     return {name: shelf.record() for name, shelf in shelves.items()}, unproved
 
 
@@ -96,12 +99,29 @@ def _opening(past: History) -> tuple[Array, Array]:
 
 def _plan(past: History, controls: Sequence[str] | None, stock: Array) -> Plan:
     try:
-        fitted = findings_of(past, controls, len(past), {}, strict=False).model
+        fitted = _as_replayed(findings_of(past, controls, len(past), {}, strict=False).model, past.positions)
         due = np.moveaxis(stock[1:], 0, 2)
         return optimise(replace(fitted, on_hand=stock[0], on_order=due, on_order_total=np.zeros(fitted.shape)))
     except DcoptError as error:
         error.args = (f"in the period {past.calendar.dates([len(past)])[0]}: {error}",)
         raise
+
+
+def _as_replayed(model: Model, positions: Array) -> Model:
+    """Without what the price list expects and a replay never brings.
+
+    Only the rows at these `positions` have sales to meet. With a discount of 0, a backlog is dropped as leftovers are,
+    and a shortage costs the same either way.
+    """
+    unsold = np.setdiff1d(np.flatnonzero(model.present), positions)
+    effects = model.stock_effect.copy()
+    effects.reshape(model.present.size, -1)[unsold] = 0
+    return replace(
+        model,
+        base_demand=model.base_demand.with_groups([(unsold, Constant(np.zeros(unsold.size)))]),
+        stock_effect=effects,
+        backorder=model.backorder & (model.discount > 0),
+    )
 
 
 def as_it_was(history: History, first: int) -> Record | None:
