@@ -20,6 +20,7 @@ CALENDAR: dict[str, Callable[[Array], Array]] = {
     "trend": lambda days: days.astype(float),
 }
 _MOST_LEVELS = 60
+_MOST_LEVERAGE = 2  # the variance of a regression's mean in a period ahead, over that of one period's demand
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,10 @@ class Controls:
         return set(self.names) <= {"weekday"}
 
     def design(self, series: int, kept: Array, needed: Array) -> Array:
-        """One series' regressors in the `kept` periods, and then in those ahead, of which some are `needed`."""
+        """One series' regressors in the `kept` periods, and then in those ahead, of which some are `needed`.
+
+        The mean stands in for an unknown value of the past. One that lies ahead is NaN.
+        """
         columns, seen = [], int(kept.sum())
         for name, term in self._terms.items():
             values = np.append(term.past[series, kept], term.ahead[series])
@@ -74,8 +78,42 @@ class Controls:
             if not known[seen:][needed].all():
                 self.averaged.add(name)
             for column in [values == level for level in levels[1:]] if term.categorical else [values][: levels.size]:
-                columns.append(np.where(known, column, np.mean(column[:seen], where=known[:seen])))
+                stand_in = np.where(np.arange(values.size) < seen, np.mean(column[:seen], where=known[:seen]), np.nan)
+                columns.append(np.where(known, column, stand_in))
         return np.array(columns).reshape(len(columns), seen + self._periods[1]).T
+
+
+def completed(design: Array, periods: int) -> Array:
+    """Each unknown value after the first `periods` becomes what the known columns predict of it.
+
+    Its plain mean could be a mix that never occurred, such as an average month at the end of a trend, and a regression
+    knows nothing of demand there.
+    """
+    design, scores = design.copy(), _standardised(design, periods)
+    for row, score in zip(design[periods:], scores[periods:], strict=True):
+        if (unknown := np.isnan(row)).any():
+            row[unknown] = _weights(scores[:periods, ~unknown], score[~unknown]) @ design[:periods, unknown]
+    return design
+
+
+def out_of_reach(design: Array, periods: int, needed: Array) -> bool:
+    """Whether a regression on the first `periods` would say less of a `needed` later one than any single period does.
+
+    So it is with a trend beside the months of less than a year: each value has been seen, but never the two together.
+    """
+    scores = _standardised(design, periods)
+    known = ((scores[:periods, ~np.isnan(row)], row[~np.isnan(row)]) for row in scores[periods:][needed])
+    return any(np.sum(_weights(*each) ** 2) > _MOST_LEVERAGE for each in known)
+
+
+def _standardised(design: Array, periods: int) -> Array:
+    spans = np.ptp(design[:periods], axis=0)
+    return np.asarray((design - design[:periods].mean(axis=0)) / np.where(spans > 0, spans, np.inf))
+
+
+def _weights(past: Array, row: Array) -> Array:
+    """The weight of each past period in what least squares predicts at this row. Columns are centred."""
+    return np.asarray(1 / len(past) + np.linalg.lstsq(past.T, row, rcond=1e-6)[0])
 
 
 def _calendar(history: History, name: str, periods: Array) -> _Term:

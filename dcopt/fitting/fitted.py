@@ -9,13 +9,11 @@ from typing import Any
 import numpy as np
 
 from dcopt.common.values import Array
-from dcopt.demand.demand import Group
-from dcopt.demand.families import FAMILIES
-from dcopt.demand.samples import Empirical, Samples
 from dcopt.errors import InputError
 from dcopt.fitting.controls import Controls
 from dcopt.fitting.estimation.catalogue import Effects, effects_of
-from dcopt.fitting.forecasting.families import FAR, Demands, ceilings, demands_of, near_sales, rounded
+from dcopt.fitting.estimation.demands import with_regressions
+from dcopt.fitting.forecasting.families import Demands, demands_of, rounded
 from dcopt.fitting.forecasting.forecast import Forecast, forecast
 from dcopt.fitting.histories.history import History
 from dcopt.model.catalogue import season_lengths
@@ -23,6 +21,7 @@ from dcopt.model.model import Model
 from dcopt.model.profit import linear_term
 
 _NEW = 8  # periods of sales, below which an item is new
+_STALE_DAYS, _STALE_PERIODS = 28, 4  # with no row, from both of which an item may have been dropped
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -47,7 +46,7 @@ def findings_of(
     terms = Controls(history, controls, periods, at, strict=strict)
     found = forecast(history, periods, horizons, by_weekday="weekday" in terms.names)
     effects = effects_of(history, found, terms, horizons)
-    demands = _with_regressions(demands_of(found, horizons), found, effects)
+    demands = with_regressions(demands_of(found, horizons), found, effects, horizons)
 
     stock_effect = model.stock_effect.copy()
     stock_effect.reshape(-1, len(model.channels))[positions] = effects.used
@@ -102,67 +101,6 @@ def _row_season(history: History, multipliers: Array) -> Array:
     return seasons[:, ~np.isnan(seasons).all(axis=0)].reshape(*model.shape, -1)
 
 
-def _with_regressions(demands: Demands, found: Forecast, effects: Effects) -> Demands:
-    """A regression's demand in place of the forecast, held back where it reaches far beyond anything sold."""
-    shapes, multipliers, held_back = demands.shapes.copy(), demands.multipliers.copy(), demands.held_back.copy()
-    ceiling, entries = ceilings(found), {}
-    for row, fitted in effects.regressions.items():
-        trading = found.factors[:, row] > 0
-        means = np.array([_mean(each) for each in fitted.demands])
-        first = int(np.argmax(trading))
-        entry = _widened(fitted.demands[first], 1 if found.levels.steady[row] else found.widening[row])
-        ratios = trading * (np.maximum(means, 0) / means[first] if means[first] > 0 else 1)
-        limit = ceiling[row] * found.sales.step[row] / max(ratios.max(), 1)
-        held_back[row] = not fitted.effects and bool(1 - _grouped({0: entry})[0][1].cdf(limit) > 2 * FAR)
-        entries[row], shapes[row], multipliers[:, row] = entry, fitted.shape.name, ratios
-        if held_back[row]:
-            entries[row] = _within(_mean(entry), limit, found.sales.step[row])
-            shapes[row] = entries[row]["distribution"]
-    kept = [(rows, each, ~np.isin(rows, list(entries))) for rows, each in demands.groups]
-    groups = [(rows[stays], each.take(np.flatnonzero(stays))) for rows, each, stays in kept]
-    return Demands(groups + _grouped(entries), shapes, multipliers, held_back)
-
-
-def _mean(entry: Mapping[str, Any]) -> float:
-    return float(entry["mean"] if "mean" in entry else np.average(entry["values"], weights=entry.get("weights")))
-
-
-def _within(mean: float, limit: float, step: float) -> dict[str, Any]:
-    """The widest demand that keeps below a limit, with this mean, or half the limit if that is less."""
-    count = np.array([min(mean, limit / 2) / step])
-    variance = count + count**2 * near_sales(count, np.ones(1), np.array([limit / step]))
-    moments = {"mean": count.item() * step, "sd": np.sqrt(variance).item() * step}
-    return {"distribution": "negative_binomial" if step == 1 else "gamma", **moments}
-
-
-def _widened(entry: dict[str, Any], variance: float) -> dict[str, Any]:
-    """A `base_demand` with its variance times this factor."""
-    if variance < 1.05:
-        return entry
-    mean, stretch = _mean(entry), np.sqrt(variance)
-    if "values" in entry:
-        values = np.array(entry["values"])
-        return entry | {"values": np.maximum(mean + stretch * (values - mean), values.min()).round(6)}
-    if entry["distribution"] == "poisson":
-        entry = {"distribution": "negative_binomial", "mean": mean, "sd": np.sqrt(mean)}
-    return entry | {"sd": entry["sd"] * stretch}
-
-
-def _grouped(entries: Mapping[int, Mapping[str, Any]]) -> list[Group]:
-    """From `base_demand` entries by series."""
-    groups: list[Group] = []
-    for name in dict.fromkeys(each["distribution"] for each in entries.values()):
-        alike = {row: each for row, each in entries.items() if each["distribution"] == name}
-        if name == "samples":
-            sets = [Samples(each["values"], each.get("weights")) for each in alike.values()]
-            groups.append((np.array(list(alike)), Empirical.of(sets, np.arange(len(sets)))))
-        else:
-            keys = ("mean",) if name == "poisson" else ("mean", "sd")
-            parameters = {key: np.array([each[key] for each in alike.values()]) for key in keys}
-            groups.append((np.array(list(alike)), FAMILIES[name](**parameters)))
-    return groups
-
-
 def _without_history(history: History) -> dict[str, Array]:
     model = history.model
     lacking = model.present & ~np.isin(np.arange(model.present.size), history.positions).reshape(model.shape)
@@ -182,10 +120,13 @@ def _doubts(history: History, found: Forecast, demands: Demands, effects: Effect
     sales, periods = found.sales, found.sales.seen.sum(axis=0)
     known, sold_out = np.sum(~np.isnan(history.sales), axis=1), history.sold_out.sum(axis=1)
     selling, top = sales.counts.any(axis=0), sales.counts.max(axis=0)
+    lately = max(round(_STALE_DAYS / history.calendar.days), _STALE_PERIODS)
+    stale = np.isnan(history.sales[:, ~history.closed][:, -lately:]).all(axis=1) & selling & ~sales.dead
     return {
         "nothing has sold, so no demand is assumed": ~selling & (periods > 0),
         "no period shows its demand, so none is assumed": periods == 0,
         "sales have stopped, so no demand is assumed": sales.dead,
+        "the rows stop early, so demand is taken as it was then. If it no longer sells, give --missing zero": stale,
         "too few periods show demand, so it is largely a guess": selling & (periods < _NEW),
         "most periods sold out, so high demand is extrapolated": selling & (sold_out > 2 / 3 * known),
         "the fitted mean demand is above any sales seen, so it is largely a guess": found.ahead[0] > 1.001 * top,

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import dcopt
+from dcopt.fitting.estimation.demands import as_season
 from dcopt.fitting.forecasting.smoothing import smoothed
 from dcopt.fitting.forecasting.spread import beyond
 
@@ -169,6 +170,48 @@ def test_a_promotion_multiplies_the_level_that_demand_has_now(before, now):
     fit = dcopt.fit(table(sales, promotion=1 * promotion), shop(), controls=["promotion"], at={"promotion": 1})
     assert fit.model.demand.mean.mean() == pytest.approx(2.5 * now, rel=0.1)
     assert fit.model.demand.mean.min() > 1.4 * now
+
+
+@pytest.mark.parametrize("least", [-10, 2, 30])
+def test_under_a_stock_effect_the_lead_time_keeps_its_mean_and_variance(least):
+    rng, means = np.random.default_rng(0), least + np.array([0, 5, 10, 10, 20, 40, 30])
+    stock = rng.integers(200, 400, 140)
+    sales = np.resize(means, 140) + 0.2 * stock + rng.normal(0, 2, 140)
+    model = dcopt.fit(table(sales, stock=stock), shop(lead_time=5)).model
+    periods = [model.in_period(period + 1).demand for period in range(6)]
+    drawn = 6 * 300 * (model.stock_effect.item() - 0.2)
+    assert sum(each.mean.item() for each in periods) + drawn == pytest.approx(means[:6].sum(), abs=4)
+    chances = (np.arange(200)[:, None, None] + 0.5) / 200
+    assert sum(each.quantile(chances).var() for each in periods) == pytest.approx(6 * 2**2, rel=0.35)
+
+
+def test_widening_keeps_the_mean_of_demand_that_is_often_zero():
+    entry = {"distribution": "samples", "values": [0, 6, 12], "weights": [7, 2, 1]}
+    values = as_season([entry], np.ones(1, bool), 1, 2)[0]["values"]
+    assert (values[0], np.average(values, weights=[7, 2, 1])) == pytest.approx((0, 2.4))
+    assert values[2] > 12
+
+
+@pytest.mark.parametrize("weeks", [48, 53])
+def test_a_trend_beside_the_months_of_one_year_does_not_run_away(weeks):
+    """After 48 weeks comes a month that was never seen, and after 53 one that was seen only at the trend's start."""
+    sales = np.random.default_rng(0).normal(100, 15, (4, weeks))
+    fit = dcopt.fit(table(sales, "7D"), shop(), controls=["trend", "month"])
+    assert fit.model.demand.mean.ravel() == pytest.approx([100] * 4, abs=12)
+
+
+def test_an_unknown_control_is_taken_at_its_mean_for_such_a_day():
+    rng = np.random.default_rng(0)
+    visitors = np.resize(100 * WEEK, 145) + rng.normal(0, 10, 145)
+    fit = dcopt.fit(table(visitors + rng.normal(0, 3, 145), visitors=visitors), shop(), controls="weekday,visitors")
+    assert fit.model.demand.mean.item() == pytest.approx(180, abs=8)
+
+
+def test_an_item_whose_rows_stopped_long_ago_is_pointed_out_in_the_plan():
+    past = table(np.random.default_rng(0).poisson([[1], [30]], (2, 40)), "7D")
+    for missed, warned in ((2, False), (20, True)):
+        plan = dcopt.solve(dcopt.fit(past[:-missed], shop()).model)
+        assert any("'i001'" in warning and "rows stop early" in warning for warning in plan.warnings) == warned
 
 
 def test_the_spread_is_that_of_errors_over_the_whole_lead_time():

@@ -11,7 +11,7 @@ from scipy import special
 
 from dcopt.common.values import Array
 from dcopt.errors import SolverError
-from dcopt.fitting.controls import Controls
+from dcopt.fitting.controls import Controls, completed, out_of_reach
 from dcopt.fitting.estimation.effects import NOISE, UNLIKELY, Estimate, settle, too_weak_to_repel
 from dcopt.fitting.estimation.regression import Fitted
 from dcopt.fitting.estimation.screen import FEWEST_FOR_EFFECTS, REASONS, first_estimates, unidentified
@@ -173,14 +173,16 @@ def _estimate(found: Forecast, controls: Controls, row: int, stocks: Array, unev
     kept = judged(sales.seen[:, [row]])[:, 0] if moving else sales.seen[:, row]
     if moving and (start := found.levels.start[row]):  # a promotion just before a jump can hide its date
         kept[max(start - _NEAR_JUMP, 0) : start + _NEAR_JUMP] = False
-    design = controls.design(row, kept, (np.arange(factors.size) < horizon) & (factors > 0))
+    needed, periods = (np.arange(factors.size) < horizon) & (factors > 0), int(kept.sum())
+    design = controls.design(row, kept, needed)
+    far = out_of_reach(design, periods, needed)
     if moving:
         paths = np.column_stack([found.levels.path[:, row], *_past_stock(stocks, exposure)])
         drift = np.vstack([(paths[:-1] * exposure)[kept], paths[-1] * factors[:, None]])
         # Some shapes add their controls and others multiply them, so the forecast comes in both forms.
         design = np.column_stack([design, drift, np.log(drift[:, 0] + 0.05 * found.usual[row])])
     series = Series(sales.counts[kept, row] * sales.step[row], sales.sold_out[kept, row])
-    return Estimate(series, design, stocks[kept], uneven)
+    return Estimate(series, completed(design, periods), stocks[kept], uneven, far=far)
 
 
 def _enter(effects: Effects, row: int, estimate: Estimate, *, plain: bool) -> None:

@@ -39,14 +39,14 @@ class Estimate:
 
     fitted: Fitted | None = None  # None where there is too little to fit a curve to
 
-    def __init__(self, series: Series, controls: Array, stocks: Array, uneven: Array) -> None:
+    def __init__(self, series: Series, controls: Array, stocks: Array, uneven: Array, *, far: bool) -> None:
         """`controls` are as in `Regression`. `stocks` are (periods, channels), NaN for a channel that has none.
 
-        `uneven` marks the channels whose lead time is another.
+        `uneven` marks the channels whose lead time is another. `far` says that the controls ahead are out of reach.
         """
         periods, seen = series.sales.size, int(np.sum(~series.sold_out))
         controls = _independent(controls, periods)
-        self.too_short = seen < _PERIODS_PER_CONTROL * (controls.shape[1] + 2)
+        self.too_short = far or seen < _PERIODS_PER_CONTROL * (controls.shape[1] + 2)
         few = np.array([self.too_short or seen < FEWEST_FOR_EFFECTS])
         codes = unidentified(controls[None, :periods], stocks[None], np.ones((1, periods)), uneven[None], few)[0]
         self.effects = {at: Effect(reason=REASONS[code] or "sales never vary") for at, code in enumerate(codes)}
