@@ -20,6 +20,7 @@ CALENDAR: dict[str, Callable[[Array], Array]] = {
     "trend": lambda days: days.astype(float),
 }
 _MOST_LEVELS = 60
+_FEWEST_CLOSED = 2  # periods
 _MOST_LEVERAGE = 2  # the variance of a regression's mean in a period ahead, over that of one period's demand
 
 
@@ -65,6 +66,16 @@ class Controls:
         """Whether the forecast allows for all of them by itself."""
         return set(self.names) <= {"weekday"}
 
+    def closing(self, history: History) -> Array:
+        """(periods ahead, series): where a control has a value, such as a holiday, at which nothing has ever sold."""
+        selling, idle = history.sales > 0, (history.sales == 0) & ~history.sold_out
+        found = np.zeros((self._periods[1], len(selling)), bool)
+        for term in (term for name, term in self._terms.items() if name != "weekday"):  # the forecast knows those
+            for period, values in enumerate(term.ahead.T):
+                alike = term.past == values[:, None]
+                found[period] |= (np.sum(alike & idle, axis=1) >= _FEWEST_CLOSED) & ~np.any(alike & selling, axis=1)
+        return found
+
     def design(self, series: int, kept: Array, needed: Array) -> Array:
         """One series' regressors in the `kept` periods, and then in those ahead, of which some are `needed`.
 
@@ -74,7 +85,7 @@ class Controls:
         for name, term in self._terms.items():
             values = np.append(term.past[series, kept], term.ahead[series])
             levels = np.unique(values[:seen][~np.isnan(values[:seen])])
-            known = np.isin(values, levels) if term.categorical else ~np.isnan(values)
+            known = np.isin(values, levels) if term.categorical or levels.size < 2 else ~np.isnan(values)
             if not known[seen:][needed].all():
                 self.averaged.add(name)
             for column in [values == level for level in levels[1:]] if term.categorical else [values][: levels.size]:

@@ -45,6 +45,8 @@ def findings_of(
     periods = period + np.arange(horizons.max())
     terms = Controls(history, controls, periods, at, strict=strict)
     found = forecast(history, periods, horizons, by_weekday="weekday" in terms.names)
+    if not terms.plain:  # closed periods are left out of a regression, so it cannot learn what brings them
+        found = replace(found, factors=found.factors * ~(terms.closing(history) & found.sales.closed))
     effects = effects_of(history, found, terms, horizons)
     demands = with_regressions(demands_of(found, horizons), found, effects, horizons)
 

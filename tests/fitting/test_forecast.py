@@ -200,6 +200,22 @@ def test_a_trend_beside_the_months_of_one_year_does_not_run_away(weeks):
     assert fit.model.demand.mean.ravel() == pytest.approx([100] * 4, abs=12)
 
 
+def test_a_control_that_closes_the_shop_leaves_no_demand():
+    holiday = np.append(np.arange(100) % 10 == 3, [1, 0, 1])
+    sales = np.append(np.random.default_rng(0).poisson(30 * (1 - holiday[:100])), [np.nan] * 3)
+    fit = dcopt.fit(table(sales, holiday=holiday), shop(lead_time=2), controls=["holiday"])
+    assert means_ahead(fit.model, 3)[0] == pytest.approx([0, 30, 0], rel=0.05, abs=1e-6)
+    assert not any("has no value" in warning for warning in fit.warnings)
+
+
+def test_a_promotion_that_an_item_never_had_is_pointed_out():
+    promotion = np.outer([0, 1], np.arange(40) % 5 == 0)
+    past = table(np.random.default_rng(0).poisson(20 + 20 * promotion), "7D", promotion=promotion)
+    for value in (0, 1):
+        fit = dcopt.fit(past, shop(), controls=["promotion"], at={"promotion": value})
+        assert any("has no value" in warning for warning in fit.warnings) == value
+
+
 def test_an_unknown_control_is_taken_at_its_mean_for_such_a_day():
     rng = np.random.default_rng(0)
     visitors = np.resize(100 * WEEK, 145) + rng.normal(0, 10, 145)
