@@ -49,10 +49,16 @@ class Market:
     def priced(self, prices: Array) -> Gains:
         """The items' objectives, with their terms paid for at these prices."""
         linear, mismatch = self.gains.linear, self.gains.mismatch
-        for slot, price in enumerate(prices[:1] if prices.size == 1 else self.at_slots(prices)[:, :, None]):
-            linear = linear + price * self.on_levels[slot]
-            mismatch = mismatch if self.on_shortages is None else mismatch - price * self.on_shortages[slot]
-        return Gains(linear, mismatch)
+        at_slots = self.at_slots(prices) if prices.size != 1 else None
+
+        def paid(terms: Array) -> Array:
+            if at_slots is None:
+                return np.asarray(prices[0] * terms[0])
+            return np.stack([np.einsum("si,si->i", at_slots, each) for each in terms.transpose(2, 0, 1)], axis=1)
+
+        return Gains(
+            linear + paid(self.on_levels), mismatch if self.on_shortages is None else mismatch - paid(self.on_shortages)
+        )
 
     def outcome(self, levels: Array) -> Outcome:
         shortage, terms = self.items.shortage(levels), self.on_levels * levels

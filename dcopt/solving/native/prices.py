@@ -14,6 +14,7 @@ import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError
+from dcopt.solving.native import newton
 from dcopt.solving.native.items import Unsettled
 from dcopt.solving.native.market import EXCESS, Market, Outcome, Settlement
 from dcopt.solving.native.master import Master
@@ -38,9 +39,13 @@ def settle(market: Market, tolerance: float = 1e-10) -> Settlement:
     terms = (start.terms * (market.limit == first)).sum(axis=0)[None]
     found = settle_one(market.under(first), tolerance, replace(start, terms=terms))
     prices[first], mixed = found.prices, market.outcome(found.levels)
-    if market.broken(mixed).any():
-        return _settle_many(market, [start, mixed], prices, tolerance)
-    return replace(found, prices=prices, response=market.outcome(found.response.levels))
+    response = market.outcome(found.response.levels)
+    if not market.broken(mixed).any():
+        return replace(found, prices=prices, response=response)
+    smooth = market.stakes.size > _FEW_ITEMS and prices.size <= newton.MOST_LIMITS
+    if smooth and (near := newton.approach(market, prices, response)):
+        return _settle_many(market, [start, mixed, *near.around, near.response], near.prices, tolerance, near)
+    return _settle_many(market, [start, mixed], prices, tolerance)
 
 
 class _Responses:
@@ -55,7 +60,8 @@ class _Responses:
         np.minimum.at(weight, limit, np.broadcast_to(stakes, limit.shape))
         self.master = Master(limit, stakes, market.bound, market.coverage, weight[:-1])
         spare = min(_MOST_LEVELS // market.items.low.size, _MOST_TERMS // limit.size)
-        places, self._count = 2 * slots + int(np.clip(spare, 8, 300)), 0
+        places = self.places = 2 * slots + int(np.clip(spare, 8, 300))
+        self._count = 0
         self._repeated = np.zeros((places, stakes.size), bool)
         self._profits, self._terms = np.empty((places, stakes.size)), np.empty((slots, places, stakes.size))
         self._levels = np.empty((places, *market.items.low.shape))
@@ -75,7 +81,7 @@ class _Responses:
         every, (profits, known) = np.arange(profit.size), self.known
         same = (np.abs(profits - profit) < 1e-13) & np.all(np.abs(known - terms[:, None]) < 1e-13, axis=0)
         self._repeated[: self._count] |= same
-        if shares is not None and self._count == len(self._profits):
+        if shares is not None and self._count == self.places:
             place = np.argmin(np.where(self._repeated, -1, shares), axis=0)
         else:
             place, self._count = np.full(profit.size, self._count), self._count + 1
@@ -101,11 +107,14 @@ def _cells(market: Market) -> Array:
     return np.asarray(cell)
 
 
-def _settle_many(market: Market, first: list[Outcome], prices: Array, tolerance: float) -> Settlement:
+def _settle_many(
+    market: Market, first: list[Outcome], prices: Array, tolerance: float, near: newton.Approach | None = None
+) -> Settlement:
     responses = _Responses(market)
-    for outcome in first:
+    for outcome in first[-responses.places :]:
         responses.add(outcome.levels, *responses.by_cell(outcome))
-    master, highest, coarseness = responses.master, np.maximum(4 * prices, 0.25), 0.01
+    master, highest = responses.master, np.maximum(4 * prices, 0.25)
+    coarseness = min(max(near.gap, tolerance / 10), 0.01) if near else 0.01
     for trial in range(_MOST_TRIALS):
         profits, terms = responses.known
         margin = np.minimum(coarseness, highest / 10)
@@ -113,7 +122,8 @@ def _settle_many(market: Market, first: list[Outcome], prices: Array, tolerance:
         prices, shares, lacking = master.centre(
             profits, terms, np.clip(prices, margin, highest - margin), highest, coarseness, barrier
         )
-        outcome = market.respond(prices)
+        # Any prices give a bound, and Newton's are closer than those of a first mix.
+        prices, outcome = (near.prices, near.response) if near and not trial else (prices, market.respond(prices))
         profit, new_terms = responses.by_cell(outcome)
         best, worth = master.worth(profit, new_terms[:, None], prices)[0], master.worth(profits, terms, prices)
         slack = master.totals(terms, shares) - market.bound
