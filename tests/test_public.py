@@ -11,7 +11,7 @@ from dcopt.cli.parser import COMMANDS
 
 PINNED = ROOT / "tests" / "public.json"
 MODULES = (dcopt, dcopt.cvxpy, dcopt.pyomo)
-CONSTRUCTED_ONLY = ("dcopt.demand.families", "dcopt.demand.samples", "dcopt.model.constraints")
+CONSTRUCTED_ONLY = ("dcopt.demand.counts", "dcopt.demand.families", "dcopt.demand.samples", "dcopt.model.constraints")
 
 
 def members(thing):

@@ -21,7 +21,6 @@ class CvxpyFormulation(Formulation):
 
     def __init__(self, program: Program) -> None:
         self.program, self.model = program, program.problem.model
-        shape = self.model.shape
         self._constraints: dict[str, cp.Constraint] = {}
         self._bounds: list[cp.Constraint] = []
         self.vectors: dict[str, cp.Expression] = {}
@@ -31,11 +30,8 @@ class CvxpyFormulation(Formulation):
                 lower, upper = ((bound - program.origin[name]) / each.unit for bound in (each.lower, each.upper))
                 self._bounds += [variable >= lower] if np.isfinite(each.lower) else []
                 self._bounds += [variable <= upper] if np.isfinite(each.upper) else []
-        raw = cp.Variable(shape)
-        self.vectors["level"] = cp.vec(raw, order="C")
-        self.level: cp.Expression = raw if program.real_levels else self._table("level")
-        self.order: cp.Expression = self.level - self.model.on_hand
-        self.expected_demand: cp.Expression = self.level - self._table("cover") + program.problem.demand.mean
+        self._raw = cp.Variable(self.model.shape)
+        self.vectors["level"] = cp.vec(self._raw, order="C")
         self._shortage_is_out = False  # whether a user's program can hold it
         super().__init__(program)
 
@@ -45,6 +41,18 @@ class CvxpyFormulation(Formulation):
 
     def _table(self, name: str) -> cp.Expression:
         return cp.reshape(self._real(name), self.model.shape, order="C")
+
+    @cached_property
+    def level(self) -> cp.Expression:
+        return self._raw if self.program.real_levels else self._table("level")
+
+    @cached_property
+    def order(self) -> cp.Expression:
+        return self.level - self.model.on_hand
+
+    @cached_property
+    def expected_demand(self) -> cp.Expression:
+        return self.level - self._table("cover") + self.program.problem.demand.mean
 
     @property
     def expected_shortage(self) -> cp.Expression:
