@@ -6,6 +6,7 @@ import re
 from collections import defaultdict
 from decimal import Decimal
 
+from dcopt.common.cells import as_typed
 from dcopt.common.tables import Source
 from dcopt.errors import InputError
 
@@ -13,7 +14,7 @@ _FIGURE = r"(?P<figure>\d*[.,]?\d+)"
 _HEADER = re.compile(
     rf"(?:(?P<forecast>.+?)[_.])??(?:(?P<word>ql?|p|quantile|percentile|lo|hi|lower|upper)[_.]??{_FIGURE}%?|median)"
 )
-_BARE = re.compile(rf"{_FIGURE}_?(?P<percent>%)?")
+_BARE = re.compile(r"(?P<figure>\d*[.,]?\d+(?:e-\d\d?)?)[ _]?(?P<percent>%)?", re.IGNORECASE)
 _SIDES = {"lo": -1, "lower": -1, "hi": 1, "upper": 1}
 
 
@@ -26,9 +27,10 @@ def quantile_columns(table: Source) -> dict[str, float]:
     """
     forecasts: dict[str, dict[str, tuple[str, str]]] = defaultdict(dict)
     for name in table.names:
-        if (bare := _BARE.fullmatch(name)) and (bare["percent"] or Decimal(_pointed(bare)) <= 1 < len(name)):
+        bare = _BARE.fullmatch(as_typed(name)) or _BARE.fullmatch(table.header(name))
+        if bare and (bare["percent"] or Decimal(_pointed(bare)) <= 1 < len(name)):
             forecasts[""][name] = "%" if bare["percent"] else "q", _pointed(bare)
-        elif found := _HEADER.fullmatch(name):
+        elif found := _HEADER.fullmatch(as_typed(name)):
             word = found["word"] or "median"
             forecasts[found["forecast"] or ""][name] = word, _pointed(found)
     found_sets = [columns for columns in forecasts.values() if len(columns) > 1 and not _are_quarters(columns)]

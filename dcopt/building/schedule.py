@@ -228,6 +228,9 @@ def table_columns(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str
         entries = _of_rows(model, key)
         written = column.text[model.present].tolist() if column else [""] * len(entries)
         said = {cell: _read(key, cell) for cell in set(written)}
+        if column and key != "season":  # "1,200" was a number by its file's decimal mark, and is written anew
+            numeric = set(column.text[np.isfinite(column.numbers)].tolist())
+            said = {cell: np.nan if entry is None and cell in numeric else entry for cell, entry in said.items()}
         if key == "lead_time" and np.isnan(model.lead_days).all():  # any lengths of time were labels
             said = {cell: None if isinstance(entry, str) else entry for cell, entry in said.items()}
         defaults: dict[str, Entry] = dict.fromkeys(model.channels) if key == "season" else {}

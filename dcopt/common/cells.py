@@ -14,6 +14,14 @@ import numpy as np
 from dcopt.common.values import Array
 
 Coded = tuple[list[Any], Array]  # distinct values in order of appearance, and the place of each row's among them
+_KEYBOARD = str.maketrans(
+    dict.fromkeys("\xa0\u2007\u2009\u202f\u3000", " ")
+    | dict.fromkeys("\xad\u200b\u200e\u200f\u2060\ufeff")
+    | dict.fromkeys("\u2018\u2019", "'")
+    | dict.fromkeys("\u201c\u201d", '"')
+    | dict.fromkeys("\u2010\u2011\u2013\u2014\u2212", "-")
+    | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}  # the full-width forms
+)
 
 
 class IntegerCode(str):
@@ -58,6 +66,24 @@ def as_text(cell: object) -> str:
     if type(cell) is int or isinstance(cell, np.integer) or (isinstance(cell, float) and cell.is_integer()):
         return IntegerCode(int(cell))
     return str(cell).strip()
+
+
+def as_typed(text: str) -> str:
+    """Text in the spaces, quotes, dashes and digits of a keyboard, for matching what only looks the same.
+
+    >>> as_typed("Kid\\u2019s\\xa0mug")
+    "Kid's mug"
+    """
+    return text if text.isascii() else text.translate(_KEYBOARD).strip()
+
+
+def respelt(labels: list[str], names: Iterable[str]) -> list[str]:
+    """The labels, with each that only looks like one of the names spelt as the first such name."""
+    names = list(names)
+    if not (strange := set(labels).difference(names)):
+        return labels
+    typed = {as_typed(name): name for name in reversed(names)}
+    return [typed.get(as_typed(label), label) if label in strange else label for label in labels]
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,7 +64,8 @@ def decimals(name: str, values: Sequence[Any]) -> int | None:
         return 0
     if max(sizes) < 1e-3:
         return None
-    return 2 if max(sizes) >= 10 or (name.endswith("cost") and max(sizes) >= 1) else 4
+    large = max(sizes) >= (1 if name.endswith("cost") else 10)
+    return 2 if large or all(size == round(size, 2) for size in sizes) else 4
 
 
 def cells(name: str, values: Sequence[Any]) -> list[str]:

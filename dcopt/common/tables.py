@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcopt.common.cells import Cells, Coded, as_text, columns_of, factorize, is_empty, objects
+from dcopt.common.cells import Cells, Coded, as_text, columns_of, factorize, is_empty, objects, respelt
 from dcopt.common.headers import look_alikes
 from dcopt.common.values import Array, refuse_symbol
 from dcopt.errors import InputError, RowError, hint, keyword, listing
@@ -26,7 +26,7 @@ class Source:
 
     def __init__(self, title: str, columns: Mapping[str, Cells], row_numbers: Array) -> None:
         self.title, self.by_name, self.row_numbers = title, dict(columns), row_numbers
-        self.broken: list[RowError] = []  # about rows whose cells have slipped
+        self.broken: list[RowError] = []  # about rows that are no records: their cells have slipped, or are totals
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -208,7 +208,7 @@ def codes_in(table: Source, column: str, names: tuple[str, ...]) -> Array:
     """The place among `names` of each row's label. Items match exactly, and channels in any letter case."""
     spell = keyword if column == "channel" else str
     places, (labels, codes) = {spell(name): at for at, name in enumerate(names)}, table.coded_labels(column)
-    found: Array = np.array([places.get(spell(label), -1) for label in labels], np.intp)[codes]
+    found: Array = np.array([places.get(spell(label), -1) for label in respelt(labels, names)], np.intp)[codes]
     if (found < 0).any():
         label = labels[codes[np.argmin(found)]]
         raise table.fault(found < 0, column, f"the model has no {column} {label!r}. {hint(label, names)}")

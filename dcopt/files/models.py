@@ -144,6 +144,8 @@ def _document(path: Path, reading: Reading) -> dict[str, Any]:
         remedy = "Text needs straight quotes, and numbers a decimal point and no separators or units."
         if "overwrite" in str(error) or "twice" in str(error):
             remedy = "A key or table may appear only once."
+        elif "\xa0" in line:
+            remedy = "It has a no-break space, as text copied from a web page does. Type its spaces again."
         raise InputError(f"this is not valid TOML: {error}. The line reads: {line[:80]}. {remedy}") from None
 
 

@@ -100,8 +100,12 @@ def _delimiter(text: str, score: Score) -> str:
     csv.field_size_limit(2**31 - 1)
     start = "\n".join(text[:200_000].split("\n")[:LOOK])
 
-    def merit(delimiter: str) -> tuple[int, int]:
-        return max((_rank(row, score) for row in _rows([start], delimiter)), default=(0, 0))
+    def merit(delimiter: str) -> tuple[int, int, int]:
+        rows = list(_rows([start], delimiter))
+        header: Row = max(rows, key=lambda row: _rank(row, score), default=[])
+        named, width = _rank(header, score)
+        # With no known header to go by, decimal commas would win on width. But they do not split every row alike.
+        return named, sum(len(row) == len(header) for row in rows) if width > 1 and not named else 0, width
 
     # A tab comes first, so that a file of one column is not split at its decimal commas.
     return max(["\t", *(each for each in ",;|" if each in start)], key=merit)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+from dcopt.common.cells import as_typed
+
 _CURRENCY = (
     r"[A-Z]{0,2}[$¢£¤¥\u20a0-\u20c0]"
     r"|USD|EUR|GBP|CHF|JPY|CNY|RMB|INR|CAD|AUD|NZD|SEK|NOK|DKK|PLN|CZK|BRL|MXN|ZAR|kr\.?|zł|Kč|元|円"
@@ -15,7 +17,6 @@ _SHAPE = re.compile(
     rf"\s*(?:(?P<percent>%)|(?P<after>{_CURRENCY}))?\s*(?P<trailing>-?)(?P<close>\))?",
     re.ASCII,
 )
-_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'"})
 # Groups of three, or of two and then three as in India. No number starts with a group of zeros.
 _VALID = {
     mark: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}([{other}' ])(?:(?:\d{{3}}\1)*|(?:\d\d\1)*)\d{{3}})(?:\{mark}\d*)?")
@@ -36,7 +37,7 @@ def parse(text: str) -> Numeral:
     >>> parse("1.234,50 €"), parse("1,250").values
     (Numeral(values={',': 1234.5}, currency='€'), {'.': 1250.0, ',': 1.25})
     """
-    text = text.translate(_PLAIN).strip().removeprefix("'")
+    text = as_typed(text).strip().removeprefix("'")
     if text.casefold() in ("inf", "infinity"):
         return Numeral(dict.fromkeys(".,", float("inf")))
     shape = _SHAPE.fullmatch(text)

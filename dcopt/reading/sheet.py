@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.cells import Cells, as_text, is_empty
+from dcopt.common.cells import Cells, Coded, as_text, as_typed, factorize, is_empty
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, RowError
@@ -49,6 +49,15 @@ class Sheet(Source):
             if (found := np.flatnonzero(rows)).size:
                 cause = f"there are {grid.widths[found[0]]} cells, but {len(headers)} headers. {remedy}"
                 self.broken.append(RowError(f"{title}, row {grid.numbers[found[0]]}: {cause}", found))
+
+    def spellings(self, name: str) -> Coded:
+        """A name that was pasted from a web page or a word processor is one with its typed twin."""
+        labels, codes = super().spellings(name)
+        if "".join(labels).isascii():
+            return labels, codes
+        typed, same = factorize(map(as_typed, labels))
+        plain, firsts = set(labels) | {""}, np.unique(same, return_index=True)[1].tolist()
+        return [each if each in plain else labels[at] for each, at in zip(typed, firsts, strict=True)], same[codes]
 
     def _text(self, cell: Any) -> str:
         return str(as_text(cell))  # a code in a file is text, whatever it looks like

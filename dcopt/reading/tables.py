@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from dcopt.common.cells import Cells, factorize, objects
+from dcopt.common.headers import TOTAL
 from dcopt.common.tables import Frame, Source
+from dcopt.common.values import Array
 from dcopt.errors import InputError, keyword
 from dcopt.reading.grids import read_grid
 from dcopt.reading.options import Reading
@@ -21,7 +23,7 @@ _BETWEEN_PARTS = "_"  # of a key; with "-" or "/", a spreadsheet would take 1-12
 
 
 def read_table(path: Path, reading: Reading, required: Sequence[str], optional: Sequence[str] = ()) -> Source:
-    """The table in a file, which has the `required` columns. Rows that have slipped are left to the caller."""
+    """The table in a file, which has the `required` columns. Its `broken` rows are left to the caller."""
 
     def score(row: Row) -> int:
         return len({*required, *optional} & reading.names_in(row))
@@ -31,11 +33,28 @@ def read_table(path: Path, reading: Reading, required: Sequence[str], optional: 
         table.require(required)
     except InputError as error:
         raise InputError(f"{error} To use another header, give --columns NAME=HEADER.") from None
+    if "item" in table.names and (totals := _totals(table)).any():
+        table.broken.append(table.fault(totals, "item", "this row is a total, not an item. Remove it."))
     return table
 
 
+def _totals(table: Source) -> Array:
+    """The rows with a name such as "Total", if the figures bear that out: a product may be called so too."""
+    labels, codes = table.spellings("item")
+    named = np.array([bool(TOTAL.fullmatch(label)) for label in labels], bool)[codes]
+    for name in table.names if named.any() else ():
+        values = table.numbers(name, strict=False)
+        rest = values[~named & np.isfinite(values)]
+        if np.count_nonzero(rest) > 1:
+            # An ordinary item can have the mean of the others, so that counts only under a name that says so.
+            average = np.array([label.casefold().startswith("average") for label in labels])[codes[named]]
+            if np.isclose(values[named], rest.sum() / np.where(average, rest.size, 1), rtol=1e-4, atol=0).any():
+                return np.asarray(named)
+    return np.zeros(len(table), bool)
+
+
 def whole(table: Source) -> Source:
-    """The table, unless a row of it has slipped."""
+    """The table, unless a row of it has slipped or is a total."""
     if table.broken:
         raise table.broken[0]
     return table

@@ -92,7 +92,7 @@ def test_every_form_of_a_table_gives_the_same_model(form, file):
         (b"PAR1\0\0PAR1", "parquet"),
         (CLEAN.replace("cost", "Price"), "two columns are called 'price'"),
         (CLEAN.replace("item", "sku"), "no column 'item'.*--columns"),
-        (CLEAN + "Total,,1259.5,,,,\n", "row 4, column 'channel': the cell is empty"),
+        (CLEAN + "Total,,1259.5,,,,\n", "row 4, column 'item': this row is a total"),
         (CLEAN.split("\n")[0], "has no rows"),
         (CLEAN.replace("store", "st\0re", 1), "NUL byte"),
         (CLEAN.replace("é", "éèà").encode() + b"\xe9", "row 4: a byte here is not UTF-8"),

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from dcopt.common.cells import is_empty
+from dcopt.common.cells import Cells, is_empty, respelt
 from dcopt.common.headers import look_alikes, synonyms
 from dcopt.common.tables import Source
 from dcopt.errors import InputError, keyword, listing
@@ -77,6 +77,10 @@ def with_keys(table: Source, model: Model, form: Form) -> Source:
         require(table, "channel")
     if len(model.items) > 1:
         require(table, "item")
+    if "item" in table.names:
+        labels, codes = table.spellings("item")
+        if (known := respelt(labels, model.items)) != labels:
+            table = table.with_columns({"item": Cells(table.header("item"), known, codes)})
     return table
 
 

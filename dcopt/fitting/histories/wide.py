@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcopt.common.cells import Cells, objects
+from dcopt.common.cells import Cells, as_typed, objects
 from dcopt.common.headers import TOTAL, synonyms
 from dcopt.common.tables import Frame, Source
 from dcopt.common.values import Array
@@ -93,22 +93,30 @@ def by_name(table: Source, value: str, model: Model, reading: Reading, form: For
     free = [name for name in further(table, form) if not TOTAL.fullmatch(name)]
     by_header = {keyword(table.header(name)): name for name in table.names if name != "item"}
     channels = {keyword(str(each)) for each in (*model.channels, *(form.channels or ()))}
-    across, items = "item", set(model.items)
+    across, items = "item", _items_named(table, free, model)
     if named := reading.composites(by_header).get("item"):
         spread = [by_header[header] for header in named]
         table = table.with_columns({"item": None}) if all(_numeric(table, name, value) for name in spread) else table
     elif "channel" not in table.names and (spread := [name for name in free if name in channels]):
         across = "channel"
-    elif not (spread := [name for name in free if table.header(name) in items]) and len(items) == 1:
+    elif not (spread := list(items)) and len(model.items) == 1:
         # With no names to go by, the form is plain only if nothing else could be in the table.
         plain = all(_numeric(table, name, value) and not _NO_ITEM.search(name) for name in free)
         spread = free if plain and not {*KEYS[3:]} & {*table.names} else []
     rows_a_day = len(table) / len(table.spellings("date")[0]) / (len(channels) if "channel" in table.names else 1)
     if not spread or across in table.names or (across == "item" and rows_a_day > 1.5):
         return table
-    labels = [table.header(name) for name in spread]
+    labels = [items.get(name, table.header(name)) if across == "item" else table.header(name) for name in spread]
     notes.append(f"{table.title} is read as a wide table, with a column for each {across}: {listing(labels)}")
     return Melted(table, spread, across, labels, value)
+
+
+def _items_named(table: Source, names: list[str], model: Model) -> dict[str, str]:
+    """The item for each of these columns whose header names one. As in any header, letter case means nothing."""
+    exact, loose = set(model.items), {keyword(as_typed(item)): item for item in model.items}
+    headers = {name: table.header(name) for name in names}
+    found = {name: each if each in exact else loose.get(keyword(as_typed(each))) for name, each in headers.items()}
+    return {name: item for name, item in found.items() if item}
 
 
 def _numeric(table: Source, name: str, value: str) -> bool:
