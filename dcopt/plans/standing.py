@@ -87,6 +87,8 @@ def leading_limits(reports: Reports, *, integer: bool) -> tuple[Reports, list[st
             f"{'binds' if binding == 1 else 'bind'}{f'; broken: {broken:,}' * (broken > 0)}."
         )
         reports = {name: reports[name] for name in ranked if name in kept}
+    if blank := [name for name in reports if name.endswith("[]")]:
+        remarks.append(f"{blank[0]} covers the rows that have an empty cell in the column that it is grouped by.")
     if integer and any(each.binding and each.shadow_price for each in reports.values()):
         remarks.append("In whole packs, a limit can hold the plan back before it is reached, and its price is rough.")
     return reports, remarks
