@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.cells import factorize
+from dcopt.common.cells import as_typed, factorize
 from dcopt.common.values import Array, number
 from dcopt.errors import InputError, choose, hint, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, Catalogue, Column, unmet_words
@@ -104,9 +104,9 @@ def grouped(model: Catalogue, by: str | None, mask: Array) -> Groups:
 
 
 def spelling(name: str, value: object) -> str:
-    """The form in which a column's values match. Item codes are exact; in other labels, letter case means nothing."""
+    """The form in which a column's values match. Item codes are exact; other labels need only look alike."""
     text = str(value).strip()
-    return text if keyword(name) == "item" else text.casefold()
+    return text if keyword(name) == "item" else as_typed(text).casefold()
 
 
 def weights_of(model: Catalogue, weights: float | str | Mapping[str, float], mask: Array) -> Array:

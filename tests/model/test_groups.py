@@ -99,3 +99,12 @@ def test_a_conflict_names_the_group():
     assert dcopt.solve(model.with_values({f"cash.max.{SECOND}": enough})).status == "optimal"
     with pytest.raises(dcopt.InfeasibleError):
         dcopt.solve(model.with_values({f"cash.max.{SECOND}": 0.998 * enough}))
+
+
+def test_a_label_matches_as_it_looks_and_an_empty_one_is_explained():
+    items = {"item": ["a", "b"], "channel": ["store"] * 2, "supplier": ["O\u2019Neil", ""]}
+    store = {"price": 5, "cost": 2, "unmet": "lost", "base_demand": dcopt.Poisson(20)}
+    model = dcopt.build(discount=0.9, items=items, channels={"store": store})
+    plan = dcopt.solve(model.with_constraints(cash=dcopt.Budget(by="supplier", max={"o'neil": 10, "": 4})))
+    assert plan.orders.ravel() == pytest.approx([5, 2])
+    assert "cash[] covers the rows that have an empty cell" in str(plan)
