@@ -93,8 +93,8 @@ class _Counts(Family):
         chances = np.broadcast_to(p, shape).reshape(math.prod(shape[:-1]), shape[-1])
         low, high = self._quantile(np.array([chances.min(axis=0), chances.max(axis=0)]))
         found, listed = np.empty(chances.shape), high < low + len(chances)
-        for row in np.flatnonzero(listed).tolist():
-            steps = self.take(row)._cdf(np.arange(low[row], high[row]))
+        for row in np.flatnonzero(listed):
+            steps = self.take(np.array([row]))._cdf(np.arange(low[row], high[row]))
             found[:, row] = low[row] + steps.searchsorted(chances[:, row])
         found[:, ~listed] = self.take(~listed)._quantile(chances[:, ~listed])
         return found.reshape(shape)
