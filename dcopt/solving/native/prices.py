@@ -30,6 +30,8 @@ def settle(market: Market, tolerance: float = 1e-10) -> Settlement:
     """The optimum if whole lots could be mixed, to within `tolerance` of each stake."""
     if market.bound.size == 1:
         return settle_one(market, tolerance)
+    if not (covering := np.bincount(market.limit.ravel(), minlength=market.bound.size + 1)[:-1] > 0).all():
+        return _settle_covering(market, covering, tolerance)
     start = market.respond(prices := np.zeros(market.bound.size))
     market.check(start)
     if not (broken := np.flatnonzero(market.broken(start))).size:
@@ -46,6 +48,15 @@ def settle(market: Market, tolerance: float = 1e-10) -> Settlement:
     if smooth and (near := newton.approach(market, prices, response)):
         return _settle_many(market, [start, mixed, *near.around, near.response], near.prices, tolerance, near)
     return _settle_many(market, [start, mixed], prices, tolerance)
+
+
+def _settle_covering(market: Market, covering: Array, tolerance: float) -> Settlement:
+    """A limit on items that are all held has no price, and would only mislead the search for the others."""
+    if np.any(~covering & (market.bound > EXCESS * market.coverage)):
+        raise InfeasibleError("no price makes the items meet the shared limits.")
+    found, prices = settle(market.under(np.flatnonzero(covering)), tolerance), np.zeros(covering.size)
+    prices[covering] = found.prices
+    return replace(found, prices=prices, response=market.outcome(found.response.levels))
 
 
 class _Responses:

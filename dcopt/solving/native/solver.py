@@ -21,7 +21,8 @@ from dcopt.solving.native.response import best_levels
 from dcopt.solving.native.setup import is_coupled, is_shared, market_of, on_lots
 from dcopt.solving.native.whole.patience import Patience
 
-_MOST_RAISES = 6
+_MOST_RAISES = 5
+_NO_LOSS = 1e-300
 _MOST_WHOLE_CHANNELS = 10  # an item's branching doubles with each
 
 
@@ -60,22 +61,34 @@ def solve_native(problem: Problem, ceiling: Array, effort: Effort) -> Solution:
 def _in_whole_lots(problem: Problem, ceiling: Array, effort: Effort) -> tuple[Market, Array, Array, Solution]:
     """The market and its units, the prices, and the plan."""
     from dcopt.solving.native.whole.headroom import cramped
-    from dcopt.solving.native.whole.search import whole_plan
+    from dcopt.solving.native.whole.search import WholePlan, whole_plan
 
     highest, constant = problem.model.highest, float(profit.constant_term(problem.model, problem.demand).sum())
     patience = Patience(effort, lambda value: problem.gap(constant + value + 1, constant + value))
-    for _ in range(_MOST_RAISES):
-        market, unit = market_of(problem, ceiling)
-        plan, raisable = whole_plan(market, patience.renewed()), (ceiling < highest).reshape(market.items.low.shape)
-        status = patience.status(plan.shortfall, float(market.outcome(plan.levels).profit.sum()))
-        tight = cramped(market, plan.settled, plan.loss, raisable).reshape(ceiling.shape)
+    (market, unit), plan, raises = market_of(problem, ceiling), None, 0
+
+    def too_low(plan: WholePlan, loss: float) -> Array:
+        raisable = (ceiling < highest).reshape(plan.levels.shape)
+        return cramped(market, plan.settled, loss, raisable).reshape(ceiling.shape)
+
+    while True:
+        plan = whole_plan(market, patience.renewed(), plan)
+        value, tight = float(market.outcome(plan.levels).profit.sum()), too_low(plan, plan.loss)
+        solution = Solution(plan.levels, patience.status(plan.shortfall, value), plan.shortfall)
         # A plan near a ceiling goes back to the caller, who can tell whether profit rises for ever.
-        if not tight.any() or np.any(raisable & (plan.levels >= ceiling.reshape(raisable.shape) / 2)):
-            return market, unit, plan.settled.prices, Solution(plan.levels, status, plan.shortfall)
-        if status == "time_limit":
+        if not tight.any() or np.any((ceiling < highest) & (plan.levels.reshape(ceiling.shape) >= ceiling / 2)):
             break
-        ceiling = np.where(tight, np.minimum(100 * ceiling, highest), ceiling)
-    return market, unit, plan.settled.prices, Solution(plan.levels, status, None)
+        if plan.loss <= patience.enough(value) and not too_low(plan, _NO_LOSS).any():
+            solution.shortfall = plan.loss  # the bound from the prices holds under any ceiling
+            break
+        if solution.status == "time_limit" or raises == _MOST_RAISES:
+            solution = Solution(plan.levels, "time_limit" if solution.status == "time_limit" else "feasible", None)
+            break
+        while tight.any() and raises < _MOST_RAISES:
+            ceiling, raises = np.where(tight, np.minimum(100 * ceiling, highest), ceiling), raises + 1
+            market, _ = market_of(problem, ceiling)
+            tight = too_low(plan, plan.loss)
+    return market, unit, plan.settled.prices, solution
 
 
 def rough_duals(problem: Problem, levels: Array) -> dict[str, Array]:

@@ -9,6 +9,7 @@ from __future__ import annotations
 import logging
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,15 +43,25 @@ class WholePlan(NamedTuple):
     loss: float  # against the bound that the prices give
 
 
-def whole_plan(market: Market, patience: Patience) -> WholePlan:
-    """The best plan in whole lots that patience allows."""
-    search = _Search(market, settled := _settled(market, patience), patience, overall=True)
-    search.run()
+def whole_plan(market: Market, patience: Patience, before: WholePlan | None = None) -> WholePlan:
+    """The best plan in whole lots that patience allows. The one `before` was under lower ceilings."""
+    if before and _still_best(market, before.settled):
+        search = _Search(market, settled := before.settled, patience, overall=True)
+        search.resume(before.levels)
+    else:
+        search = _Search(market, settled := _settled(market, patience), patience, overall=True)
+        search.run()
     if search.plan is not None:
         return WholePlan(search.plan.levels, search.shortfall, settled, search.loss)
     if np.isfinite(search.least_loss):
         raise OutOfTime("native")
     raise InfeasibleError("no whole orders meet the shared limits.")
+
+
+def _still_best(market: Market, settled: Settlement) -> bool:
+    """Whether no item has a better response to these prices, so that their bound holds."""
+    now, then = (market.worth(each, settled.prices) for each in (market.respond(settled.prices), settled.response))
+    return bool(np.all(now - then <= 1e-12 * (market.stakes + np.abs(then))))
 
 
 def _settled(market: Market, patience: Patience) -> Settlement:
@@ -89,17 +100,31 @@ class _Search:
             log.info("choosing whole orders: at most %.4g short of the optimum", self.shortfall)
         return self.shortfall > self.enough and np.isfinite(self.least_loss) and self.patience.seconds() > 0
 
+    @cached_property
+    def _next_loss(self) -> Array:
+        return self.choices.next_loss()
+
     def run(self) -> None:
         if not self.prices.any() and not self.market.broken(self.best).any():
             self.plan = self.best
             return
-        self._next_loss = self.choices.next_loss()
         self._try(self.mixed)
         self.patience = self.patience if self._overall else self.patience.renewed()
+        self._prove()
+        self._small_items()
+
+    def resume(self, levels: Array) -> None:
+        """Go on from the levels of a finished search, whose small items need no more work unless the plan changes."""
+        self.plan = start = self.market.outcome(levels)
+        self._visited.append(levels)
+        self._prove()
+        if not np.array_equal(self.plan.levels, start.levels):
+            self._small_items()
+
+    def _prove(self) -> None:
         if len(blocks := _blocks(self.market)) > 1 or (blocks and blocks[0][0].size < self.market.stakes.size):
             self._by_blocks(blocks)
         self._by_cores()
-        self._small_items()
 
     def _keep(self, outcome: Outcome) -> None:
         feasible = not self.market.broken(outcome).any() and self.market.items.allow(outcome.levels).all()
