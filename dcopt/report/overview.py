@@ -75,7 +75,7 @@ def risks(plan: Plan) -> dict[str, Any]:
     percent: Array = np.round(100 * chance).ravel()
 
     def detail(at: int) -> str:
-        wait = f", lead time {counted(model.delay.flat[at], _unit(model))}" if paths else ""
+        wait = f", lead time {counted(model.delay.flat[at], period_word(model))}" if paths else ""
         short = amount(units.flat[at], 2) if units.flat[at] < 10 else f"{units.flat[at]:,.0f}"
         return f"{_channel(model, at)}: {amount(model.on_hand.flat[at], 4)} on hand{wait}, about {short} short"
 
@@ -93,7 +93,8 @@ def risks(plan: Plan) -> dict[str, Any]:
     }
 
 
-def _unit(model: Model) -> str:
+def period_word(model: Model) -> str:
+    """What to call one period."""
     return model.period if model.period in ("day", "week", "month") else "period"
 
 
@@ -105,7 +106,7 @@ def tightest(plan: Plan) -> dict[str, Any] | None:
         "name": curve.name,
         "binding": curve.report.binding,
         "points": [(_limit(curve, limit), money(profit)) for limit, profit in curve.profits.items()],
-        "image": base64.b64encode(_picture(curve)).decode(),
+        "image": base64.b64encode(_picture(curve, period_word(plan.model))).decode(),
     }
 
 
@@ -113,7 +114,7 @@ def _limit(curve: LimitCurve, value: float) -> str:
     return f"{100 * value:.4g}%" if curve.report.is_share else amount(value, 4)
 
 
-def _picture(curve: LimitCurve) -> bytes:
+def _picture(curve: LimitCurve, period: str) -> bytes:
     """It holds none of a user's text, for which the plotting library may lack the letters."""
     report, points = curve.report, dict(curve.profits)
     now = report.limit if report.binding else report.value  # a slack limit may be far off to one side
@@ -122,7 +123,7 @@ def _picture(curve: LimitCurve) -> bytes:
         axes = figure.subplots()
         axes.plot(*zip(*sorted(points.items()), strict=True), "o-", color=_BLUE, markersize=4)
         axes.plot(now, profit, "o", color="#d99500", markersize=11, label="this plan")
-        axes.set(xlabel=f"limit ({report.side})" if curve.name else "budget", ylabel="expected profit per period")
+        axes.set(xlabel=f"limit ({report.side})" if curve.name else "budget", ylabel=f"expected profit per {period}")
         axes.xaxis.set_major_formatter(lambda value, _: _limit(curve, value))
         axes.yaxis.set_major_formatter(lambda value, _: amount(value))
         axes.locator_params(nbins=4)

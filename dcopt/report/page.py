@@ -55,6 +55,7 @@ def _content(plan: Plan) -> dict[str, Any]:
     limits, remarks = leading_limits(plan.constraints, integer=model.integer)
     orders = _orders(plan, risks["chance"] if risks["paths"] else None)
     rows = orders["order"].size
+    unit, name = overview.period_word(model), counted(len(model.items), "item") if catalogue else model.items[0]
     image = None
     if model.shape == (1, 2):
         figure = plot(Stocking(model=model, levels=plan.levels, constraints=plan.constraints))
@@ -62,7 +63,8 @@ def _content(plan: Plan) -> dict[str, Any]:
         image = base64.b64encode(picture(figure, "svg")).decode()
     return {
         "plan": plan,
-        "title": counted(len(model.items), "item") if catalogue else model.items[0],
+        "title": "Stock plan" if name == "item" else f"Stock plan: {name}",
+        "unit": unit,
         "catalogue": catalogue,
         "horizon": horizon,
         "gain": None if horizon else effects_gain(plan),
@@ -77,7 +79,7 @@ def _content(plan: Plan) -> dict[str, Any]:
         "orders": _grid({name: values[:_MOST_ROWS] for name, values in orders.items()}),
         "first_rows": _FIRST_ROWS,
         "unlisted": max(rows - _MOST_ROWS, 0),
-        "limits": [_limit(name, each) for name, each in limits.items()],
+        "limits": [_limit(name, each, unit) for name, each in limits.items()],
         "remarks": remarks,
         "capped": bool(np.isfinite(model.capacity[model.present]).any()),
         "full": int(np.sum(plan.capacity_price > 0)),
@@ -122,7 +124,7 @@ def _grid(table: Table) -> dict[str, Any]:
     }
 
 
-def _limit(name: str, report: ConstraintReport) -> dict[str, str]:
+def _limit(name: str, report: ConstraintReport, period: str) -> dict[str, str]:
     if not report.binding:
         worth = "Not reached." if report.shadow_price is None else "Not reached, so relaxing it gains nothing."
     elif not report.shadow_price:
@@ -131,7 +133,7 @@ def _limit(name: str, report: ConstraintReport) -> dict[str, str]:
         unit, price = ("0.1 percentage point", 0.001) if report.is_share else ("one unit", 1.0)
         price *= report.shadow_price
         verb = "Raising" if price > 0 else "Lowering"
-        worth = f"Binds. {verb} it by {unit} gains about {amount(abs(price), 3)} per period."
+        worth = f"Binds. {verb} it by {unit} gains about {amount(abs(price), 3)} per {period}."
     return {
         "name": name,
         "limit": describe_limit(report.min, report.max),
