@@ -31,7 +31,7 @@ SOLVING = {
 READING = {
     "--columns": flag("NAME=HEADER,...", "other headers, as in sales=Units,item=Store+Product", action="append"),
     "--decimal": flag("MARK", "point or comma, for a table whose numbers leave it open"),
-    "--encoding": flag("NAME", "the encoding of text that is not UTF (default Windows-1252)"),
+    "--encoding": flag("NAME", "for text that is not UTF, as in cp1250 (Western text needs none)"),
     "--sheet": flag("NAME", "the sheet of an xlsx file that has several such tables"),
     "--skip-bad-rows": {"action": "store_true", "help": "go on without the bad rows of a history or item table"},
 }

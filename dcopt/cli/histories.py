@@ -21,7 +21,7 @@ HISTORY = {
     "history": flag(
         "HISTORY", "sales as .csv, .xlsx or .parquet: order lines, a row per period, or a wide table", Path
     ),
-    "--model": flag("FILE", "a model that lacks demand; `dcopt example prices` prints one", Path, required=True),
+    "--model": flag("FILE", "the price list, as from `dcopt example prices`", Path, required=True),
     "--every": flag("PERIOD", 'sum rows, such as order lines, by day, week, month or "N days"'),
     "--missing": flag("MEANING", "zero or unknown, for a period with no row (default: as the history shows)"),
     "--channels": flag("VALUE=CHANNEL,...", "the model's channel for each value, as in pos=store", action="append"),
