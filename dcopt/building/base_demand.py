@@ -15,7 +15,8 @@ from dcopt.building.quantile_columns import quantile_columns
 from dcopt.common.cells import is_empty
 from dcopt.common.values import LARGEST, Array, keyed, number, refuse_symbol
 from dcopt.demand.demand import Demand, Group
-from dcopt.demand.families import FAMILIES, Constant, Family
+from dcopt.demand.distribution import Family
+from dcopt.demand.families import FAMILIES, Constant
 from dcopt.demand.from_scipy import Continuous, from_scipy, is_scipy
 from dcopt.demand.quantiles import Quantiles
 from dcopt.demand.samples import Empirical, Samples

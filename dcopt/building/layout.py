@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.common.cells import is_empty
-from dcopt.common.tables import Source
+from dcopt.common.tables import Source, repeats
 from dcopt.common.values import Array
 from dcopt.errors import InputError, RowError, choose, keyword
 
@@ -42,8 +42,7 @@ class Layout:
         self.channel_of = np.array([order[keyword(spelling)] for spelling in spellings])[codes]
         self.positions = item_of * len(self.channels) + self.channel_of
         if np.bincount(self.positions).max() > 1:
-            twice = np.ones(len(table), bool)
-            twice[np.unique(self.positions, return_index=True)[1]] = False
+            twice = repeats(self.positions)
             again = int(np.argmax(twice))
             raise table.fault(
                 twice,

@@ -175,11 +175,17 @@ def _floats(cells: Sequence[Any] | Array) -> Array | None:
         return None
 
 
+def repeats(keys: Array) -> Array:
+    """Which rows have a key that an earlier one has too."""
+    again = np.ones(keys.size, bool)
+    again[np.unique(keys, return_index=True)[1]] = False
+    return again
+
+
 def repeated(keys: Array) -> tuple[int, int] | None:
     """Two rows that have the same key, if there are any."""
-    order = np.argsort(keys, kind="stable")
-    same = np.flatnonzero(np.diff(keys[order]) == 0)
-    return (int(order[same[0]]), int(order[same[0] + 1])) if same.size else None
+    again = np.flatnonzero(repeats(keys))
+    return (int(np.argmax(keys == keys[again[0]])), int(again[0])) if again.size else None
 
 
 class Frame(Source):

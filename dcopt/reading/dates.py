@@ -26,6 +26,7 @@ _DATE_LIKE = re.compile(
     rf"|\d\d?/(?:19|20)\d\d|(?:\d{{1,4}}[-/. ])?(?:{'|'.join(_MONTHS)})[a-z]*[-/., ]+\d[-\d/., ]*)",
     re.IGNORECASE,
 )
+_SERIAL = re.compile(r"([2-7]\d{4})(?:[.,](\d+))?")  # a spreadsheet's day number, and the part of that day
 _SAMPLE = 2000
 _EMPTY = "the cell is empty. Every row needs its date."
 _EXCEL_ZERO = date(1899, 12, 30)
@@ -49,7 +50,11 @@ def hour_of(cell: object) -> int:
 
     >>> hour_of("2025-04-30T09:15"), hour_of("4/30/25 12:05 AM"), hour_of("4/30/25 1:05:00 pm")
     (9, 0, 13)
+    >>> hour_of("45719.3333333333"), hour_of("45719,75"), hour_of(45719)
+    (8, 18, 0)
     """
+    if serial := _SERIAL.fullmatch(str(cell).strip()):
+        return min(int(24 * float(f"0.{serial[2] or 0}") + 1e-4), 23)
     found = re.search(r"[ T](\d\d?):\d\d[\d:.]*\s?(?:([ap])\.?m)?", str(cell), re.IGNORECASE)
     return 0 if not found else int(found[1]) % 12 + 12 * (found[2] in "pP") if found[2] else int(found[1])
 
@@ -137,8 +142,8 @@ def _spelt(cell: Any) -> date | None:
     if isinstance(cell, date):
         return cell.date() if isinstance(cell, datetime) else cell
     text = as_text(cell)
-    if re.fullmatch(r"[2-7]\d{4}([.,]\d+)?", text):
-        return _EXCEL_ZERO + timedelta(int(text[:5]))
+    if serial := _SERIAL.fullmatch(text):
+        return _EXCEL_ZERO + timedelta(int(serial[1]))
     try:
         return datetime.fromisoformat(text).date()
     except ValueError:

@@ -8,7 +8,7 @@ import numpy as np
 
 from dcopt.common.faults import BadRows
 from dcopt.common.headers import look_alikes, synonyms
-from dcopt.common.tables import Source
+from dcopt.common.tables import Source, repeats
 from dcopt.common.values import Array
 from dcopt.fitting.histories.entries import quantities
 from dcopt.fitting.histories.form import Form
@@ -42,8 +42,7 @@ def with_stock_now(
     channels, sources = row_channels(bad, model, form, notes)
     items = table.spellings("item") if "item" in table.names else None
     positions = positions_of(table, items, channels, model, notes)
-    again = np.ones(len(table), bool)
-    again[np.unique(positions * (sources.max() + 1) + sources, return_index=True)[1]] = False
+    again = repeats(positions * (sources.max() + 1) + sources)
     bad.mark(again & (positions >= 0), "item", "an earlier row is about the same item and channel. Keep one.")
     stock, due = quantities(bad, "on_hand"), _on_order(bad)
     notes += bad.settle(reading.skip_bad_rows)

@@ -56,7 +56,7 @@ def read_entries(table: Source, value: str, model: Model, reading: Reading, form
         with bad.collecting():
             table.coded_labels("item")
         series = series + table.spellings("item")[1] * (series.max(initial=0) + 1)
-    if not lines and (twice := keys.repeats(series, days, ~bad.mask)).any() and not (lines := maybe_lines):
+    if not lines and (twice := keys.same_day(series, days, ~bad.mask)).any() and not (lines := maybe_lines):
         remedy = ", or sum the rows with --every day, week or month." if summable else "."
         keys.refuse_repeats(bad, twice, series, days, form, f"Give one row per period{remedy}")
     placed = ~bad.mask

@@ -7,7 +7,7 @@ import numpy as np
 from dcopt.common.cells import factorize
 from dcopt.common.faults import BadRows
 from dcopt.common.headers import TOTAL, synonyms
-from dcopt.common.tables import Source
+from dcopt.common.tables import Source, repeats
 from dcopt.common.values import Array
 from dcopt.errors import InputError, choose, hint, keyword
 from dcopt.fitting.histories.calendar import DAY
@@ -81,13 +81,10 @@ def row_channels(bad: BadRows, model: Model, form: Form, notes: list[str]) -> tu
     return np.array([targets.get(word, 0) for word in words], np.intp)[same[codes]], same[codes]
 
 
-def repeats(series: Array, days: Array, among: Array) -> Array:
+def same_day(series: Array, days: Array, among: Array) -> Array:
     """Those rows of a mask whose series and day an earlier one has too."""
-    rows = np.flatnonzero(among)
-    keys = series[rows] * 2**22 + days[rows].astype(int)
-    order = np.argsort(keys, kind="stable")
     twice = np.zeros(series.size, bool)
-    twice[rows[order[1:]]] = np.diff(keys[order]) == 0
+    twice[among] = repeats(series[among] * 2**22 + days[among].astype(int))
     return twice
 
 
@@ -99,7 +96,7 @@ def refuse_repeats(bad: BadRows, twice: Array, series: Array, days: Array, form:
     for name in further(table, form)[:20] if many else ():
         labels, codes = table.spellings(name)
         few = len(labels) <= max(twice.size / 3, 2) and not any("." in label for label in labels)
-        if few and not repeats(series * len(labels) + codes, days, ~bad.mask).any():
+        if few and not same_day(series * len(labels) + codes, days, ~bad.mask).any():
             parts = [table.header(each) for each in dict.fromkeys([name, *synonyms("item", table.names)])]
             remedy += f" If {parts[0]!r} is part of the key, give {columns_flag('item', *parts)}."
             break

@@ -37,9 +37,8 @@ class Placing:
 
     def _sums(self, values: Array) -> tuple[Array, Array]:
         (rows, cells), size = self._known(values), self.shape[0] * self.shape[1]
-        return np.bincount(cells, values[rows], size).reshape(self.shape), np.bincount(cells, None, size).reshape(
-            self.shape
-        )
+        sums, counts = np.bincount(cells, values[rows], size), np.bincount(cells, None, size)
+        return sums.reshape(self.shape), counts.reshape(self.shape)
 
     def total(self, values: Array) -> Array:
         """NaN where a cell has no value, as in all that follow."""
