@@ -112,9 +112,21 @@ class Part:
     def __init__(self, formulation: CvxpyFormulation) -> None:
         self._formulation = formulation
         self.model: Model = as_given(formulation.model)
-        self.level: cp.Expression = formulation.level
-        self.order: cp.Expression = formulation.order
-        self.expected_demand: cp.Expression = formulation.expected_demand
+
+    @property
+    def level(self) -> cp.Expression:
+        """Stock after ordering."""
+        return self._formulation.level
+
+    @property
+    def order(self) -> cp.Expression:
+        """The level, less the stock on hand."""
+        return self._formulation.order
+
+    @property
+    def expected_demand(self) -> cp.Expression:
+        """Mean demand, with the stock effects."""
+        return self._formulation.expected_demand
 
     @cached_property
     def expected_shortage(self) -> cp.Expression:

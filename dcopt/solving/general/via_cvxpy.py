@@ -112,7 +112,7 @@ class CvxpySession(ModelledSession):
                 warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is either infeasible")
                 warnings.filterwarnings("ignore", "invalid value", module="cvxpy.utilities.bounds")  # it drops those
                 warnings.filterwarnings("error", "Unrecognized options")  # SciPy would go on without them
-                data, chain, inverse = problem.get_problem_data(name.upper(), solver_opts=options)
+                data, chain, inverse = problem.get_problem_data(name.upper(), ignore_dpp=True, solver_opts=options)
                 built = time.perf_counter()
                 raw = chain.solve_via_data(problem, data, verbose=self.effort.verbose, solver_opts=options)
                 if _interrupted(name, raw):
