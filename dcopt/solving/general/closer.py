@@ -17,7 +17,9 @@ from dcopt.program.formulation import Formulation
 from dcopt.program.groups import Owners
 from dcopt.program.orders import working_ceiling
 from dcopt.program.program import Program
+from dcopt.program.steps import paying_steps
 from dcopt.program.window import Window, unit_worth
+from dcopt.solving.general.modelled import ModelledSession
 from dcopt.solving.general.recheck import checked_optimum
 from dcopt.solving.general.refinement import Outcome, Session, log
 
@@ -63,7 +65,7 @@ def look_closer(
         gain = sum(part.program.earned(each.levels) for part, each in zip(closer.parts, found, strict=True))
         keep = accept() if accept else not session.integer or gain > 0
         for view, part, outcome in zip(views, closer.parts, found, strict=True):
-            view.absorb(closer, part, outcome, keep=keep)
+            view.absorb(closer, part, outcome, keep=keep, own_objective=accept is not None)
     return [view.result() for view in views]
 
 
@@ -81,12 +83,24 @@ class _View:
         self._free = judged & (model.highest > model.lowest).ravel() & (self._stakes > 0)
         self._doubts = self._doubts_of(session, part, outcome)
         _unweigh(program, outcome)
+        self._steps = self._paying_steps()
 
     @property
     def _stakes(self) -> Array:
         return np.asarray(self._worth * self._size)
 
+    def _paying_steps(self) -> Array:
+        """The steps by which single levels would beat the solver's bound. Its cuts can be false by rounding."""
+        problem, best = self._first.problem, self._best
+        if not (problem.model.integer and self._free.any()):
+            return np.zeros(self._size.size)
+        least = (best.shortfall or 0.0) + _PROVED * self._stakes.reshape(best.levels.shape) / 10
+        return paying_steps(problem, tidy(problem, best.levels), least).ravel()
+
     def unsettled(self) -> Array:
+        return np.asarray(self._doubted() | (self._steps > 0))
+
+    def _doubted(self) -> Array:
         if not self._integer:
             return np.asarray(self._free & (self._doubts > _SETTLED * self._stakes))
         # The largest positions are as exact as mip_gap asks for.
@@ -95,11 +109,12 @@ class _View:
 
     def next_scale(self) -> Array:
         """For each group, the money that lets every position in doubt move as far as it may need to."""
-        unsettled, before = self.unsettled(), self._program.scale
+        unsettled, before = self._doubted(), self._program.scale
         wishes, stakes = np.zeros(self._groups.max() + 1), self._stakes[unsettled]
         # Near a smooth optimum, a loss grows with the square of the distance.
         needed = stakes if self._integer else 30 * np.sqrt(stakes * np.minimum(self._doubts[unsettled], stakes))
         np.maximum.at(wishes, self._groups[unsettled], needed)
+        np.maximum.at(wishes, self._groups, 4 * self._steps * self._worth)
         return np.where(wishes[self._groups] > 0, np.maximum(wishes[self._groups], _DEEPEST * before), before / 100)
 
     def program_at(self, scale: Array) -> Program:
@@ -114,7 +129,7 @@ class _View:
         window = Window.around(problem, self._best.values | {"level": levels.ravel()}, radius, ceiling)
         return Program(problem, first.formulation, ceiling=first.ceiling, size=self._size, scale=scale, window=window)
 
-    def absorb(self, session: Session, part: Formulation, outcome: Outcome, *, keep: bool) -> None:
+    def absorb(self, session: Session, part: Formulation, outcome: Outcome, *, keep: bool, own_objective: bool) -> None:
         """Take in the solution from a window."""
         old, program, problem = self._best, part.program, part.program.problem
         unsettled, last, self._program = self.unsettled(), self._program, program
@@ -127,6 +142,7 @@ class _View:
         earlier = np.where(unsettled | leaning, np.inf, self._doubts + _SOLVER_NOISE * program.scale)
         self._doubts = np.minimum(earlier, self._doubts_of(session, part, outcome))
         old.solve_seconds += outcome.solve_seconds
+        stepping, self._steps = self._steps.any(), 0 * self._steps
         if not keep:
             return
         _unweigh(program, outcome)
@@ -136,10 +152,21 @@ class _View:
             old.capacity_price = np.where(
                 unsettled.reshape(old.levels.shape), outcome.capacity_price, old.capacity_price
             )
-        if old.shortfall is not None and self._integer and not session.enlarged:
+        if old.shortfall is not None and self._integer:
             before, after = (profit.profits(problem.model, each.levels, problem.demand) for each in (old, outcome))
-            old.shortfall = max(old.shortfall - float(np.sum(after - before)), 0.0)
+            gain, value = float(np.sum(after - before)), float(before.sum())
+            if own_objective and isinstance(session, ModelledSession):
+                gain = session.standing().gain * session.money / session.weight
+            if problem.gap(value + gain, value + old.shortfall) > max(self._mip_gap, _PROVED):
+                old.status, old.shortfall = "feasible", None
+                old.notes += (
+                    f"A closer look beat the bound that {session.solver.name} gave, so the gap is not known.",
+                )
+            elif not session.enlarged:
+                old.shortfall = max(old.shortfall - gain, 0.0)
         old.levels, old.values, old.reports = outcome.levels, outcome.values, outcome.reports
+        if stepping:
+            self._steps = self._paying_steps()
 
     def result(self) -> Solution:
         best = self._best
