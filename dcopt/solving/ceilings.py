@@ -40,6 +40,8 @@ def under_ceilings(problem: Problem, attempt: Attempt, *, enlarged: bool = False
         try:
             solution = attempt(ceiling, size)
         except (InfeasibleError, SolverError) as error:  # a solver that fails has most often met an infeasible program
+            if before is not None and isinstance(error, OutOfTime):
+                return replace(before, status="time_limit", shortfall=None)
             if raises >= _GUESSING_RAISES or not artificial.any() or isinstance(error, OutOfTime):
                 raise
             reached = artificial

@@ -18,6 +18,7 @@ from dcopt.solving.ceilings import refuse_free_stock, under_ceilings
 from dcopt.solving.closed_form import Declined, closed_form
 from dcopt.solving.diagnosis import explained
 from dcopt.solving.general.optimum import by_general
+from dcopt.solving.general.refinement import OutOfTime
 from dcopt.solving.general.solvers import find
 from dcopt.solving.native import solver as native
 from dcopt.solving.native.items import Unsettled
@@ -53,6 +54,10 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
             if options.native:
                 raise
             obstacle = failure.reason
+        except OutOfTime:
+            if options.native or options.time_limit:
+                raise
+            obstacle = "it found no whole orders that meet the limits in time"
         if options.native:
             raise NotApplicableError(f"the solver native does not apply, because {obstacle}. Use the solver highs.")
         route = replace(route, notes=(*route.notes, f"The native solver does not apply, because {obstacle}."))

@@ -19,6 +19,8 @@ from dcopt.solving.native.response import best_fractions
 from dcopt.solving.native.setup import market_of
 from dcopt.solving.native.simplex import pivot
 from dcopt.solving.native.solver import solve_native
+from dcopt.solving.native.whole import search
+from dcopt.solving.native.whole.patience import Patience
 
 
 def limits(rows):
@@ -188,3 +190,39 @@ def test_a_search_that_does_not_settle_gives_way_and_says_so(monkeypatch):
     assert "did not settle the prices" in plan.notes[-1]
     with pytest.raises(dcopt.SolverError, match="native did not settle"):
         dcopt.solve(model, solver="native")
+
+
+def test_a_search_that_finds_no_plan_in_time_gives_way_and_says_so(monkeypatch):
+    model = shop.model(shop.table(6, packs=True))
+    expected = dcopt.solve(model).profit
+    monkeypatch.setattr(search._Search, "run", lambda _: None)
+    plan = dcopt.solve(model)
+    assert (plan.solver, plan.profit) == ("highs", pytest.approx(expected))
+    assert "no whole orders that meet the limits in time" in plan.notes[-1]
+    for options in ({"solver": "native"}, {"time_limit": 30}):
+        with pytest.raises(dcopt.SolverError, match="before it found a plan"):
+            dcopt.solve(model, **options)
+
+
+def test_a_plan_under_lower_ceilings_outlasts_a_search_that_finds_none(monkeypatch):
+    problem = Problem(shop.model(shop.table(6, packs=True)))
+    lower, higher = (market_of(problem, times * problem.size + 24)[0] for times in (16, 1600))
+    patience = Patience(Effort(), lambda _: 1e-3)
+    first = search.whole_plan(lower, patience)
+    monkeypatch.setattr(search._Search, "run", lambda _: None)
+    monkeypatch.setattr(search, "_still_best", lambda *_: False)
+    assert search.whole_plan(higher, patience, first).levels.tolist() == first.levels.tolist()
+
+
+def test_a_limit_on_held_items_has_no_price_or_cannot_be_met():
+    rows = shop.table(12, suppliers=3)
+    problem = Problem(shop.model(rows, suppliers=limits(rows)["suppliers"]))
+    market, _ = market_of(problem, 16 * problem.size)
+    whole = prices.settle(market)
+    free = np.flatnonzero(rows["supplier"][:12] != rows["supplier"][0])
+    rest = market.holding(market.outcome(whole.levels), free)
+    assert prices.settle(rest).levels == pytest.approx(whole.levels[free], rel=1e-4, abs=1e-4)
+    lavish = whole.levels.copy()
+    lavish[0] += 1e4
+    with pytest.raises(dcopt.InfeasibleError):
+        prices.settle(market.holding(market.outcome(lavish), free))

@@ -50,6 +50,7 @@ def whole_plan(market: Market, patience: Patience, before: WholePlan | None = No
         search.resume(before.levels)
     else:
         search = _Search(market, settled := _settled(market, patience), patience, overall=True)
+        search.plan = market.outcome(before.levels) if before else None
         search.run()
     if search.plan is not None:
         return WholePlan(search.plan.levels, search.shortfall, settled, search.loss)
