@@ -113,17 +113,17 @@ class Part:
         self._formulation = formulation
         self.model: Model = as_given(formulation.model)
 
-    @property
+    @cached_property
     def level(self) -> cp.Expression:
         """Stock after ordering."""
         return self._formulation.level
 
-    @property
+    @cached_property
     def order(self) -> cp.Expression:
         """The level, less the stock on hand."""
         return self._formulation.order
 
-    @property
+    @cached_property
     def expected_demand(self) -> cp.Expression:
         """Mean demand, with the stock effects."""
         return self._formulation.expected_demand
