@@ -82,7 +82,8 @@ def _by_native(problem: Problem, route: Route, options: Options) -> Plan | None:
         return None
 
     def optimum() -> Solution:
-        return under_ceilings(rest, lambda ceiling, _: native.solve_native(rest, ceiling, effort))
+        start = time.monotonic()
+        return under_ceilings(rest, lambda top, _: native.solve_native(rest, top, effort, time.monotonic() - start))
 
     try:
         solution = explained(rest, optimum, options.time_limit) if options.explain else optimum()

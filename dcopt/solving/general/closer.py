@@ -84,6 +84,7 @@ class _View:
         self._doubts = self._doubts_of(session, part, outcome)
         _unweigh(program, outcome)
         self._steps = self._paying_steps()
+        self._cut_short = np.zeros(self._size.size, bool)  # the positions in doubt when time ended a window's search
 
     @property
     def _stakes(self) -> Array:
@@ -142,6 +143,7 @@ class _View:
         earlier = np.where(unsettled | leaning, np.inf, self._doubts + _SOLVER_NOISE * program.scale)
         self._doubts = np.minimum(earlier, self._doubts_of(session, part, outcome))
         old.solve_seconds += outcome.solve_seconds
+        self._cut_short |= unsettled & (outcome.status != "optimal")
         stepping, self._steps = self._steps.any(), 0 * self._steps
         if not keep:
             return
@@ -170,12 +172,17 @@ class _View:
 
     def result(self) -> Solution:
         best = self._best
-        if not self._integer and self._free.any():
-            best.shortfall = float(self._doubts[self._free].sum())
-            if (unproved := self._free & (self._doubts > _PROVED * self._stakes)).any():
-                best.status = "feasible"
-                row = first_row(self._first.problem.model, unproved)[1]
-                best.notes += (f"The solver could not settle the level of {row} to a millionth of its own stake.",)
+        if self._integer:
+            share = max(10 * self._mip_gap, _PROVED)
+            unproved = (self._cut_short | self.unsettled()) & self._free & (self._doubts > share * self._stakes)
+        else:
+            share, unproved = _PROVED, self._free & (self._doubts > _PROVED * self._stakes)
+            best.shortfall = float(self._doubts[self._free].sum()) if self._free.any() else best.shortfall
+        if unproved.any() and best.status != "time_limit":
+            best.status = "feasible"
+            row = first_row(self._first.problem.model, unproved)[1]
+            words = "a millionth" if share == _PROVED else f"{share:g}"
+            best.notes += (f"The solver could not settle the level of {row} to {words} of its own stake.",)
         return best
 
     def _prices(

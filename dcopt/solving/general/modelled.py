@@ -93,6 +93,10 @@ class ModelledSession(Session):
 
         return restore
 
+    def mark(self) -> tuple[float, Callable[[], None]] | None:
+        standing = self.standing()
+        return (standing.gain, self.keep()) if (standing.violations <= TOLERANCE * standing.sizes).all() else None
+
     @abstractmethod
     def run_held(self) -> None:
         """Solve for the user's own variables, with levels held and shortages no higher than they are."""

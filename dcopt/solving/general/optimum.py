@@ -26,6 +26,8 @@ def by_general(problem: Problem, route: Route, solver: Solver | None, options: O
     functions, ran = options.functions, list[str]()
 
     def optimum(problem: Problem, functions: Mapping[str, Function]) -> Solution:
+        deadline = time.perf_counter() + effort.seconds(problem.model.integer)  # for all ceilings together
+
         def opened(programs: Sequence[Program]) -> Session:
             session = open_session(programs[0], functions, solver, effort)
             ran.append(session.solver.name)
@@ -33,7 +35,9 @@ def by_general(problem: Problem, route: Route, solver: Solver | None, options: O
 
         def attempt(ceiling: Array, size: Array) -> Solution:
             start = time.perf_counter()
-            solution = by_pieces(problem, options.formulation, ceiling, size, opened, effort, linked=bool(functions))
+            solution = by_pieces(
+                problem, options.formulation, ceiling, size, opened, effort, linked=bool(functions), deadline=deadline
+            )
             solution.build_seconds = time.perf_counter() - start - solution.solve_seconds
             return solution
 

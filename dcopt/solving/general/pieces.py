@@ -32,7 +32,15 @@ _STRETCH = 1000  # times a typical quantity
 
 
 def by_pieces(
-    problem: Problem, formulation: str, ceiling: Array, size: Array, opener: Opener, effort: Effort, *, linked: bool
+    problem: Problem,
+    formulation: str,
+    ceiling: Array,
+    size: Array,
+    opener: Opener,
+    effort: Effort,
+    *,
+    linked: bool,
+    deadline: float,
 ) -> Solution:
     """The optimum up to `ceiling`, or as far beyond as a floor may draw whole orders.
 
@@ -42,7 +50,6 @@ def by_pieces(
     if model.integer:
         ceiling = np.maximum(ceiling, floor_ceiling(problem))
     groups = np.zeros(len(model.items), np.intp) if linked else groups_of(problem)
-    deadline = time.perf_counter() + effort.seconds(model.integer)
 
     def optimum(piece: Problem, items: Array, share: float, ceiling: Array = ceiling) -> Solution:
         now, members = time.perf_counter(), groups[items].repeat(model.shape[1])

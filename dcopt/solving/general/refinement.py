@@ -9,7 +9,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from dcopt.common.values import Array, number
 from dcopt.errors import InputError, SolverError, UnboundedError
@@ -106,6 +106,10 @@ class Session(ABC):
         """The constraints that came from a user's functions, at the current solution."""
         return {}
 
+    def mark(self) -> tuple[float, Callable[[], None]] | None:
+        """The present solution's worth in a user's objective, and a way back to it. None if it breaks their limits."""
+        return None
+
     def options(self) -> dict[str, Any]:
         if not self.integer:
             return {key: each * self.ease if _GAP.match(key) else each for key, each in self.solver.options.items()}
@@ -138,6 +142,14 @@ class Outcome(Solution):
     values: dict[str, Array] = field(default_factory=dict)  # of all variables, in real units
 
 
+class _Round(NamedTuple):
+    worth: float
+    restore: Callable[[], None]
+    outcomes: list[Outcome]
+    earned: float
+    bound: float
+
+
 def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float | None = None) -> list[Outcome]:
     """One solution per part. With `keep_best`, stopping early returns the best round, not the last.
 
@@ -149,6 +161,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
     rows = sum(part.program.size.size for part in session.parts)
     patience = min(limit / 2, _PATIENCE + rows / 100) if session.integer and not effort.time_limit else limit
     best, value, bound, enough = list[Outcome](), -math.inf, math.inf, effort.mip_gap
+    kept: _Round | None = None  # of a user's own integer program, in case time cuts the next round short
     typical = sum(part.program.problem.stake for part in session.parts) / 10
     for round_number in range(1, _MOST_ROUNDS + 1):
         # Items under no limit are quick to solve, so they aim far closer, and go on until the tangents are exact.
@@ -158,7 +171,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
         try:
             run = session.persist(left if math.isfinite(left) else None)
         except OutOfTime:
-            if patience == limit and not (best and keep_best):
+            if patience == limit and not (kept or (best and keep_best)):
                 raise
         else:
             inside += run.seconds
@@ -170,6 +183,12 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
             exact = run.finished and (session.enlarged or not session.integer)
             if exact or not keep_best or (holds and earned > value):
                 best, value = outcomes, earned
+            mark = session.mark() if session.integer and holds and not keep_best else None
+            if mark and (run.finished or kept is None or mark[0] > kept.worth):
+                kept = _Round(*mark, outcomes, earned, bound)
+        if kept and not run.finished:
+            kept.restore()
+            best, value, bound = kept.outcomes, kept.earned, kept.bound
         gap = max(bound - value, 0.0) / session.yardstick(value) if best else math.inf
         log.info("%s, round %d: gap %.1e", session.solver.name, round_number, gap)
         if not run.finished and patience < limit:

@@ -43,11 +43,14 @@ def separable(problem: Problem) -> bool:
     return obstacle(problem) is None and not problem.rows
 
 
-def solve_native(problem: Problem, ceiling: Array, effort: Effort) -> Solution:
-    """The optimum with levels up to `ceiling`. A whole plan that stays clear of that is optimal without it, too."""
+def solve_native(problem: Problem, ceiling: Array, effort: Effort, spent: float = 0.0) -> Solution:
+    """The optimum with levels up to `ceiling`. A whole plan that stays clear of that is optimal without it, too.
+
+    The seconds `spent` under lower ceilings count against the time limit.
+    """
     start = time.perf_counter()
     if problem.model.integer:
-        market, unit, prices, solution = _in_whole_lots(problem, ceiling, effort)
+        market, unit, prices, solution = _in_whole_lots(problem, ceiling, effort, spent)
     else:
         market, unit = market_of(problem, ceiling)
         prices = (settled := settle(market)).prices
@@ -58,13 +61,15 @@ def solve_native(problem: Problem, ceiling: Array, effort: Effort) -> Solution:
     return solution
 
 
-def _in_whole_lots(problem: Problem, ceiling: Array, effort: Effort) -> tuple[Market, Array, Array, Solution]:
+def _in_whole_lots(
+    problem: Problem, ceiling: Array, effort: Effort, spent: float
+) -> tuple[Market, Array, Array, Solution]:
     """The market and its units, the prices, and the plan."""
     from dcopt.solving.native.whole.headroom import cramped
     from dcopt.solving.native.whole.search import WholePlan, whole_plan
 
     highest, constant = problem.model.highest, float(profit.constant_term(problem.model, problem.demand).sum())
-    patience = Patience(effort, lambda value: problem.gap(constant + value + 1, constant + value))
+    patience = Patience(effort, lambda value: problem.gap(constant + value + 1, constant + value), spent)
     (market, unit), plan, raises = market_of(problem, ceiling), None, 0
 
     def too_low(plan: WholePlan, loss: float) -> Array:

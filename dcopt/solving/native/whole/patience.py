@@ -15,10 +15,10 @@ _STALLED, _STALLED_WHEN_CLOSE, _CLOSE = 10.0, 2.0, 1e-4
 class Patience:
     """The gap that is good enough, and the time that is left. `share` gives what one unit of money is of a profit."""
 
-    def __init__(self, effort: Effort, share: Callable[[float], float]) -> None:
+    def __init__(self, effort: Effort, share: Callable[[float], float], spent: float = 0.0) -> None:
         self.gap, self._share, self._given = effort.mip_gap, share, effort.time_limit is not None
         self._since, self._record = time.monotonic(), float("inf")
-        self._deadline = self._since + (effort.time_limit or INTEGER_SECONDS)
+        self._deadline = self._since + (effort.time_limit or INTEGER_SECONDS) - spent
 
     def enough(self, profit: float) -> float:
         """The shortfall, in money, at which a plan with this profit counts as optimal."""

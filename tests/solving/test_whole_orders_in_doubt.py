@@ -1,0 +1,105 @@
+"""Whole orders when a solver's proof is false, or its time runs out."""
+
+import itertools
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import shop
+from differential.draws import draw
+from differential.trial import solved
+
+import dcopt
+from dcopt.model.problem import Problem
+from dcopt.program.steps import paying_steps
+from dcopt.solving.general.refinement import Effort, OutOfTime, Run, Session
+from dcopt.solving.native import solver as native
+from dcopt.solving.native.whole.patience import Patience
+
+
+def neighbours(model, levels, at):
+    """The possible levels next to this one, from a list of them all."""
+    orders = model.case_pack[at] * np.arange(500)
+    possible = model.on_hand[at] + orders[(orders == 0) | (orders >= model.min_order[at])]
+    here = np.searchsorted(possible, levels[at])
+    return [possible[each] for each in (here - 1, here + 1) if each >= 0]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_paying_steps_are_those_that_brute_force_finds(seed):
+    rng, rows = np.random.default_rng(seed), shop.table(5, 2, seed, packs=True)
+    rows["min_order"] = rng.choice([0, 0, 10], len(rows))
+    model = shop.model(rows).with_constraints(cash=None)
+    levels = model.on_hand + model.case_pack * rng.choice([0, 10, 11], model.shape)
+    model = model.with_constraints(cash=dcopt.Budget(max=np.sum(model.cost * levels) + 60))
+    expected, profit = np.zeros(model.shape), dcopt.evaluate(model, levels).profit
+    for at in itertools.product(*map(range, model.shape)):
+        for level in neighbours(model, levels, at):
+            moved = levels.copy()
+            moved[at] = level
+            found = dcopt.evaluate(model, moved)
+            if found.constraints["cash"].met and found.profit > profit + 0.5:
+                expected[at] = max(expected[at], abs(level - levels[at]))
+    assert 0 < np.count_nonzero(expected) < expected.size
+    assert paying_steps(Problem(model), levels, np.full(model.shape, 0.5)) == pytest.approx(expected)
+
+
+def test_a_bound_that_one_more_pack_beats_is_not_believed():
+    """HiGHS 1.16 proves 10,000 packs optimal here, with presolve and without."""
+    plan = solved("refine-pyomo", dcopt.build(**draw(891).keys))
+    assert plan.levels.tolist() == [[541_392, 240_024, 908_560]]
+    assert plan.status == "optimal" or "beat the bound" in plan.notes[-1]
+
+
+@pytest.mark.parametrize("route", ["refine-cvxpy", "refine-pyomo"])
+def test_a_round_that_time_cuts_short_does_not_replace_a_better_one(route, monkeypatch):
+    model, rounds, persist = shop.model(shop.table(3, packs=True, family="gamma")), [], Session.persist
+    best = dcopt.solve(model).profit
+
+    def spoiled(session, seconds):
+        """After the first round, the solver stops early, with nothing ordered."""
+        run, [part] = persist(session, seconds), session.parts
+        if not rounds:
+            rounds.append(part.levels())
+            monkeypatch.setattr(part, "tighten", lambda: True)
+            return run
+        if part.program.window is not None:
+            raise OutOfTime("highs")
+        if part.backend == "cvxpy":
+            part.level.save_value(model.on_hand)
+        else:
+            for level, value in zip(part.vectors["level"], model.on_hand.flat, strict=True):
+                level.set_value(value, skip_validation=True)
+        return Run(finished=False, shortfall=best)
+
+    monkeypatch.setattr(Session, "persist", spoiled)
+    plan = solved(route, model)
+    assert plan.levels == pytest.approx(rounds[0])
+    assert plan.profit == pytest.approx(best, rel=1e-4)
+
+
+def test_small_items_whose_window_runs_out_of_time_are_not_called_optimal(monkeypatch):
+    model, persist = (
+        dcopt.load(Path(__file__).parents[1] / "differential/cases/laptop-and-screw/model.toml"),
+        Session.persist,
+    )
+
+    def late(session, seconds):
+        if session.parts[0].program.window is not None:
+            raise OutOfTime("highs")
+        return replace(persist(session, seconds), shortfall=0.5 * session.aim / session.money)
+
+    monkeypatch.setattr(Session, "persist", late)
+    plan = dcopt.solve(model.with_constraints(cash=dcopt.Budget(max=1e12)), solver="highs")
+    assert plan.status == "feasible"
+    assert "could not settle the level of item 'screw" in plan.notes[0]
+
+
+def test_higher_ceilings_get_only_the_time_that_is_left(monkeypatch):
+    model, spent, search = shop.model(shop.table(2, packs=True)).with_constraints(cash=None), [], native.solve_native
+    monkeypatch.setattr(native, "solve_native", lambda *given: spent.append(given[3]) or search(*given))
+    dcopt.solve(model.with_constraints(floor=dcopt.Linear(min=1e6)), time_limit=50)
+    assert len(spent) > 1
+    assert np.all(np.diff(spent) > 0)
+    assert Patience(Effort(50), abs, spent=50).seconds() <= 0
