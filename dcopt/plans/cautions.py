@@ -17,7 +17,7 @@ from dcopt.model.model import Model
 
 FIRST_PERIOD_ONLY = "This plan ignores the later periods of the season. To allow for them, give a horizon."
 # Normal demand can always go negative, so only a chance that matters is worth a warning.
-_NEGATIVE = 1e-3
+_NEGATIVE, _RETURNED = 1e-3, 0.05  # a chance; for discrete demand also a share of its mean
 _VERY_LOW, _NEXT_TO_NOTHING = 0.5, 0.1  # a service level or fill rate; the cost of a shortage as a share of the price
 _WHOLE_UNITS = "For whole units, set case_pack = 1 in the channel or the item table."
 
@@ -114,7 +114,7 @@ def _approximations(given: Model, model: Model, levels: Array) -> Iterator[str]:
         yield FIRST_PERIOD_ONLY
 
     chance = chance_of_negative_demand(model, levels)
-    if (negative := chance > _NEGATIVE).any():
+    if (negative := chance > _NEGATIVE).any() and (negative := negative & _returns_matter(model, levels)).any():
         at, name = first_row(model, negative)
         yield (
             f"Demand in {name} can go negative at this plan, with a chance of {chance.flat[at]:.2%}. "
@@ -165,3 +165,10 @@ def chance_of_negative_demand(model: Model, levels: Array) -> Array:
     """P(G y + ε < 0)."""
     demand = own_demand(model)
     return demand.cdf(-times(model.stock_effect, levels) - 1e-9 * (np.abs(demand.mean) + 1e-9))
+
+
+def _returns_matter(model: Model, levels: Array) -> Array:
+    """A count is often 0, so the slightest cross effect takes it below that. There the amount must matter too."""
+    demand, drawn = own_demand(model), times(model.stock_effect, levels)
+    returned = demand.shortage(-drawn) - demand.mean - drawn  # E(−D)+ = E(D)+ − E D
+    return np.asarray(~model.base_demand.discrete | (returned > _RETURNED * demand.mean))
