@@ -171,8 +171,10 @@ class Problem:
         ends = self.demand.quantile(np.array([0.01, 0.99])[:, None, None])
         size = np.maximum(np.abs(ends).max(axis=0), np.abs(self.demand.mean))
         if not size.all():
+            room = self.model.highest  # a row with no demand borrows a size, which must not dwarf its capacity
             fallback = np.maximum(size, np.abs(self.model.on_hand)).max(axis=1, keepdims=True)
-            size = np.where(size > 0, size, np.where(fallback > 0, fallback, size.max() or 1.0))
+            borrowed = np.where(fallback > 0, fallback, size.max() or 1.0)
+            size = np.where(size > 0, size, np.minimum(borrowed, np.where(room > 0, room, np.inf)))
         return np.asarray(size)
 
     @property

@@ -102,9 +102,11 @@ def tidy(problem: Problem, levels: Array) -> Array:
         noise = 10 * noise
         packs = np.round((levels - model.on_hand) / np.where(model.case_pack > 0, model.case_pack, np.inf))
         targets += [model.on_hand + model.min_order, model.on_hand + packs * model.case_pack]
-    for target in targets:
-        levels = np.where(np.abs(levels - target) <= noise, target, levels)
-    return levels
+    moved = levels
+    for target in targets:  # the nearest one, where several are close
+        closer = (distance := np.abs(levels - target)) <= noise
+        moved, noise = np.where(closer, target, moved), np.where(closer, distance, noise)
+    return moved
 
 
 def inspect(problem: Problem, levels: Array) -> tuple[dict[str, ConstraintReport], list[str]]:

@@ -37,7 +37,7 @@ def short_in_total(shop, levels, gap, best):
     return [f"earns {profit:.9g} with gap {gap:.1e}, where {best:.9g} is possible"] if best - profit > allowed else []
 
 
-def short_by_item(shop, levels, prices):
+def short_by_item(shop, levels, prices, tolerance=1):
     """Words for each item that could do better, judged on its own stake.
 
     An item may buy and sell what a shared limit limits, at the price that the plan reports. Any price of the right
@@ -52,7 +52,7 @@ def short_by_item(shop, levels, prices):
     stakes = shop.stakes / shop.size * np.maximum(shop.size, levels) + traded * shop.size
     items = [shop.item == item for item in np.unique(shop.item)]
     shares = _gains(shop, levels, items, worth) / [stakes[rows].sum() for rows in items]
-    wrong = np.flatnonzero(shares > (WHOLE_ITEM if shop.integer else ITEM))
+    wrong = np.flatnonzero(shares > tolerance * (WHOLE_ITEM if shop.integer else ITEM))
     return [f"item {at} at {levels[items[at]]} forgoes {shares[at]:.1e} of its stake" for at in wrong]
 
 

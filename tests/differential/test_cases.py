@@ -80,3 +80,12 @@ def test_free_stock_is_unbounded_unless_a_limit_covers_it(route):
 def test_an_item_with_no_stock_has_a_fill_rate_of_zero(route):
     plan = dcopt.solve(case("negative-fill-rate"), **route)
     assert (plan.levels[0, 0], plan.fill_rate[0, 0]) == (0, 0)
+
+
+@pytest.mark.parametrize("route", EVERY)
+@pytest.mark.parametrize("capacity", [0.001, 0.05, 3])
+def test_an_item_with_no_demand_is_not_rounded_up_to_a_small_capacity(route, capacity):
+    table = {"item": ["dead", "screws"], "mean": [0, 5e6], "sd": [0, 1e6], "capacity": [capacity, None]}
+    keys = {"price": 10, "cost": 5, "holding": 1, "unmet": "lost", "base_demand": {"distribution": "normal"}}
+    model = dcopt.build(discount=0.9, items=table, channels={"store": keys})
+    assert optimal(dcopt.solve(model, **route)).levels[0, 0] == 0

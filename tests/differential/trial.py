@@ -98,8 +98,7 @@ def judge(shop, plans):
             faults[route] += oracle.short_in_total(shop, levels[route], plan.gap, best)
         if not faults[route] and plan.status == "optimal":
             if (key := levels[route].tobytes()) not in by_item:
-                prices = {name: each.shadow_price for name, each in plan.constraints.items()}
-                by_item[key] = oracle.short_by_item(shop, levels[route], prices)
+                by_item[key] = short_by_item(shop, levels[route], plan, plans.values())
             faults[route] += by_item[key]
             if plan.gap is None or plan.gap > 1.001e-6:
                 faults[route].append(f"is called optimal with gap {plan.gap}")
@@ -108,6 +107,23 @@ def judge(shop, plans):
         unproved = ("unproved", f"{plan.status}, gap {plan.gap}") if plan.status != "optimal" else ("right", "")
         verdicts[route] = ("wrong", "; ".join(faults[route][:3])) if faults[route] else unproved
     return verdicts
+
+
+def short_by_item(shop, levels, plan, others):
+    """The items that could do better. Any one set of prices at which none can proves the plan.
+
+    An item with a straight stretch of profit gains from an error in a price's fifth digit, though its level is right.
+    So another route's prices may serve, as long as the plan's own come within a hundred times the tolerance.
+    """
+
+    def at_prices_of(each, tolerance=1):
+        prices = {name: report.shadow_price for name, report in each.constraints.items()}
+        return oracle.short_by_item(shop, levels, prices, tolerance)
+
+    faults = at_prices_of(plan)
+    if faults and not shop.integer and not at_prices_of(plan, 100):
+        return faults if all(at_prices_of(other) for other in others if other is not plan) else []
+    return faults
 
 
 def main():
