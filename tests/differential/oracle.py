@@ -37,17 +37,18 @@ def short_in_total(shop, levels, gap, best):
     return [f"earns {profit:.9g} with gap {gap:.1e}, where {best:.9g} is possible"] if best - profit > allowed else []
 
 
-def short_by_item(shop, levels, prices, tolerance=1):
+def short_by_item(shop, levels, prices, tolerance=1, priced_at=None):
     """Words for each item that could do better, judged on its own stake.
 
     An item may buy and sell what a shared limit limits, at the price that the plan reports. Any price of the right
     sign is a fair test, since an optimal plan passes at its true prices. A limit with no price binds as it stands.
+    `priced_at` are the levels of the plan that reported the prices, if that is another one.
     """
     worth, short = np.zeros(len(shop.limits)), shop.shortages(levels)
     tight = shop.slacks(levels, short) <= 10 * BROKEN * shop.sizes(levels, True)
     for at, limit in enumerate(shop.limits):
         if limit.per_price and prices.get(limit.name) and tight[at] and not shop.integer:
-            worth[at] = max(prices[limit.name] * limit.per_price(levels), 0)
+            worth[at] = max(prices[limit.name] * limit.per_price(levels if priced_at is None else priced_at), 0)
     traded = sum((each * np.abs(limit.on_level) for each, limit in zip(worth, shop.limits, strict=True)), 0)
     stakes = shop.stakes / shop.size * np.maximum(shop.size, levels) + traded * shop.size
     items = [shop.item == item for item in np.unique(shop.item)]

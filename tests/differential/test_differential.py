@@ -65,3 +65,8 @@ def test_the_oracle_sees_a_broken_limit():
     drawn = next(each for each in map(draw, range(40)) if each.feasible and each.shop.limits and not each.shop.integer)
     free = dcopt.solve(dcopt.build(**drawn.keys | {"constraints": {}}), scenarios=drawn.scenarios)
     assert "is broken by" in oracle.broken(drawn.shop, free.levels[drawn.shop.item, drawn.shop.channel])[0]
+
+
+def test_the_fifth_digit_of_a_price_does_not_condemn_a_plan():
+    """Profit is straight in one level here, which a fill rate draws to 69 times its demand."""
+    assert {verdict[0] for verdict in trial(2861, ["default", "refine-cvxpy"]).values()} == {"right"}

@@ -118,7 +118,7 @@ def short_by_item(shop, levels, plan, others):
 
     def at_prices_of(each, tolerance=1):
         prices = {name: report.shadow_price for name, report in each.constraints.items()}
-        return oracle.short_by_item(shop, levels, prices, tolerance)
+        return oracle.short_by_item(shop, levels, prices, tolerance, each.levels[shop.item, shop.channel])
 
     faults = at_prices_of(plan)
     if faults and not shop.integer and not at_prices_of(plan, 100):
