@@ -70,3 +70,15 @@ def test_the_oracle_sees_a_broken_limit():
 def test_the_fifth_digit_of_a_price_does_not_condemn_a_plan():
     """Profit is straight in one level here, which a fill rate draws to 69 times its demand."""
     assert {verdict[0] for verdict in trial(2861, ["default", "refine-cvxpy"]).values()} == {"right"}
+
+
+def test_what_a_rough_solve_left_of_an_equality_does_not_stay_in_the_windows():
+    assert trial(754, ["refine-cvxpy"])["refine-cvxpy"][:2] == ("right", "")
+
+
+def test_rounding_on_levels_of_millions_is_not_taken_for_infeasibility():
+    assert trial(1290, ["native"])["native"][:2] == ("right", "")
+
+
+def test_a_level_with_far_to_go_leaves_the_gap_unknown():
+    assert trial(1041, ["refine-cvxpy"])["refine-cvxpy"][0] != "wrong"

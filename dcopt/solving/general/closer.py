@@ -83,7 +83,7 @@ class _View:
         self._free = judged & (model.highest > model.lowest).ravel() & (self._stakes > 0)
         self._doubts = self._doubts_of(session, part, outcome)
         _unweigh(program, outcome)
-        self._steps = self._paying_steps()
+        self._steps, self._enlarged, self._leaned = self._paying_steps(), session.enlarged, False
         self._cut_short = np.zeros(self._size.size, bool)  # the positions in doubt when time ended a window's search
 
     @property
@@ -136,6 +136,7 @@ class _View:
         unsettled, last, self._program = self.unsettled(), self._program, program
         assert program.window is not None
         leaning = self._leaning(part)
+        self._leaned = bool((leaning & unsettled).any())
         if keep:  # a level in doubt that ran into the window's edge has far to go
             ahead = np.minimum(np.where(leaning & unsettled, 100 * program.window.reach, 0), program.ceiling)
             self._size = np.maximum(np.maximum(problem.size, outcome.levels).ravel(), ahead)
@@ -180,6 +181,8 @@ class _View:
             best.shortfall = float(self._doubts[self._free].sum()) if self._free.any() else best.shortfall
         if unproved.any() and best.status != "time_limit":
             best.status = "feasible"
+            if not self._integer and (self._enlarged or self._leaned):  # then the doubts bound only what is near
+                best.shortfall = None
             row = first_row(self._first.problem.model, unproved)[1]
             words = "a millionth" if share == _PROVED else f"{share:g}"
             best.notes += (f"The solver could not settle the level of {row} to {words} of its own stake.",)
