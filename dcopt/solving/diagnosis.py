@@ -34,6 +34,10 @@ _MOST_ROWS_FOR_HIGHS = 200
 _MOST_GROUPS = 8  # of one constraint that are named; a conflict that needs more goes by the constraint's name
 
 
+class Contradicted(SolverError):
+    """A solver found no plan, but a second check finds one."""
+
+
 def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError | None:
     """The error that explains the model's infeasibility, or None if it proves feasible.
 
@@ -268,7 +272,7 @@ def explained(
             raise
         if otherwise is not None:
             raise otherwise() from None
-        raise SolverError(
+        raise Contradicted(
             f"{error} But a second check finds the model feasible, so it is badly scaled or only just "
             "feasible. Give each channel a capacity, loosen the tightest limit, or try another solver."
         ) from None

@@ -16,7 +16,7 @@ from dcopt.plans.plan import Plan
 from dcopt.plans.review import Route, Solution, conclude
 from dcopt.solving.ceilings import refuse_free_stock, under_ceilings
 from dcopt.solving.closed_form import Declined, closed_form
-from dcopt.solving.diagnosis import explained
+from dcopt.solving.diagnosis import Contradicted, explained
 from dcopt.solving.general.optimum import by_general
 from dcopt.solving.general.refinement import OutOfTime
 from dcopt.solving.general.solvers import find
@@ -54,6 +54,10 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
             if options.native:
                 raise
             obstacle = failure.reason
+        except Contradicted:
+            if options.native:
+                raise
+            obstacle = "it found no plan, though there is one"
         except OutOfTime:
             if options.native or options.time_limit:
                 raise

@@ -149,8 +149,10 @@ def _settle_many(
             # An interior point leaves a trace of a price on every limit.
             prices = np.where(slack > np.maximum(prices, 1e-9) * market.coverage, 0.0, prices)
             return Settlement(prices, outcome, bound, responses.mixed(shares))
-        cramped = broken & (lacking * highest > 3 * barrier * len(profits) * market.coverage)
-        highest = np.where(cramped | (broken & (gap <= tolerance)), highest * np.clip(highest, 4, 1000), highest)
+        pressing = (gap <= tolerance) | (lacking * highest > 3 * barrier * len(profits) * market.coverage)
+        # Where levels are huge, rounding can break a limit whose price is nowhere near its highest.
+        cramped = broken & pressing & ((prices > highest / 2) | (slack < -100 * EXCESS * market.coverage))
+        highest = np.where(cramped, highest * np.clip(highest, 4, 1000), highest)
         if highest.max() > ABSURD_PRICE:
             raise InfeasibleError("no price makes the items meet the shared limits.")
         responses.add(outcome.levels, profit, new_terms, shares)

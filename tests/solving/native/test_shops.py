@@ -204,6 +204,18 @@ def test_a_search_that_finds_no_plan_in_time_gives_way_and_says_so(monkeypatch):
             dcopt.solve(model, **options)
 
 
+def test_a_false_claim_that_there_is_no_plan_gives_way_and_says_so(monkeypatch):
+    model = shop.model(shop.table(6))
+    expected = dcopt.solve(model).profit
+    monkeypatch.setattr(one_price, "ABSURD_PRICE", 0)
+    monkeypatch.setattr(one_price, "EXCESS", -1e9)
+    plan = dcopt.solve(model)
+    assert (plan.solver, plan.profit) == ("clarabel", pytest.approx(expected))
+    assert "it found no plan, though there is one" in plan.notes[-1]
+    with pytest.raises(dcopt.SolverError, match="a second check finds the model feasible"):
+        dcopt.solve(model, solver="native")
+
+
 def test_a_plan_under_lower_ceilings_outlasts_a_search_that_finds_none(monkeypatch):
     problem = Problem(shop.model(shop.table(6, packs=True)))
     lower, higher = (market_of(problem, times * problem.size + 24)[0] for times in (16, 1600))
