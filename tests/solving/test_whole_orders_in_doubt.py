@@ -103,3 +103,15 @@ def test_higher_ceilings_get_only_the_time_that_is_left(monkeypatch):
     assert len(spent) > 1
     assert np.all(np.diff(spent) > 0)
     assert Patience(Effort(50), abs, spent=50).seconds() <= 0
+
+
+@pytest.mark.parametrize("route", ["refine-cvxpy", "refine-pyomo"])
+def test_no_gap_is_stated_where_a_fill_rate_could_draw_a_minimum_order_out_of_reach(route):
+    table = {"item": ["paper", "stamp"], "mean": [50_000, 2], "effect_store": [0, 0.01], "min_order": [0, 5]}
+    keys = {"price": 2, "cost": 1, "holding": 0.1, "unmet": "lost", "base_demand": {"distribution": "poisson"}}
+    model = dcopt.build(discount=0.9, items=table, channels={"store": keys})
+    model = model.with_constraints(fill=dcopt.FillRate(min=0.9, aggregate=True))
+    plan = solved(route, model)
+    assert (plan.status, plan.gap) == ("feasible", None)
+    assert "may draw item 'stamp'" in plan.notes[-1]
+    assert solved(route, model.with_values({"store.capacity": 60_000})).status == "optimal"

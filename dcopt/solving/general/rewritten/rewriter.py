@@ -14,7 +14,7 @@ from dcopt.model import profit
 from dcopt.model.catalogue import first_row
 from dcopt.plans.review import Solution, tidy
 from dcopt.program.formulation import Formulation
-from dcopt.program.orders import counts, distant_ceiling
+from dcopt.program.orders import counts, distant_ceiling, floor_ceiling
 from dcopt.program.program import Program
 from dcopt.program.window import Window, core_values
 from dcopt.solving.ceilings import free_stock, no_maximum
@@ -65,6 +65,7 @@ class Rewriter(ABC):
         solutions = look_closer(first, outcomes, self._open, deadline, accept=self._accept)
         for part, solution in zip(session.parts, solutions, strict=True):
             self._refuse_free_stock(part, solution.levels)
+            _doubt_far_orders(part.program, solution)
         return solutions
 
     def _in_solver_units(self, error: DcoptError) -> tuple[Session, list[Outcome]]:
@@ -155,6 +156,26 @@ def _far(program: Program, outcome: Outcome) -> Program:
     centre = outcome.values | {"level": tidy(problem, outcome.levels).ravel()}
     window = Window.around(problem, centre, np.full(program.size.size, np.inf), distant_ceiling(problem).ravel())
     return Program(problem, program.formulation, ceiling=program.ceiling, window=window)
+
+
+def _far_orders(program: Program) -> Array:
+    """The positions with a minimum order that a joint fill rate could draw past the highest level that they got."""
+    problem, joint = program.problem, np.zeros(program.size.size, bool)
+    for rows in problem.rows:
+        if "shortage" in rows.terms and rows.positions is None:
+            joint[rows.terms["shortage"].indices] = True
+    far = program.confined & joint.reshape(problem.model.shape).any(axis=1).repeat(problem.model.shape[1])
+    return np.asarray(far & (floor_ceiling(problem) >= distant_ceiling(problem)).ravel() if far.any() else far)
+
+
+def _doubt_far_orders(program: Program, solution: Solution) -> None:
+    """The solver's bound holds only up to that level, and so is no bound for the model."""
+    if solution.shortfall is not None and (far := _far_orders(program)).any():
+        solution.status, solution.shortfall = "time_limit" if solution.status == "time_limit" else "feasible", None
+        solution.notes += (
+            f"A joint fill rate may draw {first_row(program.problem.model, far)[1]} past the highest level "
+            "that its minimum order allows for, so the gap is not known. Give it a capacity.",
+        )
 
 
 def _unjudged(session: Session, part: Formulation, solution: Solution) -> Solution:
