@@ -62,10 +62,11 @@ class Lens:
         if problem.scenarios is not None and "hinge" in variables:
             excess = problem.scenarios.reshape(scale.size, -1) - self.origin["cover"][:, None]
             self.origin["hinge"] = np.maximum(excess, 0).ravel()
-        for each in rows:  # what a solver left of a sum's definition would otherwise stay in every window
-            if each.equal and each.variables and not (defined := each.variables[0]).integer:
-                lacking = each.bound - sum(matrix @ self.origin[name] for name, matrix in each.terms.items())
-                self.origin[defined.name] = self.origin[defined.name] + lacking / each.terms[defined.name].diagonal()
+        for given in rows:  # what a solver left of a sum's definition would otherwise stay in every window
+            if given.equal and given.variables and not given.variables[0].integer:
+                defined = given.variables[0].name
+                lacking = given.bound - sum(matrix @ self.origin[name] for name, matrix in given.terms.items())
+                self.origin[defined] = self.origin[defined] + lacking / given.terms[defined].diagonal()
 
         worth, size = unit_worth(problem), variables["level"].unit * UNITS_PER_SIZE
         # A held level needs a unit all the same, and one that makes its terms no larger than the others.
