@@ -122,8 +122,9 @@ class CvxpyFormulation(Formulation):
 
     def add_rows(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
         first, *others = (matrix @ self.vectors[name] for name, matrix in terms.items())
-        left = sum(others, first)
-        self._constraints[rows.name] = left == bound if rows.equal else left >= bound
+        slack = sum(others, first) + -bound if bound.any() else sum(others, first)
+        # cvxpy would turn a comparison into these cones, anew in every round.
+        self._constraints[rows.name] = cp.Zero(slack) if rows.equal else cp.NonNeg(slack)
 
     def values(self, name: str) -> Array | None:
         values = self.vectors[name].value

@@ -35,10 +35,10 @@ def doubts(part: Formulation, money: float, size: Array, *, enlarged: bool) -> A
     for rows in program.rows:
         if (prices := part.dual_values(rows.name)) is None or any(values[name] is None for name in rows.terms):
             return None
-        terms, bound, _ = program.scaled(rows)
+        terms, bound, _ = part.copied[rows.name]
         if not rows.equal:
             slack = sum(matrix @ values[name] for name, matrix in terms.items()) - bound
-            if rows.limit or rows.name in ("on_hand", "capacity"):
+            if (rows.limit or rows.name in ("on_hand", "capacity")) and slack.min() < 0:
                 broken = np.maximum(broken, _broken(program, terms, slack, size))
             slack = np.abs(slack)
             if rows.limit and rows.positions is None:
@@ -49,7 +49,7 @@ def doubts(part: Formulation, money: float, size: Array, *, enlarged: bool) -> A
         if rows.name.startswith("window_"):  # a level that leans on the window would gain beyond it
             gaps[rows.positions] += prices * typical[rows.positions]
         for name, matrix in terms.items():
-            (equalities if rows.equal else reduced)[name] += prices @ matrix
+            (equalities if rows.equal else reduced)[name] += _by_column(prices, matrix)
     gaps += broken * size * unit_worth(program.problem) * program.weights / money
     if enlarged:
         return np.asarray(money * (gaps + _NOISE * typical))
@@ -66,6 +66,11 @@ def doubts(part: Formulation, money: float, size: Array, *, enlarged: bool) -> A
 
     # Solvers differ in the sign of an equality's price.
     return np.asarray(money * (gaps + min(unspent(1), unspent(-1), key=np.sum)))
+
+
+def _by_column(prices: Array, matrix: Matrix) -> Array:
+    """`prices @ matrix`, without the transposed copy that takes most of the time in a small program."""
+    return np.bincount(matrix.indices, prices.repeat(np.diff(matrix.indptr)) * matrix.data, matrix.shape[1])
 
 
 def _broken(program: Program, terms: dict[str, Matrix], slack: Array, size: Array) -> Array:

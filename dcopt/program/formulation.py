@@ -38,7 +38,7 @@ class Formulation(ABC):
     def __init__(self, program: Program) -> None:
         """Copy the rows. A subclass calls this once it has made the variables."""
         self.program = program
-        self._divisors: dict[str, Array] = {}
+        self.copied: dict[str, tuple[dict[str, Matrix], Array, Array]] = {}  # what `Program.scaled` gave, by name
         for rows in program.rows:
             self._copy(rows)
 
@@ -75,7 +75,7 @@ class Formulation(ABC):
         return Route(method, self.backend, solver, self.program.formulation)
 
     def _copy(self, rows: Rows) -> None:
-        terms, bound, self._divisors[rows.name] = self.program.scaled(rows)
+        terms, bound, _ = self.copied[rows.name] = self.program.scaled(rows)
         self.add_rows(rows, terms, bound)
 
     def real(self, name: str) -> Array | None:
@@ -147,7 +147,7 @@ class Formulation(ABC):
                 values = self.dual_values(rows.name)
                 if values is None:
                     return Solution(levels)
-                duals[rows.name] = np.abs(values) * money / self._divisors[rows.name]
+                duals[rows.name] = np.abs(values) * money / self.copied[rows.name][2]
                 if rows.limit is None:
                     net[rows.positions] += duals[rows.name] * (1 if rows.name == "capacity" else -1)
         return Solution(levels, duals=duals, capacity_price=net.reshape(levels.shape))

@@ -234,7 +234,7 @@ class _View:
 
 def _unweigh(program: Program, outcome: Outcome) -> None:
     """Turn prices in the weighted objective into prices in profit."""
-    if outcome.duals is not None and outcome.capacity_price is not None:
+    if outcome.duals is not None and outcome.capacity_price is not None and program.weights.max() > 1:
         owners = Owners.of(program.rows, program.size.size).rows
         outcome.duals = {name: each / program.weights[owners[name]] for name, each in outcome.duals.items()}
         outcome.capacity_price = outcome.capacity_price / program.weights.reshape(outcome.levels.shape)
