@@ -138,3 +138,8 @@ def inverses(matrices: Array) -> Array:
         return np.asarray(np.linalg.inv(matrices))
     (a, b), (c, d) = matrices.transpose(1, 2, 0)
     return np.asarray(np.stack([d, -b, -c, a], axis=1).reshape(-1, 2, 2) / determinants(matrices)[:, None, None])
+
+
+def in_packs(quantity: Array, pack: Array) -> Array:
+    """The quantity rounded up to whole packs. A pack of 0 leaves it as it is."""
+    return np.where(pack > 0, np.ceil(quantity / np.where(pack > 0, pack, 1) - 1e-9) * pack, quantity)

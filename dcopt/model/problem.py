@@ -192,6 +192,14 @@ class Problem:
         """The model's constraints as linear rows."""
         return [rows for name, each in self.model.constraints.items() for rows in each.rows(name, self)]
 
+    def shortage_limited(self, *, jointly: bool = False) -> Array:
+        """The positions under a limit on shortage, or only those under one that they share."""
+        limited = np.zeros(self.size.size, bool)
+        for rows in self.rows:
+            if "shortage" in rows.terms and not (jointly and rows.positions is not None):
+                limited[rows.terms["shortage"].indices] = True
+        return limited
+
     def gap(self, bound: float, value: float) -> float:
         """The distance from a value up to a bound, relative to the value unless that is close to zero."""
         return max(bound - value, 0.0) / max(abs(value), 1e-3 * self.stake)

@@ -172,10 +172,7 @@ class Program:
             )
 
     def _first_cuts(self, cuts: int | None, profit_matters: bool) -> Rows:
-        problem, needed = self.problem, np.full(self.size.size, profit_matters)
-        for rows in problem.rows:
-            if "shortage" in rows.terms:
-                needed[rows.terms["shortage"].indices] = True
+        problem, needed = self.problem, self.problem.shortage_limited() | profit_matters
         self._cuts = Cuts(problem.demand, np.flatnonzero(needed))
         cuts = max(self._per_round, 12) if cuts is None else cuts
         if cuts * needed.sum() > MOST_CUTS:

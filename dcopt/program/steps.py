@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from dcopt.common.values import Array
+from dcopt.common.values import Array, in_packs
 from dcopt.model import profit
 from dcopt.model.problem import Problem
 from dcopt.program.groups import CORE
@@ -19,7 +19,7 @@ def paying_steps(problem: Problem, levels: Array, least: Array) -> Array:
     """
     model, found = problem.model, np.zeros(levels.shape)
     pack, order = model.case_pack, levels - model.on_hand
-    minimum = np.where(pack > 0, np.ceil(model.min_order / np.where(pack > 0, pack, 1) - 1e-9) * pack, model.min_order)
+    minimum = in_packs(model.min_order, pack)
     up = np.where(order > minimum / 2, pack, np.maximum(minimum, pack))
     down = np.where(order - pack > minimum - pack / 2, pack, order) * (pack + minimum > 0)
     now, earned = core_values(problem, levels), profit.profits(model, levels, problem.demand).sum(axis=1)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.common.display import amount
-from dcopt.common.values import Array
+from dcopt.common.values import Array, in_packs
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model.limit import SIGN, Constraint
 from dcopt.model.problem import Problem
@@ -36,6 +36,8 @@ _MOST_GROUPS = 8  # of one constraint that are named; a conflict that needs more
 
 class Contradicted(SolverError):
     """A solver found no plan, but a second check finds one."""
+
+    reason = "it found no plan, though there is one"
 
 
 def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError | None:
@@ -242,13 +244,11 @@ def _bisected(
 def _impossible_order(problem: Problem) -> str:
     """With no constraint to blame, a backlog needs an order that pack, minimum and capacity forbid."""
     model = problem.model
+    orders = in_packs(np.maximum(model.lowest - model.on_hand, model.min_order), model.case_pack)
     for at in np.flatnonzero(model.on_hand < model.lowest):  # a backlog that is only expected need not be filled
-        owed, pack = model.lowest.flat[at] - model.on_hand.flat[at], model.case_pack.flat[at]
-        order = max(owed, model.min_order.flat[at])
-        order = math.ceil(order / pack - 1e-9) * pack if pack else order
-        if (level := model.on_hand.flat[at] + order) > model.capacity.flat[at]:
+        if (level := model.on_hand.flat[at] + orders.flat[at]) > model.capacity.flat[at]:
             return (
-                f"the smallest order that fills the backlog of {model.label(at)} is {amount(order)}, "
+                f"the smallest order that fills the backlog of {model.label(at)} is {amount(orders.flat[at])}, "
                 f"so its capacity must be at least {amount(level)}."
             )
     return "case packs and minimum orders conflict with capacities and stock on hand."

@@ -50,18 +50,10 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
             if (plan := _by_native(problem, route, options)) is not None:
                 return plan
             obstacle = native.obstacle(problem)
-        except Unsettled as failure:
-            if options.native:
+        except (Unsettled, Contradicted, OutOfTime) as failure:
+            if options.native or (options.time_limit and isinstance(failure, OutOfTime)):
                 raise
             obstacle = failure.reason
-        except Contradicted:
-            if options.native:
-                raise
-            obstacle = "it found no plan, though there is one"
-        except OutOfTime:
-            if options.native or options.time_limit:
-                raise
-            obstacle = "it found no whole orders that meet the limits in time"
         if options.native:
             raise NotApplicableError(f"the solver native does not apply, because {obstacle}. Use the solver highs.")
         route = replace(route, notes=(*route.notes, f"The native solver does not apply, because {obstacle}."))

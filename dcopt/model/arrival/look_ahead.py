@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcopt.common.values import Array
+from dcopt.common.values import Array, in_packs
 from dcopt.demand.demand import Demand
 from dcopt.model.catalogue import Catalogue
 from dcopt.model.profit import linear_term
@@ -27,8 +27,7 @@ _MOST_CELLS = 128  # of a lot, in the renewal equation
 
 def lot_sizes(model: Catalogue) -> Array:
     """The smallest order that is allowed, or 0 where any is."""
-    packs = np.maximum(np.ceil(model.min_order / np.where(model.case_pack > 0, model.case_pack, 1) - 1e-9), 1)
-    return np.where(model.case_pack > 0, packs * model.case_pack, model.min_order)
+    return np.asarray(np.maximum(in_packs(model.min_order, model.case_pack), model.case_pack))
 
 
 def extra_overage(model: Catalogue, demand: Demand) -> Array:

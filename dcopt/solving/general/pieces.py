@@ -92,11 +92,7 @@ def by_pieces(
 
 def _stretched(problem: Problem, size: Array) -> Array:
     """The positions under a limit on shortage whose units have grown so large that their tangents are lost in them."""
-    limited = np.zeros(size.size, bool)
-    for rows in problem.rows:
-        if "shortage" in rows.terms:
-            limited[rows.terms["shortage"].indices] = True
-    return np.asarray(limited & (size > _STRETCH * problem.size).ravel())
+    return np.asarray(problem.shortage_limited() & (size > _STRETCH * problem.size).ravel())
 
 
 def _better(problem: Problem, first: Solution, second: Solution) -> Solution:

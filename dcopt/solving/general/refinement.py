@@ -74,6 +74,8 @@ def unbounded(solver: str) -> UnboundedError:
 class OutOfTime(SolverError):
     """The time limit came before any solution."""
 
+    reason = "it found no whole orders that meet the limits in time"
+
     def __init__(self, solver: str) -> None:
         super().__init__(f"{solver} reached the time limit before it found a plan. Raise time_limit.")
 

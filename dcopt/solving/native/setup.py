@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dcopt.common.values import Array, times
+from dcopt.common.values import Array, in_packs, times
 from dcopt.errors import InfeasibleError
 from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix
@@ -70,9 +70,8 @@ def on_lots(items: Items) -> Items:
 def _lots(model: Model, shape: tuple[int, int]) -> Lots | None:
     if not model.integer:
         return None
-    pack = model.case_pack
-    whole = np.ceil(model.min_order / np.where(pack > 0, pack, 1) - 1e-9) * pack
-    return Lots(*(each.reshape(shape) for each in (model.on_hand, pack, np.where(pack > 0, whole, model.min_order))))
+    minimum = in_packs(model.min_order, model.case_pack)
+    return Lots(*(each.reshape(shape) for each in (model.on_hand, model.case_pack, minimum)))
 
 
 def _promises(problem: Problem, shape: tuple[int, int]) -> tuple[Covers | None, Fills | None]:

@@ -180,40 +180,31 @@ def test_a_conflict_in_a_catalogue_gets_limits_that_suffice(packs, monkeypatch):
             solve_native(tighter, 1000 * tighter.size, Effort())
 
 
-def test_a_search_that_does_not_settle_gives_way_and_says_so(monkeypatch):
-    rows = shop.table(20, suppliers=3)
+@pytest.mark.parametrize(
+    ("packs", "faults", "solver", "note", "error"),
+    [
+        (False, [(prices, "_MOST_TRIALS", 1)], "clarabel", "did not settle the prices", "native did not settle"),
+        (True, [(search._Search, "run", lambda _: None)], "highs", "limits in time", "before it found a plan"),
+        (False, [(prices, "ABSURD_PRICE", 0), (prices, "EXCESS", -1e9)], "clarabel", "there is one", "second check"),
+    ],
+)
+def test_a_native_search_that_fails_gives_way_and_says_so(packs, faults, solver, note, error, monkeypatch):
+    rows = shop.table(6 if packs else 20, packs=packs, suppliers=3)
     model = shop.model(rows, suppliers=limits(rows)["suppliers"])
     expected = dcopt.solve(model).profit
-    monkeypatch.setattr(prices, "_MOST_TRIALS", 1)
+    for fault in faults:
+        monkeypatch.setattr(*fault)
     plan = dcopt.solve(model)
-    assert (plan.solver, plan.profit) == ("clarabel", pytest.approx(expected))
-    assert "did not settle the prices" in plan.notes[-1]
-    with pytest.raises(dcopt.SolverError, match="native did not settle"):
+    assert (plan.solver, plan.profit) == (solver, pytest.approx(expected))
+    assert note in plan.notes[-1]
+    with pytest.raises(dcopt.SolverError, match=error):
         dcopt.solve(model, solver="native")
 
 
-def test_a_search_that_finds_no_plan_in_time_gives_way_and_says_so(monkeypatch):
-    model = shop.model(shop.table(6, packs=True))
-    expected = dcopt.solve(model).profit
+def test_no_other_solver_gets_the_time_that_the_user_denied_to_native(monkeypatch):
     monkeypatch.setattr(search._Search, "run", lambda _: None)
-    plan = dcopt.solve(model)
-    assert (plan.solver, plan.profit) == ("highs", pytest.approx(expected))
-    assert "no whole orders that meet the limits in time" in plan.notes[-1]
-    for options in ({"solver": "native"}, {"time_limit": 30}):
-        with pytest.raises(dcopt.SolverError, match="before it found a plan"):
-            dcopt.solve(model, **options)
-
-
-def test_a_false_claim_that_there_is_no_plan_gives_way_and_says_so(monkeypatch):
-    model = shop.model(shop.table(6))
-    expected = dcopt.solve(model).profit
-    monkeypatch.setattr(one_price, "ABSURD_PRICE", 0)
-    monkeypatch.setattr(one_price, "EXCESS", -1e9)
-    plan = dcopt.solve(model)
-    assert (plan.solver, plan.profit) == ("clarabel", pytest.approx(expected))
-    assert "it found no plan, though there is one" in plan.notes[-1]
-    with pytest.raises(dcopt.SolverError, match="a second check finds the model feasible"):
-        dcopt.solve(model, solver="native")
+    with pytest.raises(dcopt.SolverError, match="native reached the time limit"):
+        dcopt.solve(shop.model(shop.table(6, packs=True)), time_limit=30)
 
 
 def test_a_plan_under_lower_ceilings_outlasts_a_search_that_finds_none(monkeypatch):

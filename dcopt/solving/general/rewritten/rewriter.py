@@ -160,10 +160,7 @@ def _far(program: Program, outcome: Outcome) -> Program:
 
 def _far_orders(program: Program) -> Array:
     """The positions with a minimum order that a joint fill rate could draw past the highest level that they got."""
-    problem, joint = program.problem, np.zeros(program.size.size, bool)
-    for rows in problem.rows:
-        if "shortage" in rows.terms and rows.positions is None:
-            joint[rows.terms["shortage"].indices] = True
+    problem, joint = program.problem, program.problem.shortage_limited(jointly=True)
     far = program.confined & joint.reshape(problem.model.shape).any(axis=1).repeat(problem.model.shape[1])
     return np.asarray(far & (floor_ceiling(problem) >= distant_ceiling(problem)).ravel() if far.any() else far)
 

@@ -13,8 +13,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError
@@ -22,6 +20,7 @@ from dcopt.solving.general.refinement import OutOfTime
 from dcopt.solving.native.items import Unsettled, in_any_channel
 from dcopt.solving.native.market import Market, Outcome, Settlement
 from dcopt.solving.native.prices import settle
+from dcopt.solving.native.whole.blocks import blocks_of
 from dcopt.solving.native.whole.choices import Choices
 from dcopt.solving.native.whole.core import Core
 from dcopt.solving.native.whole.patience import Patience
@@ -31,7 +30,6 @@ log = logging.getLogger("dcopt")
 _FIRST_CORE, _WALKERS, _NODES = 24, 500, 300
 # Among up to so many items, those below this share of the largest stake are planned again, with the others held.
 _SMALL = {50: 0.03, 1000: 1e-3}
-_WIDE, _MANY_GROUPS = 0.25, 8  # among so many limits, one that covers this share of the items spans the others
 
 
 class WholePlan(NamedTuple):
@@ -123,7 +121,7 @@ class _Search:
             self._small_items()
 
     def _prove(self) -> None:
-        if len(blocks := _blocks(self.market)) > 1 or (blocks and blocks[0][0].size < self.market.stakes.size):
+        if len(blocks := blocks_of(self.market)) > 1 or (blocks and blocks[0][0].size < self.market.stakes.size):
             self._by_blocks(blocks)
         self._by_cores()
 
@@ -289,21 +287,3 @@ class _Search:
 def _lowest(values: Array, count: int) -> Array:
     """The places of the lowest values, in order of place."""
     return np.sort(np.argpartition(values, count)[:count]) if count < values.size else np.arange(values.size)
-
-
-def _blocks(market: Market) -> list[tuple[Array, Array]]:
-    """Sets of items, each with its limits, that share no limit with each other but those that span them."""
-    count, limits = market.stakes.size, market.bound.size
-    covered = np.bincount(market.limit.ravel(), minlength=limits + 1)
-    if limits == 1 and covered[0] == count:
-        return []
-    narrow = (covered <= _WIDE * count) | (np.sum(covered[:-1] <= _WIDE * count) < _MANY_GROUPS)
-    narrow[-1] = False
-    slot, item = np.nonzero(narrow[market.limit])
-    links = sparse.coo_array(
-        (np.ones(item.size), (item, count + market.limit[slot, item])), shape=(count + limits,) * 2
-    )
-    block = connected_components(links, directed=False)[1]
-    order = np.argsort(block, kind="stable")
-    members = np.split(order, np.flatnonzero(np.diff(block[order])) + 1) if block.any() else []
-    return [(each[each < count], each[each >= count] - count) for each in members if each[0] < count <= each[-1]]
