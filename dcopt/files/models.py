@@ -18,6 +18,7 @@ from dcopt.building.columns import named_columns
 from dcopt.building.document import to_document
 from dcopt.building.forecasts import scenario_table
 from dcopt.building.schedule import SCHEDULE_COLUMNS
+from dcopt.common.display import counted
 from dcopt.common.headers import TOTAL
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
@@ -73,7 +74,9 @@ def read_document(path: Path, reading: Reading) -> tuple[dict[str, Any], ReadSam
             table = whole(read_table(beside, reading, [name]))
             tables[beside] = table, _totals(table)
         reading.used.add(name)
-        return _samples(*tables[beside], name)
+        values = _samples(*tables[beside], name)
+        reading.doubts += _holes(tables[beside][0], name)
+        return values
 
     document = _document(path, reading)
     for key in [key for key in document if keyword(key) == "items"]:
@@ -98,12 +101,14 @@ def model_of(
         document = {**document, "plain_columns": plain}
     model = assemble_given(document, read_samples, demand_needed=demand_needed, skip_bad_rows=reading.skip_bad_rows)
     if plain:
-        warning = (
+        reading.doubts.append(
             f"This model was saved before {', '.join(map(repr, plain))} meant anything in an item table, so the plan "
             "takes no account of that. Above the first [table], add plain_columns = [] to have it read, or "
             f"plain_columns = {json.dumps(plain)} to keep it as it is."
         )
-        model = replace(model, warnings=(*model.warnings, warning))
+    if reading.doubts:
+        model = replace(model, warnings=(*model.warnings, *dict.fromkeys(reading.doubts)))
+        reading.doubts.clear()
     for table in document.values():
         if isinstance(table, Source):
             reading.used |= set(table.names) - (
@@ -169,6 +174,19 @@ def _samples(sheet: Source, totals: Mapping[str, int], name: str) -> Array:
         if row < values.size:
             raise InputError(f"{sheet.place(row, other)}: this row looks like a total, not a sample. Remove it.")
     return values
+
+
+def _holes(sheet: Source, name: str) -> list[str]:
+    """In a table of one column, an empty row may be a missing sample. Evenly spaced rows are just layout."""
+    steps = np.diff(sheet.row_numbers)
+    if len(sheet.names) > 1 or np.unique(steps).size < 2:
+        return []
+    at = int(np.argmax(steps > steps.min()))
+    count = int((steps - steps.min()).sum())
+    return [
+        f"{sheet.title}: the samples of {sheet.header(name)!r} leave out {counted(count, 'empty row')}, from row "
+        f"{sheet.row_numbers[at] + steps.min()} on. Write 0 for a period with no demand."
+    ]
 
 
 def save(model: Model, path: PathLike) -> None:

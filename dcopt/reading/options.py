@@ -30,6 +30,7 @@ class Reading:
     paths: list[Path] = field(default_factory=list)
     headers: dict[str, str] = field(default_factory=dict)  # of all tables so far, by keyword
     used: set[str] = field(default_factory=set)  # the names of the columns that served
+    doubts: list[str] = field(default_factory=list)  # warnings that no model has taken yet
 
     def __post_init__(self) -> None:
         if self.decimal is not None and self.decimal not in DECIMALS.values():

@@ -159,6 +159,24 @@ def test_ambiguous_and_bad_dates():
             dates(["13/04/2025", "14/04/2025", bad])
 
 
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("sold\n1\n\n2\n3\n", "1 empty row, from row 3 on"),
+        ('sold\n1\n2\n""\n\n3\n', "2 empty rows, from row 4 on"),
+        ("Sales\n\nsold\n\n1\n2\n3\n\n\n", None),
+        ("sold\n\n1\n\n2\n\n3\n", None),
+    ],
+)
+def test_a_hole_in_a_lone_column_of_samples_gets_one_warning(file, text, words):
+    file("seen.csv", text)
+    keys = 'price = 2\ncost = 1\nunmet = "lost"\n'
+    keys += 'base_demand = { distribution = "samples", file = "seen.csv", column = "sold" }'
+    model = dcopt.load(file("model.toml", f"discount = 0\n[channels.a]\n{keys}\n[channels.b]\n{keys}\n"))
+    assert model.demand.mean.tolist() == [[2, 2]]
+    assert [words in each for each in model.warnings] == ([True] if words else [])
+
+
 def test_samples_come_from_columns_of_any_length(file):
     file("seen.csv", "Shop demand;Web\n1,5;10\n2,5;20\n5;\n")
     channels = [
