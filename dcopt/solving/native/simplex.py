@@ -12,6 +12,7 @@ from dcopt.common.values import Array, times
 from dcopt.solving.native.items import Gains, Items, Unsettled, clip
 
 _PIVOTS_PER_CHANNEL = 200
+_ROUNDING = 1e-14  # of the terms of a limit
 
 
 def pivot(items: Items, gains: Gains) -> Array:
@@ -66,8 +67,10 @@ def _most_broken(items: Items, corner: Array, unit: Array) -> tuple[Array, Array
     on_levels, on_shortages, bounds = (np.concatenate(part, axis=1) for part in zip(*limits, strict=True))
     rows = np.concatenate([on_levels, on_shortages], axis=2)
     excess = bounds - (rows @ corner[:, :, None])[:, :, 0]
+    # Where a level hardly moves its cover, the leeway on covers is less than that level's own rounding.
+    rounding = _ROUNDING * (np.abs(rows) @ np.abs(corner)[:, :, None])[:, :, 0]
     rows *= unit[:, None, :]
     norms = np.maximum(np.abs(rows).max(axis=2), 1e-300)
-    broken = excess > np.tile(items.leeway(levels), len(limits)) / 50
+    broken = excess > np.maximum(np.tile(items.leeway(levels), len(limits)) / 50, rounding)
     worst = np.arange(len(rows)), np.argmax(np.where(broken, excess, 0) / norms, axis=1)
     return rows[worst] / norms[worst][:, None], bounds[worst] / norms[worst], broken[worst]

@@ -160,3 +160,17 @@ def test_overlapping_limits_on_items_of_very_different_worth(seed):
     plan = dcopt.solve(model, solver="native")
     assert plan.gap < 1e-8
     assert seed > 3 or plan.profit == pytest.approx(dcopt.solve(model, solver="clarabel").profit, rel=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_stock_that_all_but_sells_itself_fills_a_huge_capacity(seed):
+    """With an own effect next to 1, a level of millions leaves a cover of a few units."""
+    rng = np.random.default_rng(seed)
+    names = "abc"[: 1 + seed % 3]
+    shop = {"price": 3, "cost": 2, "holding": 0.1, "unmet": "lost", "base_demand": dcopt.Normal(40, 5)}
+    channels = {
+        name: shop | {"capacity": 10 ** rng.uniform(7, 10), "stock_effect": {name: 1 + 1e-5 * rng.normal()}}
+        for name in names
+    }
+    model = dcopt.build(discount=0.99, channels=channels)
+    assert dcopt.solve(model, solver="native").levels == pytest.approx(model.capacity, rel=1e-12)
