@@ -141,6 +141,9 @@ def _promise(name: str, side: Side, limit: float, positions: Array, problem: Set
     if side == "max":  # stay just short of the step that would pass the limit
         step = demand.quantile(min(limit + 1e-12, 1)) - 1e-5 * problem.size.ravel()[positions]
         edge = np.where(demand.discrete, step, edge)
+    else:  # very skewed demand has quantiles so small that a plan would take them for rounding, and stock nothing
+        least = (2e-6 if model.integer else 2e-7) * problem.size.ravel()[positions]
+        edge = np.where(edge > 0, np.maximum(edge, least), edge)
     if not np.isfinite(edge).all():
         row = model.label(positions[np.argmin(np.isfinite(edge))])
         raise InfeasibleError(

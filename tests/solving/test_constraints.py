@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 from support import EVERY, GENERAL, MODELS, cash_flows, needs, route
 
 import dcopt
@@ -155,3 +156,13 @@ def test_routes_agree_on_a_fill_rate_where_expected_demand_would_be_negative():
     model = model.with_constraints(fill=dcopt.FillRate(min=0.5, where=ONLINE))
     assert dcopt.evaluate(model, [600, 10]).constraints["fill"].met is False
     assert dcopt.solve(model).profit == pytest.approx(dcopt.solve(model, solver="highs").profit)
+
+
+@pytest.mark.parametrize("route", EVERY)
+def test_a_promise_holds_where_its_quantile_is_next_to_nothing(route):
+    demand = dcopt.Gamma(170, 1360)  # its median is 3e-16
+    shop = dcopt.Channel(price=3, cost=2.9, holding=5, unmet="lost", base_demand=demand)
+    model = dcopt.build(discount=0.9, channels={"shop": shop}).with_constraints(half=dcopt.ServiceLevel(min=0.5))
+    [[level]] = dcopt.solve(model, **route).levels
+    assert stats.gamma.cdf(level, 1 / 64, scale=170 * 64) >= 0.5
+    assert level < 0.01
