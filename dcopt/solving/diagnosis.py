@@ -51,9 +51,15 @@ def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError 
         log.info("looking for the conflict among %d constraints", len(names))
         return _feasible(problem, {name: constraints[name] for name in names}, time.monotonic() + _CONFLICT_SECONDS)
 
+    def may_hold(names: Sequence[str]) -> bool:
+        try:
+            return holds(names)
+        except SolverError:  # the larger conflict still stands
+            return True
+
     if holds(list(constraints)):
         return None
-    conflict = smallest_conflict(list(constraints), holds)
+    conflict = smallest_conflict(list(constraints), may_hold)
     if not conflict:
         return InfeasibleError(f"no plan exists: {_impossible_order(problem)}")
     for name in [name for name in conflict if constraints[name].grouped_by]:
@@ -65,7 +71,7 @@ def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError 
             constraints |= {part: parts[part] for part in few}
             constraints |= {name: _joined(problem, name, [parts[part] for part in rest])} if rest else {}
             conflict = smallest_conflict(
-                [part for each in conflict for part in (few if each == name else [each])], holds
+                [part for each in conflict for part in (few if each == name else [each])], may_hold
             )
     everything = {name: _nearest_limit(problem, constraints, name, seconds) for name in conflict}
     moves = everything

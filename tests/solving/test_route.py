@@ -10,6 +10,7 @@ from support import EVERY, MODELS, reference
 
 import dcopt
 from dcopt.model.problem import Problem
+from dcopt.solving import diagnosis
 from dcopt.solving.diagnosis import diagnose
 from dcopt.solving.native import solver as native
 
@@ -150,6 +151,18 @@ def test_the_smallest_of_several_conflicts_is_named():
     with pytest.raises(dcopt.InfeasibleError, match="Another conflict remains") as caught:
         dcopt.solve(dcopt.paper_model().with_constraints(**limits))
     assert caught.value.conflict == ("many",)
+
+
+def test_a_conflict_is_named_though_the_solver_fails_to_narrow_it(monkeypatch):
+    def feasible(problem, constraints, deadline, check=diagnosis._feasible):
+        if len(constraints) < 2:
+            raise dcopt.SolverError("highs failed")
+        return check(problem, constraints, deadline)
+
+    monkeypatch.setattr(diagnosis, "_feasible", feasible)
+    with pytest.raises(dcopt.InfeasibleError) as caught:
+        dcopt.solve(dcopt.paper_model().with_constraints(cash=dcopt.Budget(max=6000), promise=PROMISE))
+    assert caught.value.conflict == ("cash", "promise")
 
 
 def test_other_impossibilities_are_explained():
