@@ -105,7 +105,8 @@ class _Program:
 
     def maximise(self, gains):
         weights, rows, columns = map(np.concatenate, zip(*self.entries, strict=True))
-        matrix = sparse.csr_array((weights, (rows, columns)), shape=(len(self.least), len(self.low)))
+        places = rows.astype(np.int32), columns.astype(np.int32)  # as SciPy 1.14 needs them
+        matrix = sparse.csr_array((weights, places), shape=(len(self.least), len(self.low)))
         return optimize.milp(
             -np.pad(gains, (0, len(self.low) - gains.size)),
             constraints=optimize.LinearConstraint(matrix, self.least),

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import typing
 from functools import cache
+from importlib.metadata import version
 
 import cvxpy as cp
 import highspy
@@ -146,11 +147,15 @@ def test_highs_solves_a_quadratic_objective_or_blames_it(options):
         assert dcopt.refine(m, m.s, solver="highs").levels == pytest.approx(twin.levels, abs=0.05)
     except dcopt.SolverError as error:
         assert "cuts" in options  # among many close tangents, its active set may be lost
-        assert "quadratic objective failed" in str(error)  # noqa: PT017
+        # Pyomo 6.9 trips over that failure before dcopt can name it.
+        blamed = "highs failed" if version("pyomo").startswith("6.9.") else "quadratic objective failed"
+        assert blamed in str(error)  # noqa: PT017
 
 
 @through([("osqp", "cvxpy"), ("clarabel", "cvxpy")])
 def test_an_iteration_limit_reaches_the_solver_and_is_no_time_limit(route):
+    if route["solver"] == "osqp" and cp.__version__.startswith("1.7."):
+        pytest.skip("this cvxpy does not tell why OSQP stopped")
     with pytest.raises(dcopt.SolverError, match="ran out of iterations"):
         dcopt.solve(LIMITED, time_limit=100, solver_options={"max_iter": 2}, **route)
 
