@@ -61,6 +61,7 @@ class Formulation(ABC):
     def plan(self) -> Plan:
         """The plan at the values that a user's own solver call left, of which nothing is proved."""
         solution = self.solution()
+        self.program.refuse_at_ceiling(solution.levels)
         solution.status, solution.shortfall = "feasible", None
         plan = conclude(self.program.problem, solution, self.route(None))
         doubt = self.doubt()
@@ -140,7 +141,6 @@ class Formulation(ABC):
     def solution(self, money: float = 1.0) -> Solution:
         """The current solution. One unit of the solver's objective is worth `money`."""
         levels = self.levels()
-        self.program.refuse_at_ceiling(levels)
         duals, net = {}, np.zeros(levels.size)
         for rows in self.program.rows:
             if rows.limit is not None or rows.name in ("on_hand", "capacity"):

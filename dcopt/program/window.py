@@ -76,7 +76,8 @@ class Lens:
         def moves(name: str, levels: Array) -> Array:
             if variables[name].positions is None:  # a sum of money, over a group
                 return np.full(owners[name].size, (worth * levels)[scale == scale[owners[name][0]]].sum())
-            return levels if name == "level" else cover_reach(problem, levels)[owners[name]]
+            covers = cover_reach(problem, levels)  # none where stock draws exactly as much demand as it meets
+            return levels if name == "level" else np.where(covers > 0, covers, levels)[owners[name]]
 
         for name, each in variables.items():
             if not each.integer:

@@ -1,5 +1,7 @@
 """A user's own program on laptops and screws. The screws have the laptops' ratios, and so their level in proportion."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
@@ -9,6 +11,7 @@ from differential.trial import solved
 from support import needs
 
 import dcopt
+from dcopt.solving.general import refinement
 
 CASH = 1.1e9
 
@@ -135,6 +138,20 @@ def lumpy():
     return dcopt.build(items=table, channels={"store": {"unmet": "lost"}}, discount=0.95)
 
 
+def test_a_small_item_that_the_solver_left_at_its_big_m_is_mended(monkeypatch):
+    model = lumpy().with_values({"items.laptop.store.price": 1.5e9, "items.laptop.store.cost": 1e9})
+    part, read, best = dcopt.cvxpy.formulate(model), refinement._read, dcopt.solve(model)
+
+    def sloppy(session, run):
+        if (program := session.parts[0].program).real_levels:
+            part.level.variables()[0].value = np.array([part.level.value[0], program._most[1:]])
+        return read(session, replace(run, shortfall=run.shortfall + 100 / session.money))
+
+    monkeypatch.setattr(refinement, "_read", sloppy)
+    plan = dcopt.refine(cp.Problem(cp.Maximize(part.profit), part.constraints), part)
+    assert plan.levels == pytest.approx(best.levels, rel=1e-3)
+
+
 def spend(part):
     return 1000 * part.at("laptop", "store").level + part.at("screw", "store").level >= 203_000
 
@@ -187,3 +204,10 @@ def test_a_level_that_a_fill_rate_draws_far_above_its_demand_is_not_called_optim
     assert plan.levels[1, 0] > 1e4
     assert (plan.status, plan.gap) == ("feasible", None)
     assert any("item 'screw'" in note for note in plan.notes)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("route", ["highs", "pyomo", "refine-cvxpy", "refine-pyomo"])
+def test_a_small_item_whose_cover_cannot_move_can_be_looked_at_closely(route):
+    model = lumpy().with_values({"items.screw.store.stock_effect.store": 1, "items.screw.store.capacity": 7})
+    assert optimal(solved(route, model)).levels.ravel() == pytest.approx([200, 7])

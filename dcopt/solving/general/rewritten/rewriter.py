@@ -60,13 +60,19 @@ class Rewriter(ABC):
             first, outcomes = self._in_solver_units(error)
         first.weight = session.weight = self._weight()
         if not session.weight > 0:  # then profit is no measure of what an item has at stake
+            self._refuse_at_ceilings(outcomes)
             return [_unjudged(session, part, each) for part, each in zip(session.parts, outcomes, strict=True)]
         self._refuse_confined(outcomes, deadline)
         solutions = look_closer(first, outcomes, self._open, deadline, accept=self._accept)
+        self._refuse_at_ceilings(solutions)  # not sooner: within its gap, a solver may leave a small item anywhere
         for part, solution in zip(session.parts, solutions, strict=True):
             self._refuse_free_stock(part, solution.levels)
             _doubt_far_orders(part.program, solution)
         return solutions
+
+    def _refuse_at_ceilings(self, solutions: Sequence[Solution]) -> None:
+        for part, each in zip(self.session.parts, solutions, strict=True):
+            part.program.refuse_at_ceiling(each.levels)
 
     def _in_solver_units(self, error: DcoptError) -> tuple[Session, list[Outcome]]:
         """A second try. Millions in real units can make a solver fail, or take a program for infeasible."""
@@ -94,8 +100,7 @@ class Rewriter(ABC):
         except (InfeasibleError, SolverError, UnboundedError):
             return
         if self._rewritten.standing().gain * far.money / far.weight > first.shortfall + far.aim:
-            for part, each in zip(session.parts, found, strict=True):
-                part.program.refuse_at_ceiling(each.levels)
+            self._refuse_at_ceilings(found)
 
     def _open(self, programs: Sequence[Program]) -> Session:
         money = programs[0].money * self.session.weight
