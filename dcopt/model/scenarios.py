@@ -195,8 +195,9 @@ def _placed(model: Catalogue, table: Source, columns: list[str], cells: Any, lab
         raise InputError(f"{table.title} has no scenarios for {first_row(model, none)[1]}. Every row needs them all.")
     if (gaps := model.present[:, :, None] & (times == 0)).any():
         rarest = int(np.argmax(gaps.sum(axis=(0, 1))))  # the likeliest to be a slip of the pen
+        row = table.row_numbers[np.argmax(scenario == rarest) // len(columns)]
         raise InputError(
-            f"{place(np.argmax(scenario == rarest))}: the scenario {labels[rarest]!r} is missing for "
+            f"{table.title}, row {row}: the scenario {labels[rarest]!r} is missing for "
             f"{first_row(model, gaps[:, :, rarest])[1]}. Every row needs the same scenarios; give 0 for no demand."
         )
     array = np.zeros(shape)
