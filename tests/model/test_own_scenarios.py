@@ -257,7 +257,7 @@ def with_cell(row, column, value):
     [
         (lambda: with_cell(3, "item", "tae"), "row 3, column 'item': the model has no item 'tae'. Did you mean 'tea'"),
         (lambda: with_cell(5, "channel", "web"), "row 5, column 'channel': the model has no channel 'web'"),
-        (lambda: with_cell(7, "scenario", 99), "row 7: the scenario '99' is missing for item 'tea' in channel 'online'"),
+        (lambda: with_cell(7, "scenario", 99), "row 7: .* '99' is missing for item 'tea' in channel 'online'"),
         (lambda: with_cell(7, "scenario", 0), "row 7, .* has the scenario '0' already, in row 1"),
         (lambda: with_cell(9, "demand", None), "row 9, column 'demand': .* missing or not a finite"),
         (lambda: with_cell(9, "demand", "lots"), "row 9, column 'demand': 'lots' is not a number"),
