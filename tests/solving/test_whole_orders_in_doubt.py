@@ -9,12 +9,14 @@ import pytest
 import shop
 from differential.draws import draw
 from differential.trial import solved
+from scipy import sparse
 
 import dcopt
 from dcopt.model.problem import Problem
 from dcopt.program.steps import paying_steps
 from dcopt.solving.general.refinement import Effort, OutOfTime, Run, Session
 from dcopt.solving.native import solver as native
+from dcopt.solving.native.whole.integers import Found, IntegerProgram
 from dcopt.solving.native.whole.patience import Patience
 
 
@@ -115,3 +117,33 @@ def test_no_gap_is_stated_where_a_fill_rate_could_draw_a_minimum_order_out_of_re
     assert (plan.status, plan.gap) == ("feasible", None)
     assert "may draw item 'stamp'" in plan.notes[-1]
     assert solved(route, model.with_values({"store.capacity": 60_000})).status == "optimal"
+
+
+def test_native_finds_the_plan_that_too_fine_an_epsilon_hides_from_highs():
+    """The oracle's own search finds this profit too."""
+    plan = dcopt.solve(dcopt.build(**draw(3110).keys))
+    assert (plan.status, plan.profit) == ("optimal", pytest.approx(470_223.734, rel=1e-6))
+
+
+def one_row(cost, most, row, least):
+    """Whole amounts from 0 to `most`, whose sum under the weights of `row` reaches `least`."""
+    columns, rows = np.array([np.zeros(len(cost)), most]), np.array([[least], [np.inf]])
+    return IntegerProgram(np.array(cost), columns, np.ones(len(cost)), sparse.csr_array([row]), rows)
+
+
+def test_screws_count_in_a_row_with_laptops():
+    found = one_row([1, 1e-6], [5, 300_000], [1, 1e-10], 2 + 1e-5).minimum(10)
+    assert found.values == pytest.approx([2, 100_000], rel=1e-4)
+    assert found.bound == pytest.approx(2.1, rel=1e-5)
+
+
+@pytest.mark.parametrize("claimed", [4.0, np.inf])
+def test_a_second_search_overturns_a_false_bound(claimed, monkeypatch):
+    program, search = one_row([2.0, 3.0], [5, 5], [0.5, 1], 1), IntegerProgram.minimum
+
+    def misled(self, seconds, **options):
+        return search(self, seconds, **options) if "presolve" in options else Found(None, claimed, True)
+
+    monkeypatch.setattr(IntegerProgram, "minimum", misled)
+    found = program.checked_minimum(10, mip_abs_gap=1e-6)
+    assert (found.values.tolist(), found.bound) == ([0, 1], pytest.approx(3))

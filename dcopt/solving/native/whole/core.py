@@ -11,19 +11,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import highspy
 import numpy as np
 from scipy import sparse
 
 from dcopt.common.values import Array, times
-from dcopt.solving.general.via_highs import Status, quiet_highs
 from dcopt.solving.native.items import clip
 from dcopt.solving.native.market import EXCESS, Market, Outcome
 from dcopt.solving.native.whole.choices import Options, Ranges
+from dcopt.solving.native.whole.integers import IntegerProgram
 
-_MOST_PACKS = (
-    300_000  # in a range; HiGHS cannot count more reliably, so they go as fractions and are rounded afterwards
-)
+# In a range. HiGHS cannot count more reliably, so they go as fractions and are rounded afterwards.
+_MOST_PACKS = 300_000
 
 
 @dataclass(frozen=True)
@@ -118,8 +116,8 @@ class Core:
             self._put(rows, moves[either], sign * step[either])
             self._put(rows, ordering, -sign * order[either])
 
-    def solve(self, seconds: float, **options: float) -> Choice:
-        """`options` go to HiGHS, with losses in the unit."""
+    def solve(self, seconds: float, *, proving: bool, **options: float) -> Choice:
+        """`options` go to HiGHS, with losses in the unit. A proof over ranges, which are ill scaled, is checked."""
         row, _, value = map(np.concatenate, zip(*self._entries, strict=True))
         largest = np.zeros(self._height)
         np.maximum.at(largest, row, np.abs(value))
@@ -132,29 +130,10 @@ class Core:
         row, column, value = map(np.concatenate, zip(*self._entries, strict=True))
         cost, low, high, whole = np.hstack(self._columns)
         matrix = sparse.csr_array((value / largest[row], (row, column)), shape=(self._height, self._width))
-        highs = quiet_highs(
-            time_limit=max(seconds, 1e-3),
-            mip_rel_gap=0.0,
-            mip_feasibility_tolerance=1e-9,
-            small_matrix_value=1e-12,
-            **options,
-        )
-        highs.addCols(
-            self._width, cost, low, high, 0, np.zeros(self._width, np.int32), np.empty(0, np.int32), np.empty(0)
-        )
-        highs.changeColsIntegrality(self._width, np.arange(self._width, dtype=np.int32), whole.astype(np.uint8))
-        highs.addRows(
-            self._height, *np.hstack(self._rows) / largest, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-        )
-        highs.run()
-        status, info = highs.getModelStatus(), highs.getInfo()
-        if status in (Status.kInfeasible, Status.kObjectiveBound):
-            return Choice(None, np.inf, True)
-        least = info.mip_dual_bound if whole.any() else info.objective_function_value * (status == Status.kOptimal)
-        stopped = status in (Status.kOptimal, Status.kTimeLimit, Status.kSolutionLimit, Status.kObjectiveTarget)
-        found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
-        levels = self._levels(np.array(highs.getSolution().col_value)) if found else None
-        return Choice(levels, max(least * self._unit, 0.0) if stopped else 0.0, status == Status.kOptimal)
+        program = IntegerProgram(cost, np.array([low, high]), whole, matrix, np.hstack(self._rows) / largest)
+        found = (program.checked_minimum if proving and self._moves.size else program.minimum)(seconds, **options)
+        levels = None if found.values is None else self._levels(found.values)
+        return Choice(levels, found.bound * self._unit, found.finished)
 
     def _levels(self, values: Array) -> Array:
         levels, picked, ranges = self._best.levels.copy(), values[self._picks] > 0.5, self._ranges

@@ -213,9 +213,8 @@ class _Search:
             "objective_target": (self.least_loss + 0.99 * self.enough) / unit,
         }
         options |= {"objective_bound": 1.0} if self.plan else {}
-        choice = core.solve(
-            self.patience.seconds_for_a_step(), **options | ({} if complete else {"mip_max_nodes": _NODES})
-        )
+        options |= {} if complete else {"mip_max_nodes": _NODES}
+        choice = core.solve(self.patience.seconds_for_a_step(), proving=complete, **options)
         if complete:
             self.least_loss = max(self.least_loss, min(choice.least_loss, loss))
         if choice.levels is not None:
