@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcopt.common.values import Frozen
+from dcopt.common.values import Array, Frozen
 from dcopt.errors import DcoptError, NotApplicableError, UnboundedError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
@@ -78,8 +78,13 @@ def _by_native(problem: Problem, route: Route, options: Options) -> Plan | None:
         return None
 
     def optimum() -> Solution:
-        start = time.monotonic()
-        return under_ceilings(rest, lambda top, _: native.solve_native(rest, top, effort, time.monotonic() - start))
+        start, found = time.monotonic(), list[Solution]()
+
+        def attempt(ceiling: Array, _: Array) -> Solution:
+            found.append(native.solve_native(rest, ceiling, effort, time.monotonic() - start, bool(found)))
+            return found[-1]
+
+        return under_ceilings(rest, attempt)
 
     try:
         solution = explained(rest, optimum, options.time_limit) if options.explain else optimum()

@@ -1,6 +1,7 @@
 """Whole orders when a solver's proof is false, or its time runs out."""
 
 import itertools
+import time
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from dcopt.model.problem import Problem
 from dcopt.program.steps import paying_steps
 from dcopt.solving.general.refinement import Effort, OutOfTime, Run, Session
 from dcopt.solving.native import solver as native
+from dcopt.solving.native.market import Market
+from dcopt.solving.native.whole import search
 from dcopt.solving.native.whole.integers import Found, IntegerProgram
 from dcopt.solving.native.whole.patience import Patience
 
@@ -147,3 +150,36 @@ def test_a_second_search_overturns_a_false_bound(claimed, monkeypatch):
     monkeypatch.setattr(IntegerProgram, "minimum", misled)
     found = program.checked_minimum(10, mip_abs_gap=1e-6)
     assert (found.values.tolist(), found.bound) == ([0, 1], pytest.approx(3))
+
+
+def an_hour_passes_in(monkeypatch, owner, name, call):
+    """The clock jumps as that call begins. Gives a list of the responses to prices that are worked out afterwards."""
+    calls, late, clock, function, respond = [], [], time.monotonic, getattr(owner, name), Market.respond
+
+    def responding(*given):
+        outcome = respond(*given)
+        late.extend([outcome] * (len(calls) >= call))
+        return outcome
+
+    monkeypatch.setattr(owner, name, lambda *given: calls.append(name) or function(*given))
+    monkeypatch.setattr(time, "monotonic", lambda: clock() + 3600 * (len(calls) >= call))
+    monkeypatch.setattr(Market, "respond", responding)
+    return late
+
+
+def test_small_items_stop_at_the_time_limit_and_the_status_says_so(monkeypatch):
+    model = dcopt.load(Path(__file__).parents[1] / "differential/cases/laptop-and-screw/model.toml")
+    model = model.with_constraints(cash=dcopt.Budget(max=600 * 1000 + 20))
+    assert dcopt.solve(model, mip_gap=1e-3).status == "optimal"
+    late = an_hour_passes_in(monkeypatch, search._Search, "_again", 1)
+    plan = dcopt.solve(model, mip_gap=1e-3)
+    assert (plan.status, plan.constraints["cash"].met, late) == ("time_limit", True, [])
+
+
+@pytest.mark.parametrize("seed", [43, 1183])
+def test_pricing_under_higher_ceilings_stops_at_the_time_limit(seed, monkeypatch):
+    model = dcopt.build(**draw(seed).keys)
+    late = an_hour_passes_in(monkeypatch, search, "whole_plan", 2)
+    plan = dcopt.solve(model)
+    assert (plan.status, plan.gap, plan.solver, late) == ("time_limit", None, "native", [])
+    assert all(each.met for each in plan.constraints.values())

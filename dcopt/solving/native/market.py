@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError
-from dcopt.solving.native.items import Gains, Items, per_item
+from dcopt.solving.native.items import Gains, Items, Unsettled, per_item
 from dcopt.solving.native.response import best_levels
 
 EXCESS = 1e-10  # of a limit's coverage, by which rounding may pass it
@@ -41,6 +42,7 @@ class Market:
     on_shortages: Array | None  # the same, and never positive
     bound: Array  # (limits,)
     coverage: Array  # (limits,): the stakes of the rows that each covers
+    deadline: float = np.inf  # on the monotonic clock, after which pricing is given up
 
     def at_slots(self, prices: Array) -> Array:
         """From one number for each limit to one for each slot."""
@@ -68,6 +70,8 @@ class Market:
 
     def respond(self, prices: Array) -> Outcome:
         """Each item's best levels at these prices."""
+        if time.monotonic() > self.deadline:
+            raise Unsettled("the prices in time")
         return self.outcome(best_levels(self.items, self.priced(prices)))
 
     def check(self, response: Outcome) -> None:

@@ -12,9 +12,9 @@ from dcopt.model import profit
 from dcopt.model.problem import Problem
 from dcopt.plans.review import Solution
 from dcopt.program.orders import working_ceiling
-from dcopt.solving.general.refinement import Effort
+from dcopt.solving.general.refinement import Effort, OutOfTime
 from dcopt.solving.native.duals import duals_of
-from dcopt.solving.native.items import Gains
+from dcopt.solving.native.items import Gains, Unsettled
 from dcopt.solving.native.market import Market
 from dcopt.solving.native.prices import settle
 from dcopt.solving.native.response import best_levels
@@ -43,14 +43,17 @@ def separable(problem: Problem) -> bool:
     return obstacle(problem) is None and not problem.rows
 
 
-def solve_native(problem: Problem, ceiling: Array, effort: Effort, spent: float = 0.0) -> Solution:
+def solve_native(
+    problem: Problem, ceiling: Array, effort: Effort, spent: float = 0.0, planned: bool = False
+) -> Solution:
     """The optimum with levels up to `ceiling`. A whole plan that stays clear of that is optimal without it, too.
 
-    The seconds `spent` under lower ceilings count against the time limit.
+    The seconds `spent` under lower ceilings count against the time limit. If those gave a plan, the problem is
+    `planned`, and the limit cuts short even the pricing.
     """
     start = time.perf_counter()
     if problem.model.integer:
-        market, unit, prices, solution = _in_whole_lots(problem, ceiling, effort, spent)
+        market, unit, prices, solution = _in_whole_lots(problem, ceiling, effort, spent, planned)
     else:
         market, unit = market_of(problem, ceiling)
         prices = (settled := settle(market)).prices
@@ -62,7 +65,7 @@ def solve_native(problem: Problem, ceiling: Array, effort: Effort, spent: float 
 
 
 def _in_whole_lots(
-    problem: Problem, ceiling: Array, effort: Effort, spent: float
+    problem: Problem, ceiling: Array, effort: Effort, spent: float, planned: bool
 ) -> tuple[Market, Array, Array, Solution]:
     """The market and its units, the prices, and the plan."""
     from dcopt.solving.native.whole.headroom import cramped
@@ -77,9 +80,19 @@ def _in_whole_lots(
         return cramped(market, plan.settled, loss, raisable).reshape(ceiling.shape)
 
     while True:
-        plan = whole_plan(market, patience.renewed(), plan)
+        deadline = patience.last_moment if planned or plan else np.inf
+        try:
+            plan = whole_plan(replace(market, deadline=deadline), patience.renewed(), plan)
+        except Unsettled:
+            if time.monotonic() <= deadline:
+                raise
+            if plan is None:
+                raise OutOfTime("native") from None
+            solution = Solution(plan.levels, "time_limit", None)
+            break
         value, tight = float(market.outcome(plan.levels).profit.sum()), too_low(plan, plan.loss)
-        solution = Solution(plan.levels, patience.status(plan.shortfall, value), plan.shortfall)
+        status = "time_limit" if plan.hurried else patience.status(plan.shortfall, value)
+        solution = Solution(plan.levels, status, plan.shortfall)
         # A plan near a ceiling goes back to the caller, who can tell whether profit rises for ever.
         if not tight.any() or np.any((ceiling < highest) & (plan.levels.reshape(ceiling.shape) >= ceiling / 2)):
             break

@@ -10,6 +10,7 @@ from dcopt.solving.general.refinement import INTEGER_SECONDS, Effort
 
 # With no time limit given, the search also stops when the gap has not halved for so many seconds.
 _STALLED, _STALLED_WHEN_CLOSE, _CLOSE = 10.0, 2.0, 1e-4
+_GRACE = 1.0  # seconds past the time limit, in which small items may still be priced and rounded
 
 
 class Patience:
@@ -45,6 +46,15 @@ class Patience:
         """The same for a step that has begun, which gets a fair chance while the time limit allows."""
         return min(max(self.seconds(), _STALLED_WHEN_CLOSE), self._deadline - time.monotonic())
 
+    @property
+    def expired(self) -> bool:
+        return time.monotonic() >= self._deadline
+
+    @property
+    def last_moment(self) -> float:
+        """When even the work on small items ends."""
+        return self._deadline + _GRACE
+
     def portion(self, share: float) -> Patience:
         """The same, with this share of the time that is left."""
         part = copy.copy(self)
@@ -60,4 +70,4 @@ class Patience:
     def status(self, shortfall: float, profit: float) -> str:
         if shortfall <= self.enough(profit):
             return "optimal"
-        return "time_limit" if time.monotonic() >= self._deadline else "feasible"
+        return "time_limit" if self.expired else "feasible"

@@ -39,6 +39,7 @@ class WholePlan(NamedTuple):
     shortfall: float
     settled: Settlement
     loss: float  # against the bound that the prices give
+    hurried: bool  # time ran out on small items, which the shortfall may hide
 
 
 def whole_plan(market: Market, patience: Patience, before: WholePlan | None = None) -> WholePlan:
@@ -51,7 +52,7 @@ def whole_plan(market: Market, patience: Patience, before: WholePlan | None = No
         search.plan = market.outcome(before.levels) if before else None
         search.run()
     if search.plan is not None:
-        return WholePlan(search.plan.levels, search.shortfall, settled, search.loss)
+        return WholePlan(search.plan.levels, search.shortfall, settled, search.loss, search.hurried)
     if np.isfinite(search.least_loss):
         raise OutOfTime("native")
     raise InfeasibleError("no whole orders meet the shared limits.")
@@ -75,6 +76,7 @@ class _Search:
         self.bound, self.patience, self._overall = settled.bound, patience, overall
         self.choices = Choices(market.items, market.priced(self.prices), self.best.levels)
         self.plan: Outcome | None = None
+        self.hurried = False
         self.least_loss, self._visited = 0.0, [self.best.levels, self.mixed]
 
     @property
@@ -265,7 +267,7 @@ class _Search:
         """Plan these items again at their own prices and scale, with the others held."""
         if not 0 < free.size < self.market.stakes.size:
             return
-        market = self.market.holding(outcome, free)
+        market = replace(self.market.holding(outcome, free), deadline=self.patience.last_moment)
         with suppress(InfeasibleError, Unsettled):
             search = _Search(market, _settled(market, self.patience), self.patience)
             search._keep(outcome.take(free))
@@ -279,8 +281,9 @@ class _Search:
         """A gap on total profit cannot see small items, so they get what the large ones have left."""
         stakes = self.market.stakes
         small = next((share for most, share in _SMALL.items() if stakes.size <= most), 0)
-        if self.plan is not None and self.loss > 0:
-            self._again(self.plan, np.flatnonzero(stakes < small * stakes.max()))
+        if self.plan is not None and self.loss > 0 and (free := np.flatnonzero(stakes < small * stakes.max())).size:
+            self._again(self.plan, free)
+            self.hurried = self.patience.expired and self.shortfall > self.patience.enough_for(float(stakes.min()))
 
 
 def _lowest(values: Array, count: int) -> Array:
