@@ -20,8 +20,6 @@ _NO_TIME_LEFT = 1e-3
 class ModelledSession(Session):
     """A session in a modelling language, with whichever solver that has."""
 
-    presolve = True  # of HiGHS, for an integer program
-
     def __init__(self, solver: Solver, effort: Effort) -> None:
         super().__init__(solver, effort)
         self.dialect = dialect_of(solver.name, self.parts[0].backend)

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from dcopt.common.values import Array, number
 from dcopt.errors import InputError, SolverError, UnboundedError
 from dcopt.plans.limits import TOLERANCE
-from dcopt.plans.review import Solution
+from dcopt.plans.review import Solution, inspect, tidy
 from dcopt.plans.standing import ConstraintReport
 from dcopt.program.formulation import Formulation
 from dcopt.solving.general.solvers import Solver
@@ -86,6 +86,7 @@ class Session(ABC):
     parts: Sequence[Formulation]
     integer: bool
     enlarged = True  # by a user's terms, which may depend on any row's shortage
+    presolve = True  # of HiGHS, for an integer program
     money = 1.0  # the worth of one unit of the objective
     aim = 0.0  # the distance from its bound, in money, at which an integer program may stop
     weight = 1.0  # what a unit of profit counts in a user's objective, where that is known
@@ -162,6 +163,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
     limit = seconds or effort.seconds(session.integer)
     rows = sum(part.program.size.size for part in session.parts)
     patience = min(limit / 2, _PATIENCE + rows / 100) if session.integer and not effort.time_limit else limit
+    spell, planned = patience, False
     best, value, bound, enough = list[Outcome](), -math.inf, math.inf, effort.mip_gap
     kept: _Round | None = None  # of a user's own integer program, in case time cuts the next round short
     typical = sum(part.program.problem.stake for part in session.parts) / 10
@@ -170,6 +172,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
         hard = enough > effort.mip_gap or session.enlarged or any(part.program.problem.rows for part in session.parts)
         session.aim = enough * session.yardstick(min(abs(value), typical)) / (2 if hard else 100)
         left, run = max(start + patience - time.perf_counter(), 1e-3), Run(finished=False)
+        broken = False
         try:
             run = session.persist(left if math.isfinite(left) else None)
         except OutOfTime:
@@ -179,13 +182,13 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
             inside += run.seconds
             outcomes, earned, open_gap = _read(session, run)
             bound = min(bound, earned + open_gap) if keep_best else earned + open_gap
-            pairs = list(zip(session.parts, outcomes, strict=True))
-            holds = not any(part.program.overdrawn(each.levels, OVERDRAWN).any() for part, each in pairs)
+            broken = _broken(session, outcomes, run)
+            planned = planned or not broken
             # Only tangents near a solution show whether it meets a user's limits, so then the latest one counts.
             exact = run.finished and (session.enlarged or not session.integer)
-            if exact or not keep_best or (holds and earned > value):
+            if exact or not keep_best or (not broken and earned > value):
                 best, value = outcomes, earned
-            mark = session.mark() if session.integer and holds and not keep_best else None
+            mark = session.mark() if session.integer and not (broken or keep_best) else None
             if mark and (run.finished or kept is None or mark[0] > kept.worth):
                 kept = _Round(*mark, outcomes, earned, bound)
         if kept and not run.finished:
@@ -194,7 +197,11 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
         gap = max(bound - value, 0.0) / session.yardstick(value) if best else math.inf
         log.info("%s, round %d: gap %.1e", session.solver.name, round_number, gap)
         if not run.finished and patience < limit:
-            patience, enough = limit, max(enough, _NEARLY)
+            # With no plan yet, more time for the same search seldom helps. Loose tangents may have let its solution
+            # past a limit, or HiGHS's presolve may have spoilt the program.
+            mended = [part.tighten() for part in session.parts if broken and not planned]
+            session.presolve = session.presolve and planned
+            patience, enough = min(patience + spell, limit) if any(mended) else limit, max(enough, _NEARLY)
         elif not run.finished:
             break
         if session.integer and gap <= enough and (hard or not run.finished) and keep_best and not session.enlarged:
@@ -217,6 +224,15 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
         outcome.shortfall = max(bound - value, 0.0) if math.isfinite(bound) else None
         outcome.solve_seconds, outcome.build_seconds = inside, time.perf_counter() - start - inside
     return best
+
+
+def _broken(session: Session, outcomes: Sequence[Outcome], run: Run) -> bool:
+    """Whether the solution passes a limit. A search that is cut short may leave one that it had itself rejected."""
+    return any(
+        part.program.overdrawn(each.levels, OVERDRAWN).any()
+        or (not run.finished and inspect(part.program.problem, tidy(part.program.problem, each.levels))[1])
+        for part, each in zip(session.parts, outcomes, strict=True)
+    )
 
 
 def _read(session: Session, run: Run) -> tuple[list[Outcome], float, float]:
