@@ -78,14 +78,36 @@ def distant_ceiling(problem: Problem) -> Array:
     return np.asarray(np.minimum(_FARTHEST * working_ceiling(problem), problem.model.highest))
 
 
+def stand_in_ceiling(problem: Problem) -> Array:
+    """The level up to which stock can stand in for another channel's, by moving its demand; else the lowest level.
+
+    That can keep a promise there, or avoid a dear shortage, with one pack less.
+    """
+    model, size = problem.model, problem.size.ravel()
+    more, less, need = np.zeros(size.size, bool), np.zeros(size.size, bool), 4 * size
+    for rows in problem.rows:
+        if "cover" in rows.terms and set(rows.terms) <= set(CORE):
+            entries, filling = rows.terms["cover"].tocoo(), "shortage" in rows.terms
+            more[entries.col[filling | (entries.data > 0)]] = less[entries.col[filling | (entries.data < 0)]] = True
+            if not filling:
+                np.maximum.at(need, entries.col, 2 * np.abs(rows.bound[entries.row]))
+    cross = cover_matrix(model) * (1 - np.eye(model.shape[1]))  # (items, the channel moved, the channel stocked)
+    pays = profit.linear_term(model) + times(np.maximum(cross, 0).swapaxes(1, 2), model.mismatch) > 0
+    moved = (*model.shape, 1)
+    useful = np.where(cross > 0, more.reshape(moved) | pays[:, None, :], less.reshape(moved) & (cross < 0))
+    shift = need.reshape(moved) + np.maximum(model.case_pack, model.min_order).reshape(moved)
+    reach = np.divide(shift, np.abs(cross), out=np.zeros(cross.shape), where=useful).max(axis=1)
+    return np.asarray(np.minimum(model.lowest + reach, distant_ceiling(problem)))
+
+
 def floor_ceiling(problem: Problem) -> Array:
-    """The working ceiling, with room for any one level to meet a floor or a joint fill rate all by itself.
+    """The working ceiling, with room for any one level to meet a floor or a promise all by itself.
 
     With whole orders, a plan that stays clear of its ceilings may still not be the best. One pack less of a dear item
     can be worth making up with a great deal of a cheap one, when no smaller step is.
     """
     model, working = problem.model, working_ceiling(problem).ravel()
-    lowest, ceiling = model.lowest.ravel(), working.copy()
+    lowest, ceiling = model.lowest.ravel(), np.maximum(working, stand_in_ceiling(problem).ravel())
     for rows in problem.rows:
         if set(rows.terms) == {"level"}:
             matrix = rows.terms["level"]

@@ -183,3 +183,28 @@ def test_pricing_under_higher_ceilings_stops_at_the_time_limit(seed, monkeypatch
     plan = dcopt.solve(model)
     assert (plan.status, plan.gap, plan.solver, late) == ("time_limit", None, "native", [])
     assert all(each.met for each in plan.constraints.values())
+
+
+@pytest.mark.parametrize("route", ["default", "highs", "pyomo"])
+@pytest.mark.parametrize(
+    ("penalty", "limits"),
+    [
+        (0, {"promise": dcopt.ServiceLevel(min=0.9, where={"channel": "store"})}),
+        (0, {"promise": dcopt.FillRate(min=0.99, where={"channel": "store"})}),
+        (5000, {}),
+    ],
+    ids=["service level", "fill rate", "penalty"],
+)
+def test_stock_far_above_its_demand_can_stand_in_for_a_large_minimum_order(route, penalty, limits):
+    """The store lacks one unit. About 100 online draw that demand away, for less than 500 in the store would cost."""
+    keys = {"price": 2, "cost": 1, "holding": 1, "unmet": "lost", "case_pack": 1}
+    store = {"on_hand": 9, "min_order": 500, "penalty": penalty, "stock_effect": {"online": -0.01}}
+    channels = {
+        "store": keys | store | {"base_demand": {"distribution": "constant", "value": 10}},
+        "online": keys | {"base_demand": {"distribution": "constant", "value": 1}},
+    }
+    model = dcopt.build(discount=0.9, channels=channels, constraints=limits)
+    every = (dcopt.evaluate(model, [[store, online]]) for store in (9, 509) for online in (0, 1, *range(85, 105)))
+    best = max((each for each in every if all(c.met for c in each.constraints.values())), key=lambda each: each.profit)
+    assert best.levels[0, 1] > 85
+    assert solved(route, model).levels == pytest.approx(best.levels)

@@ -11,7 +11,7 @@ from dcopt.common.values import Array
 from dcopt.model import profit
 from dcopt.model.problem import Problem
 from dcopt.plans.review import Solution
-from dcopt.program.orders import working_ceiling
+from dcopt.program.orders import stand_in_ceiling, working_ceiling
 from dcopt.solving.general.refinement import Effort, OutOfTime
 from dcopt.solving.native.duals import duals_of
 from dcopt.solving.native.items import Gains, Unsettled
@@ -22,7 +22,6 @@ from dcopt.solving.native.setup import is_coupled, is_shared, market_of, on_lots
 from dcopt.solving.native.whole.patience import Patience
 
 _MOST_RAISES = 5
-_NO_LOSS = 1e-300
 _MOST_WHOLE_CHANNELS = 10  # an item's branching doubles with each
 
 
@@ -74,10 +73,11 @@ def _in_whole_lots(
     highest, constant = problem.model.highest, float(profit.constant_term(problem.model, problem.demand).sum())
     patience = Patience(effort, lambda value: problem.gap(constant + value + 1, constant + value), spent)
     (market, unit), plan, raises = market_of(problem, ceiling), None, 0
+    standing_in = stand_in_ceiling(problem).reshape(market.items.low.shape)
 
     def too_low(plan: WholePlan, loss: float) -> Array:
         raisable = (ceiling < highest).reshape(plan.levels.shape)
-        return cramped(market, plan.settled, loss, raisable).reshape(ceiling.shape)
+        return cramped(market, plan.settled, loss, raisable, standing_in).reshape(ceiling.shape)
 
     while True:
         deadline = patience.last_moment if planned or plan else np.inf
@@ -96,7 +96,7 @@ def _in_whole_lots(
         # A plan near a ceiling goes back to the caller, who can tell whether profit rises for ever.
         if not tight.any() or np.any((ceiling < highest) & (plan.levels.reshape(ceiling.shape) >= ceiling / 2)):
             break
-        if plan.loss <= patience.enough(value) and not too_low(plan, _NO_LOSS).any():
+        if plan.loss <= patience.enough(value) and not too_low(plan, 0.0).any():
             solution.shortfall = plan.loss  # the bound from the prices holds under any ceiling
             break
         if solution.status == "time_limit" or raises == _MOST_RAISES:

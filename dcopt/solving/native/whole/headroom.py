@@ -1,7 +1,7 @@
 """Whether a working ceiling may hide a better whole plan.
 
 In fractions, a plan clear of its ceilings is optimal without them. In whole lots that is not so where a limit rewards
-stock: an item far above its ceiling may let another order a pack less.
+stock, or one channel can stand in for another: a row far above its ceiling may let another order a pack less.
 """
 
 from __future__ import annotations
@@ -15,17 +15,20 @@ from dcopt.solving.native.response import best_fractions
 from dcopt.solving.native.whole.choices import Choices
 
 
-def cramped(market: Market, settled: Settlement, loss: float, raisable: Array) -> Array:
+def cramped(market: Market, settled: Settlement, loss: float, raisable: Array, standing_in: Array) -> Array:
     """The `raisable` rows whose ceiling could spoil the bound, or cut off a plan that loses less than `loss`."""
     items = market.items
     found = raisable & (settled.levels >= items.high / 2)
-    rewarded = raisable & (market.on_levels > 0).any(axis=0) & (items.high < _implied(market, settled.prices, loss))
+    rewarded = (market.on_levels > 0).any(axis=0) | (items.high < standing_in)
+    rewarded &= raisable & (items.high < _implied(market, settled.prices, loss))
     item, channel = np.nonzero(rewarded & ~found)
     if item.size:
         each = Choices(items, market.priced(settled.prices), settled.response.levels).take(item)
         low, where = each.items.low.copy(), (np.arange(item.size), channel)
         low[where] = each.items.high[where]
-        found[item, channel] = each.loss(best_fractions(each.items.within(low, each.items.high), each.gains)) < loss
+        beyond = best_fractions(each.items.within(low, each.items.high), each.gains)
+        gain = each.items.value(each.gains, beyond) - each.items.value(each.gains, each.levels)
+        found[item, channel] = gain > 1e-12 * market.stakes[item] - loss
     return np.asarray(found)
 
 
