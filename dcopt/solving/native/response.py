@@ -16,6 +16,7 @@ from dcopt.solving.native.sweeps import sweep
 
 _NODES = 200_000  # in one branching, so that they fit in memory
 _ON_A_LOT = 1e-10  # of a typical quantity
+_CRAWL = 4  # depths per channel, beyond which a search is creeping along a ridge
 
 
 def best_levels(items: Items, gains: Gains) -> Array:
@@ -81,6 +82,7 @@ def _best_lots(items: Items, gains: Gains) -> Array:
     levels, owner = best_fractions(items, gains), np.arange(len(items.low))
     found, record = items.low.copy(), np.full(owner.size, -np.inf)
     negligible, odd = 1e-12 * per_item(gains.mismatch * items.size), items.odd.any()
+    depth = 0
     while True:
         assert items.lots is not None
         noise = _ON_A_LOT * items.size
@@ -96,12 +98,30 @@ def _best_lots(items: Items, gains: Gains) -> Array:
         parents = np.flatnonzero(split & (value > record[owner] + negligible[owner]))
         if not parents.size:
             return found
-        channel = np.tile(np.argmax(apart[parents] / items.size[parents], axis=1), 2)
+        merit, depth = apart / items.size, depth + 1
+        if depth > _CRAWL * levels.shape[1] and depth % 2:
+            down, up, merit = _halves(items, down, up, merit)
+        channel = np.tile(np.argmax(merit[parents], axis=1), 2)
         upper, parents = np.arange(2 * parents.size) >= parents.size, np.tile(parents, 2)
-        bound = np.where(upper, up[parents, channel], down[parents, channel])
-        items, gains, levels, owner = items.take(parents), gains.take(parents), levels[parents], owner[parents]
-        held = channel[:, None] == np.arange(levels.shape[1])
-        levels[held] = bound
-        np.copyto(items.low, levels, where=held & upper[:, None])
-        np.copyto(items.high, levels, where=held & ~upper[:, None])
+        items, gains, before, owner = items.take(parents), gains.take(parents), levels[parents], owner[parents]
+        branched = channel[:, None] == np.arange(levels.shape[1])
+        np.copyto(items.low, up[parents], where=branched & upper[:, None])
+        np.copyto(items.high, down[parents], where=branched & ~upper[:, None])
+        levels = np.where(branched, clip(before, items.low, items.high), before)
+        held = levels != before
         levels = best_fractions(items, gains) if odd else _mended(items, gains, levels, held)
+
+
+def _halves(items: Items, down: Array, up: Array, merit: Array) -> tuple[Array, Array, Array]:
+    """Branches through the middle of each box of many packs, in place of those round its optimum.
+
+    Along a flat ridge, those gain one pack at each depth. Halves search the whole ridge side by side.
+    """
+    lots = items.lots
+    assert lots is not None
+    middle = lots.below((items.low + items.high) / 2)
+    beyond = lots.above(middle + lots.pack / 2)
+    packs = (items.high - items.low) / np.where(lots.pack > 0, lots.pack, np.inf)
+    packs = np.where((packs > 4) & (items.low <= middle) & (beyond <= items.high), packs, 0)
+    wide = in_any_channel(packs > 0)[:, None]
+    return np.where(wide, middle, down), np.where(wide, beyond, up), np.where(wide, packs, merit)
