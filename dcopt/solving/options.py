@@ -15,7 +15,8 @@ from dcopt.errors import InputError, NotApplicableError, choose
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
 from dcopt.program.program import FORMULATIONS
-from dcopt.solving.general.refinement import Effort, Function, named
+from dcopt.solving.general.functions import Function, named
+from dcopt.solving.general.refinement import Effort
 from dcopt.solving.general.solvers import BACKENDS
 
 METHODS = ("auto", "closed-form", "exact", "saa")

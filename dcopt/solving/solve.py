@@ -12,7 +12,7 @@ from dcopt.errors import InputError
 from dcopt.model.model import Model
 from dcopt.plans.plan import Plan
 from dcopt.solving.confidence import solve_with_bound
-from dcopt.solving.general.refinement import Function
+from dcopt.solving.general.functions import Function
 from dcopt.solving.horizon.plan import HorizonPlan, solve_horizon
 from dcopt.solving.options import Options, narrated
 from dcopt.solving.route import optimise

@@ -14,8 +14,9 @@ from dcopt.plans.review import Route, Solution, conclude
 from dcopt.program.program import Program
 from dcopt.solving.ceilings import under_ceilings
 from dcopt.solving.diagnosis import describe_conflict, explained, smallest_conflict
+from dcopt.solving.general.functions import Function
 from dcopt.solving.general.pieces import by_pieces
-from dcopt.solving.general.refinement import Effort, Function, Session
+from dcopt.solving.general.refinement import Effort, Session
 from dcopt.solving.general.solvers import Solver
 from dcopt.solving.options import Options
 

@@ -19,8 +19,9 @@ from dcopt.plans.standing import ConstraintReport
 from dcopt.program.program import Program
 from dcopt.program.pull import Standing
 from dcopt.solving.general.dialects import refusal
+from dcopt.solving.general.functions import Function, function_report, returned_by
 from dcopt.solving.general.modelled import ModelledSession
-from dcopt.solving.general.refinement import Effort, Function, OutOfTime, Run, function_report, returned_by, unbounded
+from dcopt.solving.general.refinement import Effort, OutOfTime, Run, unbounded
 from dcopt.solving.general.solvers import SOLVERS, Solver
 
 _STATUSES = {"optimal": cp.OPTIMAL, "feasible": cp.OPTIMAL_INACCURATE, "time_limit": cp.USER_LIMIT}

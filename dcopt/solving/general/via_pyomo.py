@@ -25,8 +25,9 @@ from dcopt.pyomo.convexity import bends_wrongly, is_linear
 from dcopt.pyomo.formulation import PyomoFormulation
 from dcopt.pyomo.surroundings import Surroundings
 from dcopt.solving.general.dialects import family, refusal
+from dcopt.solving.general.functions import Function, function_report, returned_by
 from dcopt.solving.general.modelled import ModelledSession
-from dcopt.solving.general.refinement import Effort, Function, OutOfTime, Run, function_report, returned_by, unbounded
+from dcopt.solving.general.refinement import Effort, OutOfTime, Run, unbounded
 from dcopt.solving.general.solvers import SOLVERS, Solver, find
 
 _SOLVED = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
