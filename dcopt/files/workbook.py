@@ -33,10 +33,12 @@ def workbook(sheets: Mapping[str, Table], general: Sequence[str] = ()) -> bytes:
         made.number_format = style
         return made
 
-    def header(name: str) -> Any:
+    def header(name: str, values: Sequence[Any]) -> Any:
         made = cell(name)
-        made.font, made.fill = Font(bold=True), PatternFill("solid", fgColor="DDE8F3")
-        made.alignment = Alignment(horizontal="left")  # the filter's button covers the right end
+        made.font = Font(name=made.font.name, size=made.font.size, bold=True)
+        made.fill = PatternFill("solid", fgColor="DDE8F3")
+        if not any(isinstance(value, str) for value in values):  # above its numbers, and clear of the filter's button
+            made.alignment = Alignment(horizontal="right", indent=2)
         return made
 
     if any(len(values) > _MOST_ROWS for table in sheets.values() for values in table.values()):
@@ -51,7 +53,7 @@ def workbook(sheets: Mapping[str, Table], general: Sequence[str] = ()) -> bytes:
         for at, (name, values) in enumerate(columns.items(), 1):
             sheet.column_dimensions[get_column_letter(at)].width = _width(name, values)
         styles = [None if name in general else _number_format(name, values) for name, values in columns.items()]
-        sheet.append([header(name) for name in columns])
+        sheet.append([header(name, values) for name, values in columns.items()])
         for row in zip(*columns.values(), strict=True):
             sheet.append([cell(value, style) for value, style in zip(row, styles, strict=True)])
     content = io.BytesIO()
@@ -73,4 +75,4 @@ def _width(name: str, values: Sequence[Any]) -> int:
     """Text may be cut off, but a number that does not fit shows as ###, so the largest is always measured."""
     largest = max((value for value in values if isinstance(value, float | int)), key=abs, default=None)
     longest = max(map(len, cells(name, [largest, *values[:_MEASURED_ROWS]])))
-    return min(max(longest + 2, len(name) + 4), _WIDEST)
+    return min(max(longest + 2, len(name) + 5), _WIDEST)

@@ -16,8 +16,10 @@ from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix, first_row
+from dcopt.model.limit import SIGN
 from dcopt.model.problem import Problem
-from dcopt.plans.review import Solution, inspect
+from dcopt.plans.limits import TOLERANCE
+from dcopt.plans.review import Solution
 from dcopt.program.groups import CORE
 from dcopt.program.orders import working_ceiling
 from dcopt.program.program import Program
@@ -55,7 +57,7 @@ def under_ceilings(problem: Problem, attempt: Attempt, *, enlarged: bool = False
                 return replace(before, status=solution.status, shortfall=None)
             if not reached.any():
                 return solution if enlarged else _trimmed(problem, solution, _idle(problem, solution.levels))
-            if before is not None and _no_gain(problem, before, solution):
+            if before is not None and _no_gain(problem, before, solution, reached):
                 return _off_the_ceiling(problem, before, enlarged=enlarged)
             if (uncapped := reached & np.isinf(model.highest)).any():
                 if raises >= (_GUESSING_RAISES if enlarged else _MOST_RAISES):
@@ -148,9 +150,24 @@ def _trimmed(problem: Problem, solution: Solution, high: Array) -> Solution:
         return low
 
     shares = most(lambda each: profit.profits(model, each, problem.demand).sum(axis=1) >= worth, np.ones(len(levels)))
-    if inspect(problem, less(shares))[1]:
-        shares = most(lambda each: not inspect(problem, each)[1], shares) * (1 - 1e-5)
+    allowed = np.maximum(_excesses(problem, levels), 0) + 1e-3  # so that lowering does not use up the tolerance
+
+    def keeps_limits(each: Array) -> bool:
+        return bool(np.all(_excesses(problem, each) <= allowed))
+
+    if not keeps_limits(less(shares)):
+        shares = most(keeps_limits, shares)
     return replace(solution, levels=less(shares))
+
+
+def _excesses(problem: Problem, levels: Array) -> Array:
+    """By how much these levels pass each limit, in units of its tolerance."""
+    found = [np.empty(0)]
+    for constraint in problem.model.constraints.values():
+        values, tolerance = constraint.values(problem, levels), TOLERANCE * constraint.scale(problem, levels)
+        for side, limit in constraint.bounds(constraint.groups(problem.model)).items():
+            found.append(np.ravel(SIGN[side] * (limit - values) / tolerance))
+    return np.concatenate(found)
 
 
 def _endless(problem: Problem) -> Array:
@@ -171,11 +188,16 @@ def _fell(problem: Problem, before: Solution, after: Solution) -> bool:
     return after.shortfall is not None and problem.gap(earned[0], earned[1] + after.shortfall) > 1e-6
 
 
-def _no_gain(problem: Problem, before: Solution, after: Solution) -> bool:
-    """Whether higher ceilings left every item's profit as it was, so that profit is flat up there."""
+def _no_gain(problem: Problem, before: Solution, after: Solution, risen: Array | None = None) -> bool:
+    """Whether higher ceilings raised no item's profit, so that profit is flat up there.
+
+    An item that has `risen` at a loss is no sign of that: it meets a limit for others, however little they gain.
+    """
     model = problem.model
-    gains = profit.profits(model, after.levels, problem.demand) - profit.profits(model, before.levels, problem.demand)
-    return bool(gains.sum() <= 1e-9 * problem.stake and np.all(gains.sum(axis=1) <= 1e-4 * problem.stakes.sum(axis=1)))
+    earned = [profit.profits(model, each.levels, problem.demand).sum(axis=1) for each in (before, after)]
+    gains = earned[1] - earned[0]
+    changes = gains if risen is None else np.where(risen.any(axis=1), np.abs(gains), gains)
+    return bool(gains.sum() <= 1e-9 * problem.stake and np.all(changes <= 1e-4 * problem.stakes.sum(axis=1)))
 
 
 def no_maximum(problem: Problem, endless: Array) -> UnboundedError:

@@ -89,3 +89,21 @@ def test_an_item_with_no_demand_is_not_rounded_up_to_a_small_capacity(route, cap
     keys = {"price": 10, "cost": 5, "holding": 1, "unmet": "lost", "base_demand": {"distribution": "normal"}}
     model = dcopt.build(discount=0.9, items=table, channels={"store": keys})
     assert optimal(dcopt.solve(model, **route)).levels[0, 0] == 0
+
+
+@pytest.mark.parametrize("route", [{}, *EVERY[1:]])
+def test_a_cheap_item_meets_a_floor_however_little_that_saves_beside_laptops(route):
+    """A spare screw costs a tenth of a spare washer, so screws take the whole floor: 5,000 times their demand."""
+    table = {"item": ["laptop", "washer", "screw"], "price": [5e4, 0.2, 0.02], "cost": [3e4, 0.1, 0.01]}
+    table |= {"value": [1e6, 5e6, 1], "kind": ["large", "small", "small"]}
+    keys = {"unmet": "lost", "base_demand": {"distribution": "constant"}}
+    model = dcopt.build(discount=0.9, items=table, channels={"store": keys})
+    plan = dcopt.solve(model.with_constraints(floor=dcopt.Linear(min=5_005_000, where={"kind": "small"})), **route)
+    assert optimal(plan).levels.ravel() == pytest.approx([1e6, 5e6, 5000], rel=1e-5)
+
+
+@pytest.mark.parametrize("route", [{}, *EVERY[1:]])
+def test_free_stock_is_lowered_to_a_floor_and_not_through_it(route):
+    keys = {"price": 2, "cost": 0, "unmet": "lost", "base_demand": {"distribution": "uniform", "low": 0, "high": 100}}
+    model = dcopt.build(discount=0.9, channels={"store": keys}, constraints={"floor": dcopt.Linear(min=500)})
+    assert dcopt.solve(model, **route).levels.item() == pytest.approx(500, abs=1e-5)

@@ -82,3 +82,11 @@ def test_rounding_on_levels_of_millions_is_not_taken_for_infeasibility():
 
 def test_a_level_with_far_to_go_leaves_the_gap_unknown():
     assert trial(1041, ["refine-cvxpy"])["refine-cvxpy"][0] != "wrong"
+
+
+def test_a_settled_group_keeps_its_prices_while_another_needs_many_windows():
+    model = dcopt.build(**draw(60803).keys)
+    native, general = (dcopt.solve(model, solver=each).constraints for each in ("native", "clarabel"))
+    assert [general[name].shadow_price for name in native] == pytest.approx(
+        [each.shadow_price for each in native.values()], rel=1e-3
+    )

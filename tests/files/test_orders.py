@@ -64,6 +64,8 @@ def test_the_workbook_is_ready_to_use(plan, tmp_path):
     assert {(cell.data_type, cell.number_format) for cell in sheet["A"]} == {("s", "@")}
     assert [sheet[place].number_format for place in ("F2", "J2", "K2")] == ["General", "#,##0", "#,##0.00"]
     assert sheet.column_dimensions["D"].width > len("4006381333931")
+    assert (sheet["A1"].alignment.horizontal, sheet["K1"].alignment.horizontal) == (None, "right")
+    assert (sheet["K1"].font.name, sheet["K1"].font.bold) == (sheet["K2"].font.name, True)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])

@@ -191,9 +191,13 @@ class _View:
     def _prices(
         self, last: Program, part: Formulation, old: Mapping[str, Array], new: Mapping[str, Array], unsettled: Array
     ) -> dict[str, Array]:
-        """The window's prices, but for limits on large items that lean on its edge, which distorts them."""
+        """The window's prices, but for limits on large items that lean on its edge, which distorts them.
+
+        A group that was settled keeps its prices too, since its window only shrinks, until they are noise.
+        """
         program, prices = part.program, dict(old)
         leaning, owners = self._leaning(part), Owners.of(program.problem.rows, unsettled.size).rows
+        settled = ~np.isin(self._groups, self._groups[unsettled]) & unsettled.any()
         for rows in program.problem.rows:
             if rows.name in prices:
                 before, now = old[rows.name], new[rows.name]
@@ -201,7 +205,7 @@ class _View:
                 # A price that was too small for the last program to feel was noise, and the new one is better.
                 quantity = sum(abs(each) @ last.variables[name].unit for name, each in rows.terms.items())
                 felt = before * quantity > 1e-5 * last.scale[owners[rows.name]]
-                stale = distorted & felt & ~np.isclose(now, before, rtol=_LEANING, atol=0)
+                stale = distorted & felt & ~np.isclose(now, before, rtol=_LEANING, atol=0) | settled[owners[rows.name]]
                 prices[rows.name] = np.where(
                     ~stale if rows.positions is None else unsettled[rows.positions], now, before
                 )
