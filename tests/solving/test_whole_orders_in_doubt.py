@@ -208,3 +208,35 @@ def test_stock_far_above_its_demand_can_stand_in_for_a_large_minimum_order(route
     best = max((each for each in every if all(c.met for c in each.constraints.values())), key=lambda each: each.profit)
     assert best.levels[0, 1] > 85
     assert solved(route, model).levels == pytest.approx(best.levels)
+
+
+def in_millions(**constraints):
+    keys = {"price": 2, "cost": 1, "unmet": "lost", "case_pack": 1}
+    keys["base_demand"] = {"distribution": "constant", "value": 2e6}
+    return dcopt.build(discount=0, channels={"store": keys}, constraints=constraints)
+
+
+@pytest.mark.parametrize("route", ["highs", "refine-cvxpy"])
+def test_the_bound_beside_a_rejected_solution_is_not_believed(route, monkeypatch):
+    persist = Session.persist
+    monkeypatch.setattr(Session, "persist", lambda *given: replace(persist(*given), finished=False, rejected=True))
+    plan = solved(route, in_millions(cash=dcopt.Budget(max=1e6)))
+    assert (plan.levels.item(), plan.status, plan.gap) == (1e6, "time_limit", None)
+
+
+@pytest.mark.parametrize("flaw", ["rejected", "past a limit", None])
+def test_only_a_search_with_no_sound_plan_goes_on_without_presolve(flaw, monkeypatch):
+    persist, presolved = Session.persist, []
+
+    def cut_short(session, seconds):
+        run, [part] = persist(session, seconds), session.parts
+        presolved.append(session.presolve)
+        if len(presolved) > 1:
+            return run
+        if flaw == "past a limit":
+            part.level.save_value(np.array([[3e6]]))
+        return Run(finished=False, shortfall=1e6, rejected=flaw == "rejected")
+
+    monkeypatch.setattr(Session, "persist", cut_short)
+    plan = solved("refine-cvxpy", in_millions(cash=dcopt.Budget(max=1e6)))
+    assert (plan.levels.item(), presolved[:2]) == (1e6, [True, flaw is None])

@@ -58,6 +58,7 @@ class Run:
     finished: bool = True  # false when the time limit ended it
     shortfall: float = 0.0  # the distance to an integer program's bound, in the objective's units
     seconds: float = 0.0  # inside the solver
+    rejected: bool = False  # HiGHS stopped with a solution that it calls infeasible, and so with no true bound
 
 
 def unbounded(solver: str) -> UnboundedError:
@@ -180,7 +181,7 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
             outcomes, earned, open_gap = _read(session, run)
             bound = min(bound, earned + open_gap) if keep_best else earned + open_gap
             broken = _broken(session, outcomes, run)
-            planned = planned or not broken
+            planned = planned or not (broken or run.rejected)
             # Only tangents near a solution show whether it meets a user's limits, so then the latest one counts.
             exact = run.finished and (session.enlarged or not session.integer)
             if exact or not keep_best or (not broken and earned > value):
@@ -234,7 +235,8 @@ def _broken(session: Session, outcomes: Sequence[Outcome], run: Run) -> bool:
 
 def _read(session: Session, run: Run) -> tuple[list[Outcome], float, float]:
     """The solution of each part, what they truly earn, and how much more the solver's bound allows."""
-    outcomes, earned, open_gap = [], 0.0, run.shortfall * session.money / session.weight
+    outcomes, earned = [], 0.0
+    open_gap = math.inf if run.rejected else run.shortfall * session.money / session.weight
     for part in session.parts:
         outcome = Outcome(**vars(part.solution(session.money)))
         part.make_exact()

@@ -94,7 +94,8 @@ class CvxpySession(ModelledSession):
         if self.integer:
             if name == "highs" and not np.isfinite(raw["info"].objective_function_value):
                 raise stopped
-            return Run(not late, self.proved(self.dialect.shortfall(raw)), inside)
+            rejected = late and name == "highs" and raw["info"].num_primal_infeasibilities > 0
+            return Run(not late, self.proved(self.dialect.shortfall(raw)), inside, rejected)
         if late or problem.status == cp.USER_LIMIT:
             raise stopped
         if problem.status == cp.OPTIMAL_INACCURATE and not self.solver.options:

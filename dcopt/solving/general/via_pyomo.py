@@ -168,7 +168,8 @@ class PyomoSession(ModelledSession):
         results.solver.status = pyo.SolverStatus.ok  # or Pyomo warns again about the time limit
         self._model.solutions.load_from(results)
         self._around.check_sos(name)
-        return Run(not late, self._shortfall(results), inside)
+        rejected = bool(late and (highs := self._highs()) and highs.getInfo().num_primal_infeasibilities > 0)
+        return Run(not late, self._shortfall(results), inside, rejected)
 
     def _failure(self, results: Any) -> SolverError:
         name, message = self.solver.name, results.solver.message
