@@ -200,19 +200,30 @@ class FillRate(Constraint):
         yield Rows(f"{name}_min", terms, bound, positions=positions, limit=(name, "min"), groups=limited.labels)
 
     def values(self, problem: Setting, levels: Array) -> Array:
+        short, wanted, base = self._quantities(problem, levels)
+        gone = (wanted <= short) & (np.maximum(short, -wanted) < 1e-6 * base)  # no demand, but for rounding
+        return np.where(gone, 1.0, profit.share_met(short, wanted))
+
+    def scale(self, problem: Setting, levels: Array) -> Array:
+        # Where other stock draws nearly all demand away, the share is a ratio of rounding errors.
+        short, wanted, base = self._quantities(problem, levels)
+        left = np.maximum(short, np.abs(wanted))
+        return np.maximum(np.divide(base, left, out=np.ones(left.shape), where=left > 0), 1)
+
+    def _quantities(self, problem: Setting, levels: Array) -> list[Array]:
+        """Expected shortage, demand and base demand: of each chosen row, or summed over each group."""
         model, demand = problem.model, problem.demand
-        if not self.aggregate:
-            return np.asarray(profit.fill_rates(model, levels, demand)[..., chosen(model, self.where)])
-        groups = self.groups(model)
-        short = groups.sum(demand.shortage(profit.cover(model, levels)))
-        wanted = groups.sum(profit.expected_demand(model, levels, demand))
-        return profit.share_met(short, wanted)
+        rows = demand.shortage(profit.cover(model, levels)), profit.expected_demand(model, levels, demand), demand.mean
+        if self.aggregate:
+            return list(map(self.groups(model).sum, rows))
+        return [each[..., chosen(model, self.where)] for each in rows]
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
         if "shortage" not in rows.terms:
             return math.nan
         wanted = profit.expected_demand(problem.model, levels, problem.demand)
-        return np.asarray(-(rows.terms["shortage"] @ wanted.ravel()))
+        slope, base = (-(rows.terms["shortage"] @ each.ravel()) for each in (wanted, problem.demand.mean))
+        return np.where(slope > 1e-9 * base, slope, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)

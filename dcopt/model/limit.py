@@ -148,7 +148,7 @@ class Constraint(ABC):
         """What is limited, by plain evaluation: one entry for each total, or for each chosen row."""
 
     def scale(self, problem: Setting, levels: Array) -> Array | float:
-        """A typical size of each total, from the rows that it covers. Tolerances are shares of it."""
+        """A typical size of each value, from the rows that it covers. Tolerances are shares of it."""
         return 1.0
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:

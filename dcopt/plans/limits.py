@@ -31,19 +31,20 @@ def _reports(
 ) -> Iterator[tuple[str, ConstraintReport]]:
     groups, values = constraint.groups(problem.model), constraint.values(problem, levels)
     bounds = constraint.bounds(groups)
-    lowest, highest = (values.min(), values.max()) if constraint.each_row else (values, values)
     none = np.full(len(groups), np.inf)
     low, high = bounds.get("min", -none), bounds.get("max", none)
-    values, room = np.where(lowest - low <= high - highest, lowest, highest), np.minimum(lowest - low, high - highest)
-    allowed = TOLERANCE * constraint.scale(problem, levels)
-    binding, prices = np.abs(room) <= allowed, np.full(len(groups), np.nan)
+    distance = np.minimum(values - low, high - values)
+    room = distance / (TOLERANCE * constraint.scale(problem, levels))
+    if constraint.each_row:  # the row nearest to a limit stands for all
+        values, room = values[[distance.argmin()]], room.min(keepdims=True)
+    binding, prices = np.abs(room) <= 1, np.full(len(groups), np.nan)
     if duals is not None:
         prices = _shadow_prices(problem, name, constraint, groups, levels, duals)
         # A step of discrete demand, or a whole pack, can hold a level in place short of the limit.
         binding |= np.isnan(prices) | (problem.model.integer & (prices != 0))
         prices = np.where(binding, prices, 0.0)
     names = [name] if groups.labels is None else [f"{name}[{label}]" for label in groups.labels]
-    figures = zip(*map(plain, (low, high, prices)), values.tolist(), (room >= -allowed).tolist(), strict=True)
+    figures = zip(*map(plain, (low, high, prices)), values.tolist(), (room >= -1).tolist(), strict=True)
     for label, binds, (least, most, price, value, met) in zip(names, binding.tolist(), figures, strict=True):
         if least is not None or most is not None:
             report = ConstraintReport(

@@ -107,3 +107,18 @@ def test_free_stock_is_lowered_to_a_floor_and_not_through_it(route):
     keys = {"price": 2, "cost": 0, "unmet": "lost", "base_demand": {"distribution": "uniform", "low": 0, "high": 100}}
     model = dcopt.build(discount=0.9, channels={"store": keys}, constraints={"floor": dcopt.Linear(min=500)})
     assert dcopt.solve(model, **route).levels.item() == pytest.approx(500, abs=1e-5)
+
+
+@pytest.mark.parametrize("route", EVERY)
+@pytest.mark.parametrize("sd", [5, 12])
+def test_a_fill_rate_holds_where_other_stock_draws_all_its_demand_away(route, sd):
+    """Store stock always pays, and takes 0.04 online sales a unit. The promise stops it at 50 / 0.04."""
+    keys = {"price": 10, "cost": 4, "unmet": "lost", "base_demand": {"distribution": "lognormal", "mean": 50, "sd": sd}}
+    channels = {
+        "store": keys | {"stock_effect": {"store": 0.3}, "capacity": 5000},
+        "online": keys | {"stock_effect": {"store": -0.04}, "on_hand": 100, "capacity": 100},
+    }
+    promise = dcopt.FillRate(min=0.9, where={"channel": "online"})
+    plan = optimal(dcopt.solve(dcopt.build(discount=0.9, channels=channels, constraints={"fill": promise}), **route))
+    assert plan.levels[0] == pytest.approx([1250, 100], rel=1e-5)
+    assert (plan.constraints["fill"].binding, plan.constraints["fill"].value > 0.5) == (True, True)
