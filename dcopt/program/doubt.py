@@ -10,10 +10,10 @@ from __future__ import annotations
 import numpy as np
 
 from dcopt.common.values import Array
-from dcopt.model.rows import Matrix
+from dcopt.model.rows import Matrix, Variables
 from dcopt.program.formulation import Formulation
 from dcopt.program.groups import CORE, Owners
-from dcopt.program.program import Program
+from dcopt.program.program import DROPPED, Program
 from dcopt.program.window import unit_worth
 
 _SLACK = 1e-5  # in solver units; a shared row with more has no price, whatever an interior point leaves on it
@@ -24,7 +24,8 @@ def doubts(part: Formulation, money: float, size: Array, *, enlarged: bool) -> A
     """The gap of each position, in the money of the program's objective, or None if the solver gave no prices.
 
     One unit of the solver's objective is worth `money`, and the range of a variable is `size`. An `enlarged` program
-    has terms whose prices are not known here, so its reduced costs are taken to be within the solver's tolerance.
+    has terms whose prices are not known here, so its reduced costs are taken to be within the solver's tolerance, but
+    for the entries that the solver may have dropped.
     """
     program, width = part.program, part.program.problem.size.size
     values = {name: part.values(name) for name in program.variables}
@@ -50,6 +51,8 @@ def doubts(part: Formulation, money: float, size: Array, *, enlarged: bool) -> A
             gaps[rows.positions] += prices * typical[rows.positions]
         for name, matrix in terms.items():
             (equalities if rows.equal else reduced)[name] += _by_column(prices, matrix)
+            if enlarged:
+                gaps += _unseen(program.variables[name], prices, matrix, size)
     gaps += broken * size * unit_worth(program.problem) * program.weights / money
     if enlarged:
         return np.asarray(money * (gaps + _NOISE * typical))
@@ -71,6 +74,16 @@ def doubts(part: Formulation, money: float, size: Array, *, enlarged: bool) -> A
 def _by_column(prices: Array, matrix: Matrix) -> Array:
     """`prices @ matrix`, without the transposed copy that takes most of the time in a small program."""
     return np.bincount(matrix.indices, prices.repeat(np.diff(matrix.indptr)) * matrix.data, matrix.shape[1])
+
+
+def _unseen(variables: Variables, prices: Array, matrix: Matrix, size: Array) -> Array | float:
+    """For each position, the worth at these prices of the entries that are small enough to be dropped."""
+    if variables.positions is None:
+        return 0.0
+    small = abs(matrix)
+    small.data[small.data > DROPPED] = 0
+    worth = _by_column(np.abs(prices), small) * size[variables.positions] / variables.unit
+    return np.bincount(variables.positions, worth, size.size)
 
 
 def _broken(program: Program, terms: dict[str, Matrix], slack: Array, size: Array) -> Array:

@@ -21,6 +21,8 @@ from dcopt.program.window import UNITS_PER_SIZE, Lens, Window, core_values, cove
 
 FORMULATIONS = ("cuts", "scenarios")
 MOST_CUTS = 5_000_000
+DROPPED = 1e-9  # HiGHS takes a matrix entry up to this for zero
+_MOST_MAGNIFIED = 1e5
 # Refinement ends when the tangents are this close to L, as a share of a row's typical quantity.
 _CLOSE = 1e-10
 
@@ -95,7 +97,11 @@ class Program:
         return cls(problem, formulation, cuts=many, real_levels=True)
 
     def scaled(self, rows: Rows) -> tuple[dict[str, Matrix], Array, Array]:
-        """Terms and bound in solver units, each row divided by its largest coefficient, and those divisors."""
+        """Terms and bound in solver units, each row divided by its largest coefficient, and those divisors.
+
+        With levels in real units, a solver might drop the entry of a level and keep that of its cover, or the reverse,
+        though the two nearly cancel. Such a row is divided by less.
+        """
         entries = {}
         largest = np.zeros(rows.bound.size)
         for name, matrix in rows.terms.items():
@@ -103,6 +109,11 @@ class Program:
             entries[name] = row, matrix.data * self.variables[name].unit[matrix.indices]
             np.maximum.at(largest, row, np.abs(entries[name][1]))
         largest[largest == 0] = 1
+        if self.real_levels and "level" in entries:
+            row, data = map(np.concatenate, zip(entries["level"], entries.get("cover", entries["level"]), strict=True))
+            divisors = np.abs(data) / (2 * DROPPED)
+            near = divisors > largest[row] / _MOST_MAGNIFIED
+            np.minimum.at(largest, row[near], divisors[near])
         terms = {
             name: sparse.csr_array((data / largest[row], matrix.indices, matrix.indptr), shape=matrix.shape)
             for (name, (row, data)), matrix in zip(entries.items(), rows.terms.values(), strict=True)

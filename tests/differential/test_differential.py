@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from differential import oracle
@@ -9,6 +10,7 @@ from differential.draws import FAMILIES, draw, draw_demand
 from differential.shop import Law
 from differential.trial import ROUTES, judge, trial
 from scipy import integrate
+from support import needs
 
 import dcopt
 
@@ -90,3 +92,21 @@ def test_a_settled_group_keeps_its_prices_while_another_needs_many_windows():
     assert [general[name].shadow_price for name in native] == pytest.approx(
         [each.shadow_price for each in native.values()], rel=1e-3
     )
+
+
+@pytest.mark.parametrize("route", ["refine-pyomo", pytest.param("refine-ecos", marks=needs("ecos"))])
+def test_cheap_items_count_towards_a_cvar_floor_of_many_millions(route):
+    assert trial(70405, ["default", route])[route][:2] == ("right", "")
+
+
+def test_they_count_in_a_users_own_solve_too():
+    drawn = draw(71049)
+    model = dcopt.build(**drawn.keys)
+    part = dcopt.cvxpy.formulate(model, scenarios=drawn.scenarios)
+    value = cp.Problem(cp.Maximize(part.profit), part.constraints).solve(solver="HIGHS")
+    assert value == pytest.approx(dcopt.solve(model, scenarios=drawn.scenarios).objective, rel=1e-8)
+
+
+def test_an_entry_that_the_solver_drops_puts_its_item_in_doubt(monkeypatch):
+    monkeypatch.setattr("dcopt.program.program._MOST_MAGNIFIED", 1)
+    assert trial(70405, ["default", "refine-pyomo"])["refine-pyomo"][:2] == ("right", "")

@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from dcopt.common.values import Array
-from dcopt.errors import DcoptError, InfeasibleError, SolverError, UnboundedError
+from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import first_row
-from dcopt.plans.review import Solution, tidy
+from dcopt.plans.review import Solution, inspect, tidy
 from dcopt.program.formulation import Formulation
 from dcopt.program.orders import counts, distant_ceiling, floor_ceiling
 from dcopt.program.program import Program
@@ -52,12 +52,21 @@ class Rewriter(ABC):
         """One solution for each part. The user's variables hold them afterwards."""
         session, effort = self.session, self.session.effort
         deadline = time.perf_counter() + effort.seconds(session.integer)
-        first: Session = session
         try:
             outcomes = checked_optimum(session)
             session.settle()
         except (InfeasibleError, SolverError, UnboundedError) as error:
-            first, outcomes = self._in_solver_units(error)
+            if isinstance(error, OutOfTime) or not (second := self._in_solver_units()):
+                raise
+            return self._judged(*second, deadline)
+        solutions = self._judged(session, outcomes, deadline)
+        if any(map(_breaks_a_limit, session.parts, solutions)) and (second := self._in_solver_units()):
+            return self._judged(*second, deadline)
+        return solutions
+
+    def _judged(self, first: Session, outcomes: Sequence[Outcome], deadline: float) -> list[Solution]:
+        """What the `first` session found, after a closer look."""
+        session = self.session
         first.weight = session.weight = self._weight()
         if not session.weight > 0:  # then profit is no measure of what an item has at stake
             self._refuse_at_ceilings(outcomes)
@@ -74,17 +83,17 @@ class Rewriter(ABC):
         for part, each in zip(self.session.parts, solutions, strict=True):
             part.program.refuse_at_ceiling(each.levels)
 
-    def _in_solver_units(self, error: DcoptError) -> tuple[Session, list[Outcome]]:
-        """A second try. Millions in real units can make a solver fail, or take a program for infeasible."""
-        if isinstance(error, OutOfTime) or self.session.integer:
-            raise error
+    def _in_solver_units(self) -> tuple[Session, list[Outcome]] | None:
+        """A second try. Millions in real units can make a solver fail, pass a limit or see no solution at all."""
+        if self.session.integer:
+            return None
         try:
             session = self._open(
                 [Program(each.program.problem, each.program.formulation) for each in self.session.parts]
             )
             outcomes = run_to_optimum(session)
         except SolverError:
-            raise error from None
+            return None
         self._accept()
         return session, outcomes
 
@@ -153,6 +162,11 @@ class Rewriter(ABC):
         unharmed = after.gain >= before.gain - 1e-6 * problem.stakes[free].sum() * self.session.weight
         if unharmed and np.all(after.violations <= before.violations + 1e-6 * before.sizes):
             raise no_maximum(problem, free)
+
+
+def _breaks_a_limit(part: Formulation, solution: Solution) -> bool:
+    problem = part.program.problem
+    return bool(inspect(problem, tidy(problem, solution.levels))[1])
 
 
 def _far(program: Program, outcome: Outcome) -> Program:
