@@ -59,14 +59,12 @@ class Lens:
         self._reach: dict[str, Array] = {}
         self.origin = {name: 0 * each.unit if each.integer else window.centre[name] for name, each in variables.items()}
         self.origin |= core_values(problem, window.centre["level"].reshape(problem.model.shape))
-        if problem.scenarios is not None and "hinge" in variables:
-            excess = problem.scenarios.reshape(scale.size, -1) - self.origin["cover"][:, None]
-            self.origin["hinge"] = np.maximum(excess, 0).ravel()
-        for given in rows:  # what a solver left of a sum's definition would otherwise stay in every window
-            if given.equal and given.variables and not given.variables[0].integer:
-                defined = given.variables[0].name
+        # What a solver left of a variable's definition may be more than a window can reach, and would stay in it.
+        for given in rows:
+            if given.variables and not (defined := given.variables[-1]).integer:
                 lacking = given.bound - sum(matrix @ self.origin[name] for name, matrix in given.terms.items())
-                self.origin[defined] = self.origin[defined] + lacking / given.terms[defined].diagonal()
+                exact = self.origin[defined.name] + lacking / given.terms[defined.name].diagonal()
+                self.origin[defined.name] = np.maximum(exact, defined.lower)
 
         worth, size = unit_worth(problem), variables["level"].unit * UNITS_PER_SIZE
         # A held level needs a unit all the same, and one that makes its terms no larger than the others.

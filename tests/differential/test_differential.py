@@ -110,3 +110,8 @@ def test_they_count_in_a_users_own_solve_too():
 def test_an_entry_that_the_solver_drops_puts_its_item_in_doubt(monkeypatch):
     monkeypatch.setattr("dcopt.program.program._MOST_MAGNIFIED", 1)
     assert trial(70405, ["default", "refine-pyomo"])["refine-pyomo"][:2] == ("right", "")
+
+
+@pytest.mark.parametrize(("seed", "route"), [(80478, "default"), (80570, "refine-cvxpy")])
+def test_a_window_starts_from_each_scenarios_true_shortage(seed, route):
+    assert trial(seed, ["default", route])[route][:2] == ("right", "")
