@@ -129,6 +129,11 @@ class Problem:
             model, base - np.moveaxis(times(cover_matrix(model), surprises), 0, -1), np.moveaxis(surprises, 0, -1)
         )
 
+    def without_risks(self) -> Problem:
+        """The problem without its limits on scenarios."""
+        kept = {name: each for name, each in self.model.constraints.items() if not each.needs_scenarios}
+        return self if len(kept) == len(self.model.constraints) else self.with_only(kept)
+
     def with_only(self, constraints: Mapping[str, Any]) -> Problem:
         """The same problem under other constraints."""
         other = Problem(replace(self.model, constraints=constraints), self.scenarios, self.surprises)

@@ -72,7 +72,7 @@ def _by_closed_form(problem: Problem) -> Plan:
 def _by_native(problem: Problem, route: Route, options: Options) -> Plan | None:
     """The native solver's plan, if it has one. It leaves out limits on scenarios, which serves if they then hold."""
     risks = [each for each in problem.model.constraints.values() if each.needs_scenarios]
-    rest, effort = _without_risks(problem), options.effort
+    rest, effort = problem.without_risks(), options.effort
     _ = rest.rows  # a promise that no stock can keep says so here, in its own words
     if native.obstacle(rest):
         return None
@@ -112,9 +112,3 @@ def _with_rough_prices(problem: Problem, plan: Plan, options: Options) -> Plan:
         for name, each in plan.constraints.items()
     }
     return replace(plan, constraints=Frozen(reports))
-
-
-def _without_risks(problem: Problem) -> Problem:
-    """The problem without its limits on scenarios."""
-    kept = {name: each for name, each in problem.model.constraints.items() if not each.needs_scenarios}
-    return problem if len(kept) == len(problem.model.constraints) else problem.with_only(kept)

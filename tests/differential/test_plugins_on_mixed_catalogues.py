@@ -211,3 +211,25 @@ def test_a_level_that_a_fill_rate_draws_far_above_its_demand_is_not_called_optim
 def test_a_small_item_whose_cover_cannot_move_can_be_looked_at_closely(route):
     model = lumpy().with_values({"items.screw.store.stock_effect.store": 1, "items.screw.store.capacity": 7})
     assert optimal(solved(route, model)).levels.ravel() == pytest.approx([200, 7])
+
+
+def far_floor(screw_holding):
+    """A floor on spending takes one minimum order of laptops, or a hundred million times the demand for screws."""
+    table = {"item": ["laptop", "screw"], "price": [2000, 2], "cost": [1000, 1], "holding": [400, screw_holding]}
+    table |= {"value": [10, 1], "min_order": [100_000, 1]}
+    keys = {"unmet": "lost", "base_demand": {"distribution": "constant"}}
+    model = dcopt.build(discount=0.9, items=table, channels={"store": keys})
+    return model.with_constraints(floor=dcopt.Budget(min=1e8))
+
+
+@pytest.mark.parametrize("route", ["highs", "pyomo", "refine-cvxpy", "refine-pyomo"])
+def test_no_gap_is_claimed_where_a_better_plan_lies_beyond_all_ceilings(route):
+    plan, best = solved(route, far_floor(0)), optimal(solved("native", far_floor(0)))
+    assert best.levels.ravel() == pytest.approx([0, 1e8])
+    assert (plan.status, plan.gap) == ("feasible", None)
+    assert "may draw item 'screw'" in plan.notes[-1]
+
+
+@pytest.mark.parametrize("route", ["highs", "pyomo", "refine-cvxpy", "refine-pyomo"])
+def test_the_gap_stays_where_nothing_pays_beyond_them(route):
+    assert optimal(solved(route, far_floor(3))).levels.ravel() == pytest.approx([100_000, 1])

@@ -22,6 +22,7 @@ from dcopt.plans.review import Solution
 from dcopt.program.groups import Piece, groups_of
 from dcopt.program.orders import distant_ceiling, floor_ceiling
 from dcopt.program.program import Program, typical_stakes
+from dcopt.solving.general.beyond import doubt_beyond, out_of_reach
 from dcopt.solving.general.closer import Opener, look_closer
 from dcopt.solving.general.recheck import SECOND_SEARCH, checked_optimum
 from dcopt.solving.general.refinement import Effort
@@ -63,7 +64,7 @@ def by_pieces(
     if len(batches) < 2:
         solution = optimum(problem, np.arange(groups.size), 1)
         left, distant = deadline - time.perf_counter(), np.maximum(ceiling, distant_ceiling(problem))
-        clear = np.all((solution.levels < ceiling / 2) | (ceiling >= model.highest))  # or else they will be raised
+        clear = _clear(problem, solution, ceiling)
         if linked and model.integer and clear and left > 0 and (distant > ceiling).any():  # a function may be a floor
             share = min(2 * max(SECOND_SEARCH, solution.solve_seconds) / left, 1)
             with suppress(InfeasibleError, SolverError, UnboundedError):
@@ -82,12 +83,19 @@ def by_pieces(
             f"A fill rate draws {first_row(model, stretched)[1]} so far above its own demand that the solver's bound "
             "cannot be trusted. Give it a capacity.",
         )
+    if model.integer and _clear(problem, solution, ceiling):
+        doubt_beyond(problem, solution, ceiling, out_of_reach(problem))
     if model.integer and solution.status == "optimal" and solution.shortfall:
         # One piece's loss can cancel another's profit, which leaves the sum with a larger share of doubt.
         value = profit.profit(model, solution.levels, problem.demand)
         if problem.gap(value + solution.shortfall, value) > max(effort.mip_gap, _ROUNDING):
             solution.status = "feasible"
     return solution
+
+
+def _clear(problem: Problem, solution: Solution, ceiling: Array) -> bool:
+    """Whether the levels stay clear of these ceilings, which will otherwise be raised."""
+    return bool(np.all((solution.levels < ceiling / 2) | (ceiling >= problem.model.highest)))
 
 
 def _stretched(problem: Problem, size: Array) -> Array:

@@ -18,6 +18,7 @@ from dcopt.program.orders import counts, distant_ceiling, floor_ceiling
 from dcopt.program.program import Program
 from dcopt.program.window import Window, core_values
 from dcopt.solving.ceilings import free_stock, no_maximum
+from dcopt.solving.general.beyond import doubt_beyond, give_up_gap, out_of_reach
 from dcopt.solving.general.closer import look_closer
 from dcopt.solving.general.modelled import ModelledSession
 from dcopt.solving.general.recheck import SECOND_SEARCH, checked_optimum
@@ -177,21 +178,15 @@ def _far(program: Program, outcome: Outcome) -> Program:
     return Program(problem, program.formulation, ceiling=program.ceiling, window=window)
 
 
-def _far_orders(program: Program) -> Array:
-    """The positions with a minimum order that a joint fill rate could draw past the highest level that they got."""
-    problem, joint = program.problem, program.problem.shortage_limited(jointly=True)
-    far = program.confined & joint.reshape(problem.model.shape).any(axis=1).repeat(problem.model.shape[1])
-    return np.asarray(far & (floor_ceiling(problem) >= distant_ceiling(problem)).ravel() if far.any() else far)
-
-
 def _doubt_far_orders(program: Program, solution: Solution) -> None:
-    """The solver's bound holds only up to that level, and so is no bound for the model."""
-    if solution.shortfall is not None and (far := _far_orders(program)).any():
-        solution.status, solution.shortfall = "time_limit" if solution.status == "time_limit" else "feasible", None
-        solution.notes += (
-            f"A joint fill rate may draw {first_row(program.problem.model, far)[1]} past the highest level "
-            "that its minimum order allows for, so the gap is not known. Give it a capacity.",
-        )
+    """A limit may draw a minimum order past the highest level that it got."""
+    problem, model = program.problem, program.problem.model
+    if program.confined.any():
+        far = program.confined.reshape(model.shape) & out_of_reach(problem)
+        joint = problem.shortage_limited(jointly=True).reshape(model.shape).any(axis=1, keepdims=True)
+        give_up_gap(problem, solution, far & joint)
+        others = np.minimum(np.maximum(floor_ceiling(problem), 4 * solution.levels), model.highest)
+        doubt_beyond(problem, solution, np.where(far, distant_ceiling(problem), others), far)
 
 
 def _unjudged(session: Session, part: Formulation, solution: Solution) -> Solution:
