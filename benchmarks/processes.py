@@ -1,5 +1,7 @@
-"""Measuring a job alone in a new process. Memory is read from the process's peak resident size, which needs Linux."""
+"""Measuring a job alone in a new process. Memory is the process's peak resident size, which needs Linux and glibc."""
 
+import ctypes
+import gc
 import json
 import re
 import subprocess
@@ -12,13 +14,20 @@ def resident(field):
     return int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
+def reset_peak():
+    """Hand back the memory that setting up has freed. A job that used it again would seem to need none."""
+    gc.collect()
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")
+
+
 def measure_here(prepare, repeats):
     """Print the best time of the jobs that `prepare` makes, and the memory of the first. Quick jobs get more runs."""
     times = []
     while len(times) < repeats or (repeats > 1 and len(times) < 15 and sum(times) < 2):
         job = prepare()
         if not times:
-            Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+            reset_peak()
             before = resident("VmRSS")
         start = time.perf_counter()
         objective = job()
