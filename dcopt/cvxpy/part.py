@@ -15,7 +15,6 @@ from dcopt.cvxpy.formulation import CvxpyFormulation
 from dcopt.errors import SolverError
 from dcopt.model.arrival.equivalent import as_given
 from dcopt.model.model import Model
-from dcopt.model.problem import Problem, has_scenarios
 from dcopt.plans.plan import Plan
 from dcopt.program.choice import labels_at, positions_at
 from dcopt.program.program import Program
@@ -47,9 +46,7 @@ def formulate(
     >>> round(float(part.plan().levels.sum()))
     900
     """
-    sampled = formulation == "scenarios" or has_scenarios(model)
-    problem = Problem.of(model, samples, scenarios, seed, sampling, sampled=sampled)
-    return Part(CvxpyFormulation(Program.one_shot(problem, formulation, cuts)))
+    return Part(CvxpyFormulation(Program.for_plugin(model, samples, scenarios, seed, sampling, formulation, cuts)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,6 @@ CALENDAR: dict[str, Callable[[Array], Array]] = {
     "quarter": lambda days: days.astype("datetime64[M]").astype(int) % 12 // 3,
     "trend": lambda days: days.astype(float),
 }
-_MOST_LEVELS = 60
 _FEWEST_CLOSED = 2  # periods
 _MOST_LEVERAGE = 2  # the variance of a regression's mean in a period ahead, over that of one period's demand
 
@@ -143,10 +142,6 @@ def _column(history: History, name: str, periods: Array, given: Any, strict: boo
         ahead[:, 0] = np.nan
         ahead[np.isnan(ahead)] = _number(name, given) if labels is None else _code(name, given, labels)
     if labels is not None:
-        if len(labels) > _MOST_LEVELS:
-            raise InputError(
-                f"the control {name!r} has {len(labels):,} different words, and the limit is {_MOST_LEVELS}."
-            )
         return _Term(past, ahead, True)
     if np.isinf(values).any():
         raise InputError(f"the control {name!r} needs finite numbers in {history.title}.")

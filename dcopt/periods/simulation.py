@@ -16,6 +16,7 @@ from dcopt.errors import InputError
 from dcopt.model.arrival.paths import demand_in
 from dcopt.model.catalogue import arrivals, labelled
 from dcopt.model.model import Model, check_model
+from dcopt.model.problem import drawn
 from dcopt.periods.players import Player, player_for, position
 
 log = logging.getLogger("dcopt")
@@ -224,7 +225,7 @@ def _base_demand(model: Model, period: int, paths: int, rng: np.random.Generator
     """One period's draw for each path. A model's own scenarios are drawn whole."""
     demand = demand_in(model, period)
     if demand.joint:
-        return np.moveaxis(demand.scenarios[..., rng.integers(demand.scenarios.shape[-1], size=paths)], -1, 0)
+        return np.moveaxis(drawn(demand, paths, rng, "random"), -1, 0)
     return demand.quantile(np.maximum(rng.random((*model.shape[::-1], paths)).T, 1e-16))
 
 

@@ -84,6 +84,10 @@ class Formulation(ABC):
         values = self.values(name)
         return None if values is None else self.program.origin[name] + values * self.program.variables[name].unit
 
+    def real_values(self) -> dict[str, Array]:
+        """The same for all variables that have values, by name."""
+        return {name: each for name in self.program.variables if (each := self.real(name)) is not None}
+
     def levels(self) -> Array:
         values = self.real("level")
         if values is None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dcopt.common.display import amount
@@ -12,7 +13,8 @@ from dcopt.common.values import Array, count
 from dcopt.errors import InputError, choose
 from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix, first_row
-from dcopt.model.problem import Problem
+from dcopt.model.model import Model
+from dcopt.model.problem import Problem, has_scenarios
 from dcopt.model.rows import Matrix, Rows, Variables, hinges, pick
 from dcopt.program.cuts import Cuts
 from dcopt.program.groups import CORE
@@ -95,6 +97,21 @@ class Program:
         """A program for a user's own solver call: levels in real units, and enough tangents for one solve."""
         many = int(np.clip(4096 // problem.size.size, 32, 1024)) if cuts is None else count("cuts", cuts)
         return cls(problem, formulation, cuts=many, real_levels=True)
+
+    @classmethod
+    def for_plugin(
+        cls,
+        model: Model,
+        samples: int | None,
+        scenarios: ArrayLike | None,
+        seed: int,
+        sampling: str,
+        formulation: str,
+        cuts: int | None,
+    ) -> Program:
+        """From the arguments of `formulate`. A model's own scenarios are kept, for expressions by scenario."""
+        sampled = formulation == "scenarios" or has_scenarios(model)
+        return cls.one_shot(Problem.of(model, samples, scenarios, seed, sampling, sampled=sampled), formulation, cuts)
 
     def scaled(self, rows: Rows) -> tuple[dict[str, Matrix], Array, Array]:
         """Terms and bound in solver units, each row divided by its largest coefficient, and those divisors.

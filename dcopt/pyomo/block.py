@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from pyomo.core.base.block import Block, ScalarBlock
 
 from dcopt.model.model import Model
-from dcopt.model.problem import Problem, has_scenarios
 from dcopt.plans.plan import Plan
 from dcopt.program.program import Program
 from dcopt.pyomo.formulation import PyomoFormulation
@@ -39,9 +38,7 @@ def formulate(
     >>> round(float(m.stock.plan().levels[0, 0]))
     500
     """
-    sampled = formulation == "scenarios" or has_scenarios(model)
-    problem = Problem.of(model, samples, scenarios, seed, sampling, sampled=sampled)
-    return block_of(Program.one_shot(problem, formulation, cuts))
+    return block_of(Program.for_plugin(model, samples, scenarios, seed, sampling, formulation, cuts))
 
 
 class StockBlock(ScalarBlock):  # type: ignore[misc]

@@ -210,3 +210,10 @@ def test_days_left_out_of_a_history_are_pointed_out():
 def test_a_control_far_outside_its_history_is_refused():
     with pytest.raises(dcopt.InputError, match=r"promo = 100 .* far outside"):
         dcopt.fit(shop_history(np.arange(50), promo=np.arange(50) % 2), SHOP, controls=["promo"], at={"promo": 100})
+
+
+def test_a_control_of_too_many_words_is_refused():
+    words = [f"{first}{second}" for first in "abcdefgh" for second in "abcdefgh"]
+    past = shop_history(np.arange(128) % 5 + 3, weather=words * 2)
+    with pytest.raises(dcopt.InputError, match="'weather' has 64 different words, and the limit is 60"):
+        dcopt.fit(past, SHOP, controls=["weather"])

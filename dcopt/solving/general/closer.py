@@ -159,7 +159,7 @@ class _View:
             before, after = (profit.profits(problem.model, each.levels, problem.demand) for each in (old, outcome))
             gain, value = float(np.sum(after - before)), float(before.sum())
             if own_objective and isinstance(session, ModelledSession):
-                gain = session.standing().gain * session.money / session.weight
+                gain = session.gain_in_money()
             if problem.gap(value + gain, value + old.shortfall) > max(self._mip_gap, _PROVED):
                 old.status, old.shortfall = "feasible", None
                 old.notes += (

@@ -71,6 +71,10 @@ class ModelledSession(Session):
     def standing(self) -> Standing:
         """The user's objective and constraints at the values that the variables hold."""
 
+    def gain_in_money(self) -> float:
+        """That objective, counted as profit is."""
+        return self.standing().gain * self.money / self.weight
+
     @abstractmethod
     def variables(self) -> list[Any]:
         """All variables of the problem."""

@@ -14,7 +14,7 @@ import numpy as np
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.program.program import Program
 from dcopt.solving.general.modelled import ModelledSession
-from dcopt.solving.general.refinement import INTEGER_SECONDS, OVERDRAWN, Outcome, Session, log, run_to_optimum
+from dcopt.solving.general.refinement import OVERDRAWN, Outcome, Session, log, run_to_optimum
 
 _WIDE = 1e4  # the ratio of quantities, or of stakes, from which one search is not trusted
 SECOND_SEARCH = 1.0  # seconds, unless the first one took longer
@@ -25,13 +25,13 @@ def checked_optimum(session: Session, *, keep_best: bool = False, seconds: float
     start = time.perf_counter()
     first = run_to_optimum(session, keep_best=keep_best, seconds=seconds)
     spent = time.perf_counter() - start
-    left = (seconds or session.effort.time_limit or INTEGER_SECONDS) - spent
+    left = (seconds or session.effort.seconds(integer=True)) - spent
     if not (isinstance(session, ModelledSession) and _doubtful(session)) or first[0].shortfall is None or left <= 0:
         return first
 
     def value(outcomes: Sequence[Outcome]) -> float:
         if not keep_best:  # a user's own objective, whose variables hold the last solution
-            return session.standing().gain * session.money / session.weight
+            return session.gain_in_money()
         return sum(part.program.earned(each.levels) for part, each in zip(session.parts, outcomes, strict=True))
 
     bound, restore = value(first) + first[0].shortfall, session.keep()

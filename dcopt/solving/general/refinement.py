@@ -224,11 +224,16 @@ def run_to_optimum(session: Session, *, keep_best: bool = False, seconds: float 
     return best
 
 
+def breaks_a_limit(part: Formulation, solution: Solution) -> bool:
+    """Whether the check of a plan would refuse these levels."""
+    problem = part.program.problem
+    return bool(inspect(problem, tidy(problem, solution.levels))[1])
+
+
 def _broken(session: Session, outcomes: Sequence[Outcome], run: Run) -> bool:
     """Whether the solution passes a limit. A search that is cut short may leave one that it had itself rejected."""
     return any(
-        part.program.overdrawn(each.levels, OVERDRAWN).any()
-        or (not run.finished and inspect(part.program.problem, tidy(part.program.problem, each.levels))[1])
+        part.program.overdrawn(each.levels, OVERDRAWN).any() or (not run.finished and breaks_a_limit(part, each))
         for part, each in zip(session.parts, outcomes, strict=True)
     )
 
@@ -243,7 +248,7 @@ def _read(session: Session, run: Run) -> tuple[list[Outcome], float, float]:
         if session.integer:
             outcome.duals = outcome.capacity_price = None
         outcome.reports, outcome.notes = session.reports(), session.notes
-        outcome.values = {name: each for name in part.program.variables if (each := part.real(name)) is not None}
+        outcome.values = part.real_values()
         earned += part.program.earned(outcome.levels)
         open_gap += part.overstatement(outcome.levels)
         outcomes.append(outcome)

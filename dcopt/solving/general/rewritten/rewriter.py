@@ -12,7 +12,7 @@ from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import first_row
-from dcopt.plans.review import Solution, inspect, tidy
+from dcopt.plans.review import Solution, tidy
 from dcopt.program.formulation import Formulation
 from dcopt.program.orders import counts, distant_ceiling, floor_ceiling
 from dcopt.program.program import Program
@@ -22,7 +22,7 @@ from dcopt.solving.general.beyond import doubt_beyond, give_up_gap, out_of_reach
 from dcopt.solving.general.closer import look_closer
 from dcopt.solving.general.modelled import ModelledSession
 from dcopt.solving.general.recheck import SECOND_SEARCH, checked_optimum
-from dcopt.solving.general.refinement import Outcome, OutOfTime, Session, run_to_optimum
+from dcopt.solving.general.refinement import Outcome, OutOfTime, Session, breaks_a_limit, run_to_optimum
 
 PROBES = 3  # random steps, by which the size of a constraint's coefficients is measured
 
@@ -61,7 +61,7 @@ class Rewriter(ABC):
                 raise
             return self._judged(*second, deadline)
         solutions = self._judged(session, outcomes, deadline)
-        if any(map(_breaks_a_limit, session.parts, solutions)) and (second := self._in_solver_units()):
+        if any(map(breaks_a_limit, session.parts, solutions)) and (second := self._in_solver_units()):
             return self._judged(*second, deadline)
         return solutions
 
@@ -109,10 +109,10 @@ class Rewriter(ABC):
             found = run_to_optimum(far, seconds=min(left, max(SECOND_SEARCH, first.solve_seconds)))
         except (InfeasibleError, SolverError, UnboundedError):
             return
-        if self._rewritten.standing().gain * far.money / far.weight > first.shortfall + far.aim:
+        if far.gain_in_money() > first.shortfall + far.aim:
             self._refuse_at_ceilings(found)
 
-    def _open(self, programs: Sequence[Program]) -> Session:
+    def _open(self, programs: Sequence[Program]) -> ModelledSession:
         money = programs[0].money * self.session.weight
         self._rewritten = self.rewrite(programs, money)
         self._rewritten.money, self._rewritten.weight = money, self.session.weight
@@ -126,7 +126,7 @@ class Rewriter(ABC):
         if not self._rewritten.integer:
             self.copy_prices()
         for part, new in zip(self.session.parts, self._rewritten.parts, strict=True):
-            values = {name: each for name in new.program.variables if (each := new.real(name)) is not None}
+            values = new.real_values()
             problem, levels = part.program.problem, new.levels()
             values |= core_values(problem, levels) | counts(problem.model, part.program.variables, levels)
             self._place(part, values)
@@ -163,11 +163,6 @@ class Rewriter(ABC):
         unharmed = after.gain >= before.gain - 1e-6 * problem.stakes[free].sum() * self.session.weight
         if unharmed and np.all(after.violations <= before.violations + 1e-6 * before.sizes):
             raise no_maximum(problem, free)
-
-
-def _breaks_a_limit(part: Formulation, solution: Solution) -> bool:
-    problem = part.program.problem
-    return bool(inspect(problem, tidy(problem, solution.levels))[1])
 
 
 def _far(program: Program, outcome: Outcome) -> Program:

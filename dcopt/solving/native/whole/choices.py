@@ -11,7 +11,7 @@ from dcopt.common.values import Array, times
 from dcopt.solving.native.items import Gains, Items, clip, in_any_channel
 from dcopt.solving.native.market import Market, Outcome
 from dcopt.solving.native.response import best_fractions, best_levels
-from dcopt.solving.native.whole.steps import neighbours, stepped
+from dcopt.solving.native.whole.steps import inside, neighbours, stepped
 
 _RADIUS = {1: 6, 2: 2, 3: 1, 4: 1}  # by channels: the steps within which all options are listed
 _PROBES = 3.0 ** -np.arange(16)
@@ -102,9 +102,8 @@ class Choices:
                     for steps in range(-radius, radius + 1)
                 ]
             )
-            noise = 1e-11 * (near.items.size + np.abs(axes))
             # A step that changes nothing, as from no order downwards, repeats the one before it.
-            usable = (axes >= near.items.low - noise) & (axes <= near.items.high + noise)
+            usable = inside(near.items, axes)
             usable[:radius] &= axes[:radius] != axes[1 : radius + 1]
             picks = np.array(
                 [each for each in itertools.product(range(len(axes)), repeat=width) if set(each) != {radius}]

@@ -6,7 +6,7 @@ import copy
 import time
 from collections.abc import Callable
 
-from dcopt.solving.general.refinement import INTEGER_SECONDS, Effort
+from dcopt.solving.general.refinement import Effort
 
 # With no time limit given, the search also stops when the gap has not halved for so many seconds.
 _STALLED, _STALLED_WHEN_CLOSE, _CLOSE = 10.0, 2.0, 1e-4
@@ -19,7 +19,7 @@ class Patience:
     def __init__(self, effort: Effort, share: Callable[[float], float], spent: float = 0.0) -> None:
         self.gap, self._share, self._given = effort.mip_gap, share, effort.time_limit is not None
         self._since, self._record = time.monotonic(), float("inf")
-        self._deadline = self._since + (effort.time_limit or INTEGER_SECONDS) - spent
+        self._deadline = self._since + effort.seconds(integer=True) - spent
 
     def enough(self, profit: float) -> float:
         """The shortfall, in money, at which a plan with this profit counts as optimal."""

@@ -29,7 +29,7 @@ def stepped(items: Items, levels: Array, steps: int) -> Array:
 def neighbours(items: Items, levels: Array, steps: int = 1) -> list[Array]:
     """For each channel, the levels with that one moved down, and then up; unmoved where a bound is in the way."""
     ends = [stepped(items, levels, sign * steps) for sign in (-1, 1)]
-    ends = [np.where(_inside(items, end), clip(end, items.low, items.high), levels) for end in ends]
+    ends = [np.where(inside(items, end), clip(end, items.low, items.high), levels) for end in ends]
     return [
         np.where(np.arange(levels.shape[1]) == channel, end, levels)
         for channel in range(levels.shape[1])
@@ -37,7 +37,8 @@ def neighbours(items: Items, levels: Array, steps: int = 1) -> list[Array]:
     ]
 
 
-def _inside(items: Items, levels: Array) -> Array:
+def inside(items: Items, levels: Array) -> Array:
+    """Which levels are within their bounds, but for rounding."""
     noise = 1e-11 * (items.size + np.abs(levels))
     return np.asarray((levels >= items.low - noise) & (levels <= items.high + noise))
 
