@@ -7,9 +7,9 @@ optimum, unless it is made impossible on purpose.
 from dataclasses import dataclass
 
 import numpy as np
-from differential.shop import Floor, Law, Limit, Shop
+from differential.keys import CHANNELS, shop_of, unlimited
+from differential.shop import Floor, Law, Shop
 
-CHANNELS = np.array(["store", "online", "outlet", "market"])
 FAMILIES = ["normal", "lognormal", "gamma", "poisson", "negative_binomial", "uniform", "triangular", "beta"]
 FAMILIES += ["constant", "samples"]
 SCENARIOS = 20
@@ -32,11 +32,11 @@ def draw(seed):
     sampled = "cvar" in kinds or rng.random() < 0.05
     scenarios = np.array([law.quantile(rng.uniform(1e-3, 1 - 1e-3, SCENARIOS)) for law in truth]) if sampled else None
     discount = float(rng.choice([0, 0.9, 0.99]))
-    anchor = _anchor(rng, rows, _shop(rows, discount, truth, scenarios), truth)
-    shop = _shop(rows, discount, truth, scenarios)
+    anchor = _anchor(rng, rows, unlimited(rows, discount, scenarios), truth)
+    shop = unlimited(rows, discount, scenarios)
     columns = {key: np.array([row[key] for row in rows]) for key in ("item", "channel", "group", "volume")}
     setting = _Setting(rng, shop, truth, columns, anchor)
-    constraints = {f"c{at}": _KINDS[kind](setting, f"c{at}") for at, kind in enumerate(kinds)}
+    constraints = {f"c{at}": _KINDS[kind](setting) for at, kind in enumerate(kinds)}
     if not (feasible := rng.random() > 0.02):
         row = rng.integers(len(rows))
         where = {key: rows[row][key] for key in ("item", "channel")}
@@ -53,7 +53,7 @@ def draw(seed):
     if sampled:
         scenarios = np.zeros((shop.item.max() + 1, channels, SCENARIOS))
         scenarios[shop.item, shop.channel] = shop.scenarios
-    return Draw(keys, scenarios, shop, feasible)
+    return Draw(keys, scenarios, shop_of(keys, scenarios), feasible)
 
 
 def _spread(rng, low, high):
@@ -105,25 +105,6 @@ def draw_demand(rng, mean, name):
     return {"distribution": name, **keys.get(name, {"mean": mean, "sd": sd})}
 
 
-def _shop(rows, discount, truth, scenarios):
-    def column(key, default=0.0):
-        return np.array([row.get(key, default) for row in rows])
-
-    item = np.unique(column("item"), return_inverse=True)[1]
-    effects = np.array([column(f"effect_{row['channel']}") for row in rows]).T * (item[:, None] == item)
-    return Shop(
-        discount=discount,
-        item=item,
-        channel=np.argmax(column("channel")[:, None] == CHANNELS, axis=1),
-        waits=column("unmet") == "backorder",
-        capacity=column("capacity", np.inf),
-        effects=effects,
-        laws=truth if scenarios is None else [Law("samples", values=each) for each in scenarios],
-        scenarios=scenarios,
-        **{key: column(key) for key in ("price", "cost", "holding", "penalty", "on_hand", "case_pack", "min_order")},
-    )
-
-
 def _anchor(rng, rows, shop, truth):
     """A plan that can be ordered. The rows get capacities that allow it."""
     chances = np.minimum(rng.choice([0.15, 0.5, 0.8, 0.95]) + rng.uniform(-0.1, 0.1, len(rows)), 0.999)
@@ -155,51 +136,46 @@ class _Setting:
         value = str(self.rng.choice(self.columns[key]))
         return {"where": {str(key): value}}, self.columns[key] == value
 
-    def groups(self, name, rows):
-        """A `by`, and each group's reported name, value and rows."""
+    def groups(self, rows):
+        """A `by`, and each group's value and rows."""
         by = str(self.rng.choice(["", "", "", "group", "channel", "item"]))
         if not by:
-            return {}, [(name, None, rows)]
+            return {}, [(None, rows)]
         values = np.unique(self.columns[by][rows]).tolist()
-        return {"by": by}, [(f"{name}[{value}]", value, rows & (self.columns[by] == value)) for value in values]
+        return {"by": by}, [(value, rows & (self.columns[by] == value)) for value in values]
 
 
-def _total(setting, name, keys, weights):
+def _total(setting, keys, weights):
     rng, shop = setting.rng, setting.shop
     where, chosen = setting.choice("", "", "", "group", "channel", "item")
-    (by, groups), on = setting.groups(name, chosen), str(rng.choice(["levels", "orders"]))
+    (by, groups), on = setting.groups(chosen), str(rng.choice(["levels", "orders"]))
     sides = [["max"], ["min"], ["min", "max"]][rng.choice(3, p=[0.75, 0.15, 0.1])]
     margin = rng.choice([0.001, 0.05] if shop.integer else [0, 0.001, 0.05])
     limits = {side: {} for side in sides}
-    for label, value, rows in groups:
+    for value, rows in groups:
         start = (weights * rows) @ shop.on_hand if on == "orders" else 0
         for side in sides:
             sign = 1 if side == "min" else -1
-            limits[side][value] = limit = ((weights * rows) @ setting.anchor - start) * (1 - sign * margin)
-            bound = sign * (limit + start)
-            shop.limits.append(Limit(label, sign * weights * rows, 0 * weights, bound, lambda _, sign=sign: -sign))
+            limits[side][value] = ((weights * rows) @ setting.anchor - start) * (1 - sign * margin)
     return keys | where | by | {"on": on} | {side: each if by else each[None] for side, each in limits.items()}
 
 
-def _budget(setting, name):
-    return _total(setting, name, {"kind": "budget"}, setting.shop.cost)
+def _budget(setting):
+    return _total(setting, {"kind": "budget"}, setting.shop.cost)
 
 
-def _linear(setting, name):
-    return _total(setting, name, {"kind": "linear", "weights": "volume"}, setting.columns["volume"])
+def _linear(setting):
+    return _total(setting, {"kind": "linear", "weights": "volume"}, setting.columns["volume"])
 
 
-def _service_level(setting, name):
+def _service_level(setting):
     shop, (where, chosen) = setting.shop, setting.choice("", "group", "channel", "item", "item")
     rows, cover = np.flatnonzero(chosen), shop.covering @ setting.anchor
     reached = [setting.truth[row].cdf(cover[row]) for row in rows]
     capped = setting.rng.random() < 0.3 and not any(setting.truth[row].discrete for row in rows)
-    side, sign, limit = ("max", -1, max(reached) + 1e-3) if capped else ("min", 1, min(*reached, 0.999) - 1e-3)
+    side, limit = ("max", max(reached) + 1e-3) if capped else ("min", min(*reached, 0.999) - 1e-3)
     if not 0 < limit < 1:
         return None
-    for row in rows:
-        edge = setting.truth[row].quantile(limit)
-        shop.limits.append(Limit(name, sign * shop.covering[row], 0 * cover, sign * edge))
     return {"kind": "service_level", side: limit} | where
 
 
@@ -211,40 +187,27 @@ def _filled(setting, rows):
     return max(float(1 - short / wanted - 1e-3), 0) if wanted > 0 else 0
 
 
-def _fill_limit(shop, name, rows, rate, priced):
-    def per_price(levels):
-        return -1 / (shop.mean + shop.effects @ levels)[rows].sum()
-
-    on_level, bound = (1 - rate) * shop.effects[rows].sum(axis=0), (rate - 1) * shop.mean[rows].sum()
-    shop.limits.append(Limit(name, on_level, 1.0 * rows, bound, per_price if priced else None))
-
-
-def _fill_rate(setting, name):
+def _fill_rate(setting):
     where, chosen = setting.choice("", "group", "channel", "item", "item")
     singles = np.eye(chosen.size, dtype=bool)[chosen]
     if not (rate := min(_filled(setting, rows) for rows in singles)):
         return None
-    for rows in singles:
-        _fill_limit(setting.shop, name, rows, rate, priced=False)
     return {"kind": "fill_rate", "min": rate} | where
 
 
-def _aggregate_fill_rate(setting, name):
+def _aggregate_fill_rate(setting):
     where, chosen = setting.choice("", "", "group", "channel")
-    by, groups = setting.groups(name, chosen)
-    rates = {value: _filled(setting, rows) for _, value, rows in groups}
+    by, groups = setting.groups(chosen)
+    rates = {value: _filled(setting, rows) for value, rows in groups}
     if not all(rates.values()):
         return None
-    for label, value, rows in groups:
-        _fill_limit(setting.shop, label, rows, rates[value], priced=True)
     return {"kind": "fill_rate", "aggregate": True, "min": rates if by else rates[None]} | where | by
 
 
-def _cvar(setting, name):
+def _cvar(setting):
     where, rows = setting.choice("", "group", "item")
-    floor = Floor(name, rows, float(setting.rng.choice([0.1, 0.25])), 0.0)
+    floor = Floor("", rows, float(setting.rng.choice([0.1, 0.25])), 0.0)
     floor.bound = setting.shop.worst_mean(floor, setting.anchor) - 1e-3 * setting.shop.stakes[rows].sum()
-    setting.shop.floors.append(floor)
     return {"kind": "cvar", "min": floor.bound, "tail": floor.tail} | where
 
 

@@ -94,6 +94,7 @@ class Limit:
     on_shortage: np.ndarray
     bound: float
     per_price: object = None
+    size: float = 0.0  # the limit as it was written, where that is a total
 
 
 @dataclass

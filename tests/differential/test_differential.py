@@ -8,7 +8,7 @@ import pytest
 from differential import oracle
 from differential.draws import FAMILIES, draw, draw_demand
 from differential.shop import Law
-from differential.trial import ROUTES, judge, trial
+from differential.trial import REGRESSIONS, ROUTES, judge, regression, trial
 from scipy import integrate
 from support import needs
 
@@ -23,16 +23,22 @@ def test_no_route_is_wrong_on_a_mixed_catalogue(seed):
     shop = draw(seed).shop
     general = ["highs", "pyomo"] if shop.integer else GENERAL
     routes = ["default"] + [general[seed % len(general)]] * (shop.item.size <= 20)
-    verdicts = trial(seed, routes)
+    verdicts = trial(draw(seed), routes)
     assert "default" in verdicts
     assert {route: each for route, each in verdicts.items() if each[0] not in ("right", "unproved")} == {}
 
 
 @pytest.mark.parametrize(
-    ("seed", "route"), [(86, "refine-cvxpy"), (1550, "refine-cvxpy"), (1626, "refine-cvxpy"), (1788, "highs")]
+    ("name", "route"),
+    [
+        ("millions-in-packs-a", "refine-cvxpy"),
+        ("millions-in-packs-b", "refine-cvxpy"),
+        ("millions-in-packs-c", "refine-cvxpy"),
+        ("millions-in-packs-d", "highs"),
+    ],
 )
-def test_levels_of_millions_do_not_mislead_the_integer_search(seed, route):
-    assert trial(seed, [route])[route][:2] == ("right", "")
+def test_levels_of_millions_do_not_mislead_the_integer_search(name, route):
+    assert trial(regression(name), [route])[route][:2] == ("right", "")
 
 
 @pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"constant", "samples"}))
@@ -71,23 +77,25 @@ def test_the_oracle_sees_a_broken_limit():
 
 def test_the_fifth_digit_of_a_price_does_not_condemn_a_plan():
     """Profit is straight in one level here, which a fill rate draws to 69 times its demand."""
-    assert {verdict[0] for verdict in trial(2861, ["default", "refine-cvxpy"]).values()} == {"right"}
+    assert {verdict[0] for verdict in trial(regression("straight-profit"), ["default", "refine-cvxpy"]).values()} == {
+        "right"
+    }
 
 
 def test_what_a_rough_solve_left_of_an_equality_does_not_stay_in_the_windows():
-    assert trial(754, ["refine-cvxpy"])["refine-cvxpy"][:2] == ("right", "")
+    assert trial(regression("residual-of-an-equality"), ["refine-cvxpy"])["refine-cvxpy"][:2] == ("right", "")
 
 
 def test_rounding_on_levels_of_millions_is_not_taken_for_infeasibility():
-    assert trial(1290, ["native"])["native"][:2] == ("right", "")
+    assert trial(regression("rounding-on-millions"), ["native"])["native"][:2] == ("right", "")
 
 
 def test_a_level_with_far_to_go_leaves_the_gap_unknown():
-    assert trial(1041, ["refine-cvxpy"])["refine-cvxpy"][0] != "wrong"
+    assert trial(regression("level-with-far-to-go"), ["refine-cvxpy"])["refine-cvxpy"][0] != "wrong"
 
 
 def test_a_settled_group_keeps_its_prices_while_another_needs_many_windows():
-    model = dcopt.build(**draw(60803).keys)
+    model = dcopt.build(**regression("prices-at-many-scales").keys)
     native, general = (dcopt.solve(model, solver=each).constraints for each in ("native", "clarabel"))
     assert [general[name].shadow_price for name in native] == pytest.approx(
         [each.shadow_price for each in native.values()], rel=1e-3
@@ -96,11 +104,11 @@ def test_a_settled_group_keeps_its_prices_while_another_needs_many_windows():
 
 @pytest.mark.parametrize("route", ["refine-pyomo", pytest.param("refine-ecos", marks=needs("ecos"))])
 def test_cheap_items_count_towards_a_cvar_floor_of_many_millions(route):
-    assert trial(70405, ["default", route])[route][:2] == ("right", "")
+    assert trial(regression("cheap-items-in-cvar"), ["default", route])[route][:2] == ("right", "")
 
 
 def test_they_count_in_a_users_own_solve_too():
-    drawn = draw(71049)
+    drawn = regression("cheap-items-in-one-solve")
     model = dcopt.build(**drawn.keys)
     part = dcopt.cvxpy.formulate(model, scenarios=drawn.scenarios)
     value = cp.Problem(cp.Maximize(part.profit), part.constraints).solve(solver="HIGHS")
@@ -109,9 +117,18 @@ def test_they_count_in_a_users_own_solve_too():
 
 def test_an_entry_that_the_solver_drops_puts_its_item_in_doubt(monkeypatch):
     monkeypatch.setattr("dcopt.program.program._MOST_MAGNIFIED", 1)
-    assert trial(70405, ["default", "refine-pyomo"])["refine-pyomo"][:2] == ("right", "")
+    assert trial(regression("cheap-items-in-cvar"), ["default", "refine-pyomo"])["refine-pyomo"][:2] == ("right", "")
 
 
-@pytest.mark.parametrize(("seed", "route"), [(80478, "default"), (80570, "refine-cvxpy")])
-def test_a_window_starts_from_each_scenarios_true_shortage(seed, route):
-    assert trial(seed, ["default", route])[route][:2] == ("right", "")
+@pytest.mark.parametrize(
+    ("name", "route"), [("scenario-shortages-a", "default"), ("scenario-shortages-b", "refine-cvxpy")]
+)
+def test_a_window_starts_from_each_scenarios_true_shortage(name, route):
+    assert trial(regression(name), ["default", route])[route][:2] == ("right", "")
+
+
+@pytest.mark.parametrize("path", sorted(REGRESSIONS.glob("*.toml")), ids=lambda path: path.stem)
+def test_each_regression_is_a_model_file(path):
+    loaded, built = dcopt.load(path), dcopt.build(**regression(path.stem).keys)
+    assert loaded.to_frame().equals(built.to_frame())
+    assert dict(loaded.constraints) == dict(built.constraints)

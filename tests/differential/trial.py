@@ -16,11 +16,13 @@ from pathlib import Path
 import cvxpy as cp
 import pyomo.environ as pyo
 from differential import oracle
-from differential.draws import draw
+from differential.draws import Draw, draw
+from differential.keys import read, shop_of
 
 import dcopt
 from dcopt.solving.general.solvers import SOLVERS
 
+REGRESSIONS = Path(__file__).parent / "regressions"
 ROUTES = {
     "default": {},
     "native": {"solver": "native"},
@@ -52,9 +54,14 @@ def solved(route, model, scenarios=None):
     return dcopt.refine(program, part, **PLUGINS[route])
 
 
-def trial(seed, routes=tuple(ROUTES)):
+def regression(name):
+    """A draw that once showed a fault, from its model file."""
+    keys, scenarios = read(REGRESSIONS / f"{name}.toml")
+    return Draw(keys, scenarios, shop_of(keys, scenarios), feasible=True)
+
+
+def trial(drawn, routes=tuple(ROUTES)):
     """For each route that applies: "right", "unproved" (and it says so), "failed" or "wrong"; why; and CPU seconds."""
-    drawn = draw(seed)
     model, shop = dcopt.build(**drawn.keys), drawn.shop
     verdicts, plans, seconds = {}, {}, {}
     for route in routes:
@@ -138,7 +145,7 @@ def main():
     done, tally, seconds = dict(map(json.loads, lines)), defaultdict(Counter), Counter()
     for seed in range(given.first, given.end):
         if seed not in done:
-            done[seed] = trial(seed, in_turn(seed) if given.in_turn else given.routes)
+            done[seed] = trial(draw(seed), in_turn(seed) if given.in_turn else given.routes)
             if given.log:
                 with given.log.open("a") as log:
                     print(json.dumps([seed, done[seed]]), file=log)

@@ -8,8 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shop
-from differential.draws import draw
-from differential.trial import solved
+from differential.trial import regression, solved
 from scipy import sparse
 
 import dcopt
@@ -52,7 +51,7 @@ def test_paying_steps_are_those_that_brute_force_finds(seed):
 
 def test_a_bound_that_one_more_pack_beats_is_not_believed():
     """HiGHS 1.16 proves 10,000 packs optimal here, with presolve and without."""
-    plan = solved("refine-pyomo", dcopt.build(**draw(891).keys))
+    plan = solved("refine-pyomo", dcopt.build(**regression("one-more-pack").keys))
     assert plan.levels.tolist() == [[541_392, 240_024, 908_560]]
     assert plan.status == "optimal" or "beat the bound" in plan.notes[-1]
 
@@ -124,7 +123,7 @@ def test_no_gap_is_stated_where_a_fill_rate_could_draw_a_minimum_order_out_of_re
 
 def test_native_finds_the_plan_that_too_fine_an_epsilon_hides_from_highs():
     """The oracle's own search finds this profit too."""
-    plan = dcopt.solve(dcopt.build(**draw(3110).keys))
+    plan = dcopt.solve(dcopt.build(**regression("fine-epsilon").keys))
     assert (plan.status, plan.profit) == ("optimal", pytest.approx(470_223.734, rel=1e-6))
 
 
@@ -176,9 +175,9 @@ def test_small_items_stop_at_the_time_limit_and_the_status_says_so(monkeypatch):
     assert (plan.status, plan.constraints["cash"].met, late) == ("time_limit", True, [])
 
 
-@pytest.mark.parametrize("seed", [43, 1183])
-def test_pricing_under_higher_ceilings_stops_at_the_time_limit(seed, monkeypatch):
-    model = dcopt.build(**draw(seed).keys)
+@pytest.mark.parametrize("name", ["far-levels-in-packs-a", "far-levels-in-packs-b"])
+def test_pricing_under_higher_ceilings_stops_at_the_time_limit(name, monkeypatch):
+    model = dcopt.build(**regression(name).keys)
     late = an_hour_passes_in(monkeypatch, search, "whole_plan", 2)
     plan = dcopt.solve(model)
     assert (plan.status, plan.gap, plan.solver, late) == ("time_limit", None, "native", [])
