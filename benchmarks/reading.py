@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 from pages import publish
 
-from dcopt.fitting.histories.form import Form
-from dcopt.fitting.histories.read import read_history
+from dcopt.histories.form import Form
+from dcopt.histories.read import read_history
 from dcopt.reading.options import Reading
 
 PRICES = {"discount": 0.99, "channels": {"store": {"price": 5, "cost": 3, "unmet": "lost"}}}

@@ -15,6 +15,8 @@ from dcopt.analysis.evaluation import Evaluation, evaluate, heuristic
 from dcopt.analysis.paper.reproduction import Reproduction, reproduce
 from dcopt.analysis.sweeps import Sweep, sweep, variants
 from dcopt.analysis.validation import Validation, validate
+from dcopt.backtesting.backtest import backtest
+from dcopt.backtesting.result import Backtest
 from dcopt.building.build import Channel, build
 from dcopt.building.paths import paper_model
 from dcopt.building.paths import with_values as _with_values
@@ -28,8 +30,6 @@ from dcopt.files.orders import write_orders
 from dcopt.files.output import write
 from dcopt.files.programs import export
 from dcopt.files.shop import write_shop
-from dcopt.fitting.backtesting.backtest import backtest
-from dcopt.fitting.backtesting.result import Backtest
 from dcopt.fitting.fit import fit
 from dcopt.fitting.result import Fit
 from dcopt.model.constraints import Budget, CVaR, FillRate, Linear, ServiceLevel

@@ -14,10 +14,10 @@ from dcopt.model import profit
 from dcopt.model.arrival.equivalent import at_arrival, at_true_costs, weighs_leftovers
 from dcopt.model.model import Model, check_model, without_effects
 from dcopt.model.problem import Problem
-from dcopt.plans.cautions import cautions
+from dcopt.plans.check import inspect
 from dcopt.plans.levels import as_levels
 from dcopt.plans.plan import Plan, Stocking
-from dcopt.plans.review import inspect
+from dcopt.plans.warnings import plan_warnings
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
 
@@ -78,7 +78,7 @@ def evaluate(model: Model, levels: Any, *, seed: int = 0) -> Evaluation:
     problem = Problem.of(model, seed=seed)
     levels = as_levels(model, levels)
     reports, faults = inspect(problem, levels)
-    warnings, optimum = list(cautions(model, levels)), None
+    warnings, optimum = list(plan_warnings(model, levels)), None
     try:
         optimum = optimise(model, Options(seed=seed))
     except (InfeasibleError, UnboundedError) as error:

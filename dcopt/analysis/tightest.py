@@ -15,8 +15,8 @@ from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.constraints import Budget
 from dcopt.model.limit import Constraint
 from dcopt.model.model import Model
+from dcopt.plans.constraint_report import ConstraintReport, by_tightness
 from dcopt.plans.plan import Plan
-from dcopt.plans.standing import ConstraintReport, by_tightness
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
 

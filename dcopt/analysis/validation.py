@@ -18,9 +18,9 @@ from dcopt.model import profit
 from dcopt.model.catalogue import labelled
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
+from dcopt.plans.check import inspect
 from dcopt.plans.levels import as_levels
 from dcopt.plans.plan import Plan
-from dcopt.plans.review import inspect
 from dcopt.solving.closed_form import Declined, closed_form
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from dcopt.backtesting.backtest import backtest_read
 from dcopt.cli.flags import RESULT, flag
 from dcopt.cli.histories import CONTROLS, HISTORY, controls_of, history_of
 from dcopt.cli.job import Command, Job
 from dcopt.common.display import Result
-from dcopt.fitting.backtesting.backtest import backtest_read
 
 
 def backtest(job: Job) -> Result:

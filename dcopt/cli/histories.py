@@ -11,9 +11,9 @@ from dcopt.cli.job import Command, Job
 from dcopt.common.display import Result
 from dcopt.files import models
 from dcopt.fitting.fit import fit_read
-from dcopt.fitting.histories import read
-from dcopt.fitting.histories.form import Form
-from dcopt.fitting.histories.history import History
+from dcopt.histories import read
+from dcopt.histories.form import Form
+from dcopt.histories.history import History
 
 log = logging.getLogger("dcopt")
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.errors import InputError, hint, keyword
-from dcopt.fitting.histories.calendar import weekday
-from dcopt.fitting.histories.history import History
+from dcopt.histories.calendar import weekday
+from dcopt.histories.history import History
 
 CALENDAR: dict[str, Callable[[Array], Array]] = {
     "weekday": weekday,

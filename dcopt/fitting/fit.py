@@ -8,10 +8,10 @@ from typing import Any
 
 from dcopt.common.tables import Frame
 from dcopt.errors import InputError
-from dcopt.fitting.histories.form import Form
-from dcopt.fitting.histories.history import History
-from dcopt.fitting.histories.read import read_history
 from dcopt.fitting.result import Fit, fit_history
+from dcopt.histories.form import Form
+from dcopt.histories.history import History
+from dcopt.histories.read import read_history
 from dcopt.model.model import Model
 from dcopt.reading.dates import read_dates
 from dcopt.reading.options import PathLike, Reading

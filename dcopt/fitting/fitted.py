@@ -15,7 +15,7 @@ from dcopt.fitting.estimation.catalogue import Effects, effects_of
 from dcopt.fitting.estimation.demands import with_regressions
 from dcopt.fitting.forecasting.families import Demands, demands_of, rounded
 from dcopt.fitting.forecasting.forecast import Forecast, forecast
-from dcopt.fitting.histories.history import History
+from dcopt.histories.history import History
 from dcopt.model.catalogue import season_lengths
 from dcopt.model.model import Model
 from dcopt.model.profit import linear_term

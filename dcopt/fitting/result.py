@@ -13,8 +13,8 @@ from dcopt.common.display import Block, Result, Table, records
 from dcopt.common.values import Array, chance
 from dcopt.fitting.estimation.catalogue import Effects
 from dcopt.fitting.fitted import findings_of
-from dcopt.fitting.histories.calendar import weekday
-from dcopt.fitting.histories.history import History
+from dcopt.histories.calendar import weekday
+from dcopt.histories.history import History
 from dcopt.model.catalogue import first_row
 from dcopt.model.model import Model
 

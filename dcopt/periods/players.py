@@ -18,9 +18,9 @@ from dcopt.model.catalogue import arrivals, cycle, multipliers
 from dcopt.model.model import Model, without_effects
 from dcopt.model.problem import Problem
 from dcopt.periods.batches import Batches
-from dcopt.plans.cautions import chance_of_negative_demand
 from dcopt.plans.levels import as_levels
 from dcopt.plans.plan import Stocking
+from dcopt.plans.warnings import chance_of_negative_demand
 from dcopt.solving.horizon import recursion
 from dcopt.solving.horizon.plan import DEFAULT_GRID
 from dcopt.solving.horizon.stage import Rule, Stage, order_limits

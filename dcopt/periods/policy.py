@@ -13,7 +13,7 @@ from dcopt.common.values import Array, read_only
 from dcopt.errors import InputError, NotApplicableError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
-from dcopt.plans.review import inspect
+from dcopt.plans.check import inspect
 from dcopt.solving.horizon.recursion import grids_for, reach, two_channel
 from dcopt.solving.horizon.stage import Rule, Stage, order_limits
 

@@ -11,7 +11,7 @@ from dcopt.common.values import Array
 from dcopt.model.limit import SIGN, Constraint
 from dcopt.model.problem import Problem
 from dcopt.model.selection import Groups
-from dcopt.plans.standing import ConstraintReport
+from dcopt.plans.constraint_report import ConstraintReport
 
 TOLERANCE = 1e-6  # of a typical quantity; what a solver's rounding may pass a limit by
 

@@ -16,9 +16,9 @@ from dcopt.model.arrival.equivalent import as_given, at_true_costs, is_timed
 from dcopt.model.catalogue import labelled
 from dcopt.model.model import Model
 from dcopt.model.timing import days_in
-from dcopt.plans.cautions import timing_notes, whole_units_hint
+from dcopt.plans.constraint_report import ConstraintReport, limit_blocks
 from dcopt.plans.purchases import by_supplier, order_list
-from dcopt.plans.standing import ConstraintReport, limit_blocks
+from dcopt.plans.warnings import timing_notes, whole_units_hint
 
 if TYPE_CHECKING:
     import pandas as pd

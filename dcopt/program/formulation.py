@@ -12,8 +12,8 @@ from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.model.profit import cover
 from dcopt.model.rows import Matrix, Rows
+from dcopt.plans.check import Route, Solution, conclude
 from dcopt.plans.plan import Plan
-from dcopt.plans.review import Route, Solution, conclude
 from dcopt.program.program import Program
 
 ROUGH = 1e-4  # of a typical quantity; what a solver at its default tolerances may leave on a shortage

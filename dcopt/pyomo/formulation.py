@@ -16,8 +16,8 @@ from dcopt.errors import InputError
 from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.rows import MOST_HINGES, Matrix, Rows
+from dcopt.plans.check import Solution
 from dcopt.plans.limits import TOLERANCE
-from dcopt.plans.review import Solution
 from dcopt.program.choice import labels_at
 from dcopt.program.formulation import ROUGH, Formulation, Shortages
 from dcopt.program.program import Program

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+from dcopt.backtesting.result import Backtest
 from dcopt.common.display import amount, heading_of, table_of
-from dcopt.fitting.backtesting.result import Backtest
 
 
 def _backtest(figure: Figure, result: Backtest) -> None:

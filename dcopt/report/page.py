@@ -16,9 +16,9 @@ from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
 from dcopt.model.arrival.equivalent import is_timed
 from dcopt.model.catalogue import labelled
+from dcopt.plans.constraint_report import ConstraintReport, describe_limit, leading_limits
 from dcopt.plans.plan import Plan, Stocking, lead_columns, planner_notes, totals
 from dcopt.plans.purchases import supplier_column
-from dcopt.plans.standing import ConstraintReport, describe_limit, leading_limits
 from dcopt.reading.options import PathLike
 from dcopt.report import overview
 from dcopt.report.plots import picture, plot

@@ -18,8 +18,8 @@ from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix, first_row
 from dcopt.model.limit import SIGN
 from dcopt.model.problem import Problem
+from dcopt.plans.check import Solution
 from dcopt.plans.limits import TOLERANCE
-from dcopt.plans.review import Solution
 from dcopt.program.groups import CORE
 from dcopt.program.orders import working_ceiling
 from dcopt.program.program import Program

@@ -11,8 +11,8 @@ from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
+from dcopt.plans.constraint_report import describe_limit
 from dcopt.plans.limits import constraint_reports
-from dcopt.plans.standing import describe_limit
 
 _SINGULAR = 1e-9
 

@@ -18,8 +18,8 @@ from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model.limit import SIGN, Constraint
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Side
-from dcopt.plans.review import Solution
-from dcopt.plans.standing import describe_limit
+from dcopt.plans.check import Solution
+from dcopt.plans.constraint_report import describe_limit
 from dcopt.program.orders import working_ceiling
 from dcopt.program.program import Program
 from dcopt.solving.general.refinement import Effort, OutOfTime, run_to_optimum

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 from dcopt.errors import InfeasibleError, InputError, UnboundedError
+from dcopt.plans.check import conclude
 from dcopt.plans.plan import Plan
-from dcopt.plans.review import conclude
 from dcopt.solving.diagnosis import diagnose
 from dcopt.solving.general.modelled import ModelledSession
 from dcopt.solving.general.refinement import Effort

@@ -11,9 +11,9 @@ from dcopt.common.values import Array, Frozen
 from dcopt.errors import DcoptError, NotApplicableError, UnboundedError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
+from dcopt.plans.check import Route, Solution, conclude
 from dcopt.plans.limits import constraint_reports
 from dcopt.plans.plan import Plan
-from dcopt.plans.review import Route, Solution, conclude
 from dcopt.solving.ceilings import refuse_free_stock, under_ceilings
 from dcopt.solving.closed_form import Declined, closed_form
 from dcopt.solving.diagnosis import Contradicted, explained

@@ -4,8 +4,8 @@ import pytest
 
 import dcopt
 from dcopt.cli import main
-from dcopt.fitting.histories.form import Form
-from dcopt.fitting.histories.read import read_history
+from dcopt.histories.form import Form
+from dcopt.histories.read import read_history
 from dcopt.reading.options import Reading
 
 STORE = '[channels.store]\nprice = 9\ncost = 4\nunmet = "lost"\n'

@@ -18,8 +18,8 @@ from dcopt.fitting.estimation.screen import FEWEST_FOR_EFFECTS, REASONS, first_e
 from dcopt.fitting.estimation.series import Series
 from dcopt.fitting.forecasting.forecast import Forecast
 from dcopt.fitting.forecasting.smoothing import in_blocks, judged, ratio, smoothed
-from dcopt.fitting.histories.calendar import weekday
-from dcopt.fitting.histories.history import History
+from dcopt.histories.calendar import weekday
+from dcopt.histories.history import History
 
 log = logging.getLogger("dcopt")
 # The chance that an item with no true effect passes the screen. No control takes out all of a moving level that the

@@ -13,8 +13,8 @@ from dcopt.fitting.forecasting.levels import Levels, levels_of
 from dcopt.fitting.forecasting.sales import Sales, tidy
 from dcopt.fitting.forecasting.seasons import YEAR, weekday_factors, yearly_factors
 from dcopt.fitting.forecasting.smoothing import in_blocks, judged, least_level, ratio
-from dcopt.fitting.histories.calendar import weekday
-from dcopt.fitting.histories.history import History
+from dcopt.histories.calendar import weekday
+from dcopt.histories.history import History
 
 _STEPS = 10  # of filling in sell-outs, before the levels are found again
 _OFTEN = 0.4  # the share of sell-outs from which that is done twice

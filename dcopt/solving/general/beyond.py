@@ -8,7 +8,7 @@ from dcopt.common.values import Array
 from dcopt.errors import DcoptError
 from dcopt.model.catalogue import first_row
 from dcopt.model.problem import Problem
-from dcopt.plans.review import Solution, tidy
+from dcopt.plans.check import Solution, tidy
 from dcopt.program.orders import distant_ceiling, floor_ceiling, stand_in_ceiling
 from dcopt.solving.native.prices import settle
 from dcopt.solving.native.setup import market_of

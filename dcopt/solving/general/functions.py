@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dcopt.errors import InputError
+from dcopt.plans.constraint_report import ConstraintReport
 from dcopt.plans.limits import TOLERANCE
-from dcopt.plans.standing import ConstraintReport
 
 Function = Callable[[Any], Any]  # from a cvxpy part or a Pyomo block to one constraint or several
 

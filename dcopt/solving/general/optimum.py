@@ -9,8 +9,8 @@ from dataclasses import replace
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, UnboundedError
 from dcopt.model.problem import Problem
+from dcopt.plans.check import Route, Solution, conclude
 from dcopt.plans.plan import Plan
-from dcopt.plans.review import Route, Solution, conclude
 from dcopt.program.program import Program
 from dcopt.solving.ceilings import under_ceilings
 from dcopt.solving.diagnosis import describe_conflict, explained, smallest_conflict

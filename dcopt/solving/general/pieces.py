@@ -18,7 +18,7 @@ from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import first_row
 from dcopt.model.problem import Problem
-from dcopt.plans.review import Solution
+from dcopt.plans.check import Solution
 from dcopt.program.groups import Piece, groups_of
 from dcopt.program.orders import distant_ceiling, floor_ceiling
 from dcopt.program.program import Program, typical_stakes

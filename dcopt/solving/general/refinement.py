@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 from dcopt.common.values import Array, number
 from dcopt.errors import InputError, SolverError, UnboundedError
-from dcopt.plans.review import Solution, inspect, tidy
-from dcopt.plans.standing import ConstraintReport
+from dcopt.plans.check import Solution, inspect, tidy
+from dcopt.plans.constraint_report import ConstraintReport
 from dcopt.program.formulation import Formulation
 from dcopt.solving.general.solvers import Solver
 

@@ -15,7 +15,7 @@ from cvxpy.reductions.solution import Solution
 from dcopt.cvxpy.formulation import CvxpyFormulation
 from dcopt.cvxpy.part import Part, formulation_of
 from dcopt.errors import DcoptError, InfeasibleError, InputError, SolverError
-from dcopt.plans.standing import ConstraintReport
+from dcopt.plans.constraint_report import ConstraintReport
 from dcopt.program.program import Program
 from dcopt.program.pull import Standing
 from dcopt.solving.general.dialects import refusal

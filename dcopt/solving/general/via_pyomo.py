@@ -16,7 +16,7 @@ from pyomo.opt import TerminationCondition as Ending
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from dcopt.errors import DcoptError, InfeasibleError, InputError, SolverError
-from dcopt.plans.standing import ConstraintReport
+from dcopt.plans.constraint_report import ConstraintReport
 from dcopt.program.program import Program
 from dcopt.program.pull import Standing
 from dcopt.pyomo.block import block_of, formulations_in

@@ -14,9 +14,9 @@ from dcopt.common.values import Array, count, read_only
 from dcopt.errors import InputError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
-from dcopt.plans.cautions import FIRST_PERIOD_ONLY
+from dcopt.plans.check import Route, Solution, conclude
 from dcopt.plans.plan import Plan
-from dcopt.plans.review import Route, Solution, conclude
+from dcopt.plans.warnings import FIRST_PERIOD_ONLY
 from dcopt.solving.horizon.recursion import Values, backward, grids_for, optimal_values, two_channel
 from dcopt.solving.route import optimise
 

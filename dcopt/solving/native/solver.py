@@ -10,7 +10,7 @@ import numpy as np
 from dcopt.common.values import Array
 from dcopt.model import profit
 from dcopt.model.problem import Problem
-from dcopt.plans.review import Solution
+from dcopt.plans.check import Solution
 from dcopt.program.orders import stand_in_ceiling, working_ceiling
 from dcopt.solving.general.refinement import Effort, OutOfTime
 from dcopt.solving.native.duals import duals_of

@@ -12,7 +12,7 @@ from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import first_row
-from dcopt.plans.review import Solution, tidy
+from dcopt.plans.check import Solution, tidy
 from dcopt.program.formulation import Formulation
 from dcopt.program.orders import counts, distant_ceiling, floor_ceiling
 from dcopt.program.program import Program

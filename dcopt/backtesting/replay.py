@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dcopt.backtesting.rules import on_rows, orders_up_to, percentile_target, recent_mean
 from dcopt.common.values import Array
 from dcopt.demand.families import Constant
 from dcopt.errors import DcoptError
-from dcopt.fitting.backtesting.rules import on_rows, orders_up_to, percentile_target, recent_mean
 from dcopt.fitting.fitted import findings_of
-from dcopt.fitting.histories.history import History
+from dcopt.histories.history import History
 from dcopt.model.model import Model
 from dcopt.plans.plan import Plan
 from dcopt.solving.route import optimise

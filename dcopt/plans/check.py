@@ -13,11 +13,11 @@ from dcopt.errors import SolverError
 from dcopt.model import profit
 from dcopt.model.catalogue import first_row
 from dcopt.model.problem import Problem
-from dcopt.plans.cautions import cautions
+from dcopt.plans.constraint_report import ConstraintReport, describe_limit
 from dcopt.plans.limits import TOLERANCE, constraint_reports
 from dcopt.plans.plan import Plan
 from dcopt.plans.sampling import sampling_warnings
-from dcopt.plans.standing import ConstraintReport, describe_limit
+from dcopt.plans.warnings import plan_warnings
 
 
 @dataclass
@@ -78,7 +78,7 @@ def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
         gap=gap,
         capacity_price=read_only(prices),
         constraints=Frozen(reports),
-        warnings=cautions(model, levels, [*_unproved(status, gap), *sampling_warnings(problem, levels)]),
+        warnings=plan_warnings(model, levels, [*_unproved(status, gap), *sampling_warnings(problem, levels)]),
         notes=solution.notes,
         route_notes=route.notes,
         build_seconds=solution.build_seconds,

@@ -9,9 +9,9 @@ import numpy as np
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError
-from dcopt.fitting.histories.calendar import DAY, Calendar, closed_weekdays, regular, weekday
-from dcopt.fitting.histories.history import History
-from dcopt.fitting.histories.stock import Stock, last_stock
+from dcopt.histories.calendar import DAY, Calendar, closed_weekdays, regular, weekday
+from dcopt.histories.history import History
+from dcopt.histories.stock import Stock, last_stock
 from dcopt.reading.dates import hour_of
 
 

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.backtesting.replay import as_it_was, demand_met, replay
+from dcopt.backtesting.result import Backtest, books_of
 from dcopt.common.values import Frozen, count, number, read_only
 from dcopt.errors import InputError
-from dcopt.fitting.backtesting.replay import as_it_was, demand_met, replay
-from dcopt.fitting.backtesting.result import Backtest, books_of
-from dcopt.fitting.histories.form import Form
-from dcopt.fitting.histories.history import History
-from dcopt.fitting.histories.read import read_history
+from dcopt.histories.form import Form
+from dcopt.histories.history import History
+from dcopt.histories.read import read_history
 from dcopt.model.model import Model
 from dcopt.reading.options import PathLike, Reading
 

@@ -9,7 +9,7 @@ from dcopt.common.cells import Cells, is_empty, respelt
 from dcopt.common.headers import look_alikes, synonyms
 from dcopt.common.tables import Source
 from dcopt.errors import InputError, keyword, listing
-from dcopt.fitting.histories.form import KEYS, Form
+from dcopt.histories.form import KEYS, Form
 from dcopt.model.model import Model
 from dcopt.reading.dates import looks_like_date
 from dcopt.reading.options import Reading

@@ -13,15 +13,15 @@ import numpy as np
 from dcopt.building.build import Channel
 from dcopt.common.values import Array
 from dcopt.errors import InputError
-from dcopt.fitting.histories.beside import has_dates, with_stock_now
-from dcopt.fitting.histories.calendar import DAY, Calendar, rhythm
-from dcopt.fitting.histories.entries import Entries, read_entries
-from dcopt.fitting.histories.form import KEYS, Form
-from dcopt.fitting.histories.headings import open_history
-from dcopt.fitting.histories.history import History
-from dcopt.fitting.histories.placing import Placing, read_control
-from dcopt.fitting.histories.prices import for_items, positions_of, read_prices
-from dcopt.fitting.histories.summing import ends_early, summed, whole_periods
+from dcopt.histories.beside import has_dates, with_stock_now
+from dcopt.histories.calendar import DAY, Calendar, rhythm
+from dcopt.histories.entries import Entries, read_entries
+from dcopt.histories.form import KEYS, Form
+from dcopt.histories.headings import open_history
+from dcopt.histories.history import History
+from dcopt.histories.placing import Placing, read_control
+from dcopt.histories.prices import for_items, positions_of, read_prices
+from dcopt.histories.summing import ends_early, summed, whole_periods
 from dcopt.model.model import Model
 from dcopt.model.timing import days_in
 from dcopt.reading.options import PathLike, Reading

@@ -22,7 +22,7 @@ _VERY_LOW, _NEXT_TO_NOTHING = 0.5, 0.1  # a service level or fill rate; the cost
 _WHOLE_UNITS = "For whole units, set case_pack = 1 in the channel or the item table."
 
 
-def cautions(model: Model, levels: Array, of_solve: Iterable[str] = ()) -> tuple[str, ...]:
+def plan_warnings(model: Model, levels: Array, of_solve: Iterable[str] = ()) -> tuple[str, ...]:
     """All of a plan's warnings, each once and the most serious first. `of_solve` are those about how it was found."""
     given, model = as_given(model), at_arrival(model)
     ranked = (

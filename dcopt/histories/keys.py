@@ -10,9 +10,9 @@ from dcopt.common.headers import TOTAL, synonyms
 from dcopt.common.tables import Source, repeats
 from dcopt.common.values import Array
 from dcopt.errors import InputError, choose, hint, keyword
-from dcopt.fitting.histories.calendar import DAY
-from dcopt.fitting.histories.form import Form
-from dcopt.fitting.histories.headings import columns_flag, further
+from dcopt.histories.calendar import DAY
+from dcopt.histories.form import Form
+from dcopt.histories.headings import columns_flag, further
 from dcopt.model.model import Model
 from dcopt.reading.dates import days_or_fault
 

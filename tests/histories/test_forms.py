@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import dcopt
-from dcopt.fitting.histories.form import Form
-from dcopt.fitting.histories.read import read_history
+from dcopt.histories.form import Form
+from dcopt.histories.read import read_history
 from dcopt.reading.options import Reading
 
 STORE = {"price": 5, "cost": 1, "unmet": "lost"}

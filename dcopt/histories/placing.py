@@ -10,7 +10,7 @@ from dcopt.common.cells import factorize
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError
-from dcopt.fitting.histories.history import Control
+from dcopt.histories.history import Control
 
 MOST_CELLS = 100_000_000  # series × periods
 _MOST_LEVELS = 60

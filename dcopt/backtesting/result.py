@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.backtesting.replay import Record
+from dcopt.backtesting.rules import PERCENTILE, RECENT
 from dcopt.common.display import Block, Result, Table, amount, records
 from dcopt.common.values import Array
-from dcopt.fitting.backtesting.replay import Record
-from dcopt.fitting.backtesting.rules import PERCENTILE, RECENT
 from dcopt.model.model import Model
 
 

@@ -10,11 +10,11 @@ from dcopt.common.faults import BadRows
 from dcopt.common.headers import look_alikes, synonyms
 from dcopt.common.tables import Source, repeats
 from dcopt.common.values import Array
-from dcopt.fitting.histories.entries import quantities
-from dcopt.fitting.histories.form import Form
-from dcopt.fitting.histories.headings import further, recognised, require, taken, with_keys
-from dcopt.fitting.histories.keys import row_channels, without_totals
-from dcopt.fitting.histories.prices import positions_of
+from dcopt.histories.entries import quantities
+from dcopt.histories.form import Form
+from dcopt.histories.headings import further, recognised, require, taken, with_keys
+from dcopt.histories.keys import row_channels, without_totals
+from dcopt.histories.prices import positions_of
 from dcopt.model.model import Model
 from dcopt.reading.dates import looks_like_date
 from dcopt.reading.options import Reading

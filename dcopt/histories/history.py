@@ -11,8 +11,8 @@ import numpy as np
 
 from dcopt.building.ordinary import CLEARANCE
 from dcopt.common.values import Array
-from dcopt.fitting.histories.calendar import Calendar, closed_weekdays, weekday
-from dcopt.fitting.histories.stock import Stock, last_stock, read_counts, sold_since_count
+from dcopt.histories.calendar import Calendar, closed_weekdays, weekday
+from dcopt.histories.stock import Stock, last_stock, read_counts, sold_since_count
 from dcopt.model.catalogue import first_row
 from dcopt.model.model import Model
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcopt.common.values import Array
-from dcopt.fitting.histories.history import History
+from dcopt.histories.history import History
 from dcopt.model.arrival.look_ahead import lot_sizes
 from dcopt.model.model import Model
 

@@ -13,9 +13,9 @@ from dcopt.common.headers import synonyms
 from dcopt.common.tables import Source
 from dcopt.common.values import LARGEST, Array
 from dcopt.errors import InputError
-from dcopt.fitting.histories import keys, wide
-from dcopt.fitting.histories.form import KEYS, Form
-from dcopt.fitting.histories.headings import further, recognised, require, taken, unused, with_keys
+from dcopt.histories import keys, wide
+from dcopt.histories.form import KEYS, Form
+from dcopt.histories.headings import further, recognised, require, taken, unused, with_keys
 from dcopt.model.model import Model
 from dcopt.reading.dates import hours_of
 from dcopt.reading.options import Reading

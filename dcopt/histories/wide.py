@@ -13,8 +13,8 @@ from dcopt.common.headers import TOTAL, synonyms
 from dcopt.common.tables import Frame, Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, keyword, listing
-from dcopt.fitting.histories.form import KEYS, Form
-from dcopt.fitting.histories.headings import further, recognised
+from dcopt.histories.form import KEYS, Form
+from dcopt.histories.headings import further, recognised
 from dcopt.model.model import Model
 from dcopt.reading.dates import looks_like_date, read_dates
 from dcopt.reading.options import Reading
