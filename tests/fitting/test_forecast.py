@@ -11,7 +11,7 @@ from dcopt.fitting.estimation.demands import as_season
 from dcopt.fitting.forecasting.smoothing import smoothed
 from dcopt.fitting.forecasting.spread import beyond
 
-CASES = Path(__file__).parent / "histories" / "shops"
+CASES = Path(__file__).parent.parent / "histories" / "shops"
 WEEK = np.array([0.7, 0.8, 0.9, 1, 1.2, 1.8, 0.6])
 
 
