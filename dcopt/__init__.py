@@ -17,9 +17,8 @@ from dcopt.analysis.sweeps import Sweep, sweep, variants
 from dcopt.analysis.validation import Validation, validate
 from dcopt.backtesting.backtest import backtest
 from dcopt.backtesting.result import Backtest
-from dcopt.building.build import Channel, build
-from dcopt.building.paths import paper_model
-from dcopt.building.paths import with_values as _with_values
+from dcopt.building.build import build
+from dcopt.building.paper import paper_model
 from dcopt.demand.counts import NegativeBinomial, Poisson
 from dcopt.demand.families import Beta, Gamma, LogNormal, Normal, Triangular, Uniform
 from dcopt.demand.quantiles import Quantiles
@@ -33,8 +32,8 @@ from dcopt.files.shop import write_shop
 from dcopt.fitting.fit import fit
 from dcopt.fitting.result import Fit
 from dcopt.model.constraints import Budget, CVaR, FillRate, Linear, ServiceLevel
+from dcopt.model.keys.assembly import Channel
 from dcopt.model.model import Model
-from dcopt.model.model import edit_with as _edit_with
 from dcopt.model.problem import sample
 from dcopt.periods.policy import Policy, policy
 from dcopt.periods.simulation import Simulation, simulate
@@ -46,8 +45,6 @@ from dcopt.solving.horizon.plan import HorizonPlan
 from dcopt.solving.refine import refine
 from dcopt.solving.solve import solve
 from dcopt.version import __version__ as __version__
-
-_edit_with(_with_values)
 
 if TYPE_CHECKING:
     from dcopt import cvxpy as cvxpy

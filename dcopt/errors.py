@@ -88,12 +88,18 @@ def keyword(text: str) -> str:
     return "_".join(text.replace("-", " ").casefold().split())
 
 
+def locate(error: InputError, place: object) -> InputError:
+    """The same error, with `place` in front of its message."""
+    if not str(error).startswith(str(place)):
+        error.args = (f"{place}: {error}",)
+    return error
+
+
 @contextmanager
 def located(place: object) -> Iterator[None]:
     """Put `place` in front of the message of any input error raised inside."""
     try:
         yield
     except InputError as error:
-        if not str(error).startswith(str(place)):
-            error.args = (f"{place}: {error}",)
+        locate(error, place)
         raise

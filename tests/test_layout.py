@@ -34,7 +34,7 @@ def test_no_imports_go_round_in_a_circle():
 
 
 def test_a_deferred_import_closes_a_circle_too():
-    deferred = ast.parse("def f():\n    from dcopt.building import paths")
+    deferred = ast.parse("def f():\n    from dcopt.building import paper")
     with pytest.raises(graphlib.CycleError):
         refuse_circles(TREES | {"dcopt.model.model": deferred})
 

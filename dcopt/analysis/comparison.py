@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.building.paths import paper_model
+from dcopt.building.paper import paper_model
 from dcopt.common.display import Block, Result, Table, amount, table_of
 from dcopt.common.values import Frozen
 from dcopt.errors import InputError, SolverError, choose

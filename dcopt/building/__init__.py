@@ -1,1 +1,1 @@
-"""From keys and tables to a model, and back."""
+"""Models from keys and tables, or from the paper's symbols."""

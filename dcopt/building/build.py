@@ -1,59 +1,19 @@
-"""From the keys of a model file, and an item table if there is one, to a model.
-
-A single item is a table of one row per channel with nothing filled in, so there is one code path.
-"""
+"""A model from the keys of a model file, and an item table if there is one."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from numbers import Real
-from typing import Any, TypedDict
+from typing import Any
 
-import numpy as np
-
-from dcopt.building import ordinary
-from dcopt.building.base_demand import ReadSamples, assemble_demand, states_demand
-from dcopt.building.columns import column_of, further_columns, likely_slips, named_columns
-from dcopt.building.forecasts import rows_of_scenarios, with_scenarios, without_skipped
-from dcopt.building.layout import Layout
-from dcopt.building.schedule import kept_plain, read_schedule
 from dcopt.common.faults import from_good_rows
-from dcopt.common.tables import Frame, Source
-from dcopt.common.values import LARGEST, Array, keyed, number, numbers
-from dcopt.errors import InputError, choose, keyword
-from dcopt.model.catalogue import NUMBER_KEYS, CellError
-from dcopt.model.constraints import as_constraint
+from dcopt.common.tables import Source
+from dcopt.errors import keyword
+from dcopt.model.keys.assembly import Channel, from_document, item_table
+from dcopt.model.keys.base_demand import ReadSamples
+from dcopt.model.keys.forecasts import without_skipped
 from dcopt.model.limit import Constraint
 from dcopt.model.model import Model
-
-FORMAT = 1
-# A channel or a constraint may have had one of these names before it was a key.
-LATER_KEYS = ("period", "look_ahead", "scenarios", "plain_columns")
-TOP_KEYS = ("format", "discount", "name", "items", "season", *LATER_KEYS, "channels", "constraints")
-
-
-class Channel(TypedDict, total=False):
-    """The keys of `[channels.NAME]` in a model file. `Channel(price=36, ...)` makes a plain dict."""
-
-    price: float
-    cost: float
-    unmet: str
-    holding: float
-    penalty: float
-    capacity: float | None
-    on_hand: float
-    stock_effect: Mapping[str, float]
-    base_demand: Any
-    case_pack: float
-    min_order: float
-    season: Sequence[float]
-    seen_min: float
-    seen_max: float
-    lead_time: float | str
-    on_order: float | Sequence[float]
-    fit_doubts: Sequence[str]
 
 
 def build(
@@ -94,10 +54,10 @@ def assemble_given(
     demand_needed: bool = True,
     skip_bad_rows: bool = False,
 ) -> Model:
-    """As `assemble`, for a user's own item table. All its bad rows are reported at once, or skipped."""
+    """As `from_document`, for a user's own item table. All its bad rows are reported at once, or skipped."""
     key = next((key for key, value in document.items() if keyword(str(key)) == "items" and value is not None), None)
     if key is None:
-        return assemble(document, read_samples, demand_needed=demand_needed)
+        return from_document(Model, document, read_samples, demand_needed=demand_needed)
 
     given = item_table(document[key])
 
@@ -105,155 +65,12 @@ def assemble_given(
         keys = {**document, key: table}
         if skip_bad_rows and "scenarios" in keys:
             keys["scenarios"] = without_skipped(keys["scenarios"], given, table)
-        return assemble(keys, read_samples, demand_needed=demand_needed, plan_round=True)
+        return from_document(Model, keys, read_samples, demand_needed=demand_needed, plan_round=True)
 
     model, skipped = from_good_rows(given, make, skip_bad_rows)
     return replace(model, warnings=(*skipped, *model.warnings)) if skipped else model
 
 
-def item_table(items: Any) -> Source:
-    return items if isinstance(items, Source) else Frame(items, "the item table")
-
-
-def assemble(
-    document: Mapping[str, Any],
-    read_samples: ReadSamples | None = None,
-    *,
-    demand_needed: bool = True,
-    plan_round: bool = False,
-) -> Model:
-    """The model that a document describes.
-
-    Without `demand_needed`, missing demand counts as zero. With `plan_round`, oversold stock and clearance prices are
-    no errors.
-    """
-    version = document.get("format", FORMAT)
-    if version != FORMAT or isinstance(version, bool):
-        raise InputError(f"format is {version!r}, but this dcopt reads format {FORMAT}. A newer dcopt may read it.")
-    document = keyed("the model", document, TOP_KEYS)
-    if "discount" not in document:
-        raise InputError("discount is missing. Add it above the first [table], for instance discount = 0.9.")
-    channels = {
-        str(name).strip(): keyed(f"channels.{name}", keys, Channel.__annotations__)
-        for name, keys in _named("channels", document).items()
-    }
-    layout = Layout(_rows(document, channels), channels, from_table="items" in document)
-    constraints = {name: as_constraint(name, each) for name, each in _named("constraints", document).items()}
-    further, named = further_columns(layout), named_columns(constraints)
-    plain = kept_plain(layout, document.get("plain_columns", ()))
-    schedule = read_schedule(layout.without(plain), named, has_period="period" in document, period_needed=demand_needed)
-    rows, backorder = {key: _numbers(layout, key) for key in NUMBER_KEYS}, _backorder(layout)
-    if plan_round:
-        schedule.warnings += ordinary.count_oversold_as_none(layout, rows["on_hand"], backorder)
-        cleared = ordinary.write_down(layout, rows, backorder, number("discount", document["discount"], 0, 1))
-        doubts = schedule.fields["doubts"]
-        doubts[ordinary.CLEARANCE] = layout.spread(cleared) | doubts.get(ordinary.CLEARANCE, False)
-        further = further_columns(layout)
-    schedule.fields |= {key: layout.spread(values) for key, values in rows.items()}
-    effects, joint = _stock_effect(layout), "scenarios" in document
-    demand, spent = assemble_demand(layout, read_samples, needed=demand_needed, joint=joint)
-    further = [name for name in further if name in named or name not in spent]
-    if joint and states_demand(layout):
-        schedule.warnings.append("The model has scenarios, so the distributions that it also gives are not used.")
-    try:
-        model = Model(
-            discount=document["discount"],
-            items=layout.items,
-            channels=layout.channels,
-            present=layout.spread(np.ones(len(layout.table), bool)),
-            backorder=layout.spread(backorder),
-            stock_effect=effects,
-            base_demand=demand,
-            season=_season(layout, document.get("season", [1])),
-            columns={name: column_of(layout, name, constraints) for name in (*further, *plain, *schedule.columns)},
-            plain_columns=plain,
-            constraints=constraints,
-            warnings=(*likely_slips(layout, further, named), *schedule.warnings),
-            period=document.get("period"),
-            look_ahead=_switch(document.get("look_ahead")),
-            **schedule.fields,
-        )
-    except CellError as error:
-        raise layout.fault(np.isin(layout.positions, error.positions), error.key, error.fault) from None
-    return with_scenarios(model, document["scenarios"]) if joint else model
-
-
-def _named(key: str, document: Mapping[str, Any]) -> Mapping[str, Any]:
-    tables = document.get(key, {})
-    if not isinstance(tables, Mapping):
-        raise InputError(f"{key} must hold named tables, each written [{key}.NAME].")
-    if key == "channels" and len({keyword(str(name)) for name in tables} - {""}) < len(tables):
-        raise InputError(f"channel names must not be empty, and must differ by more than case: {list(tables)}.")
-    return tables
-
-
-def _switch(given: Any) -> Any:
-    """The command line gives true and false as text."""
-    return {"true": True, "false": False}.get(given.lower(), given) if isinstance(given, str) else given
-
-
-def _rows(document: Mapping[str, Any], channels: Mapping[str, Any]) -> Source:
-    if (items := document.get("items")) is not None:
-        return item_table(items)
-    if not channels:
-        raise InputError("there is no channel. Add a table such as [channels.store]; `dcopt example` shows one.")
-    if "name" not in document and (rows := rows_of_scenarios(document.get("scenarios"), list(channels))) is not None:
-        return rows
-    name = document.get("name", "item")
-    if not isinstance(name, str) or not name.strip():
-        raise InputError(f"name must be text in quotes, not {name!r}.")
-    return Frame({"item": [name] * len(channels), "channel": list(channels)}, "the model")
-
-
-def _numbers(layout: Layout, key: str) -> Array:
-    def default(channel: str, keys: Mapping[str, Any]) -> float:
-        given = keys.get(key)
-        if given is None or (isinstance(given, Real) and given == NUMBER_KEYS[key] == math.inf):
-            return NUMBER_KEYS[key]
-        return number(f"channels.{channel}.{key}", given)
-
-    values = layout.filled(key, [default(*each) for each in layout.defaults.items()])
-    layout.refuse_missing(np.isnan(values), key)
-    return values
-
-
-def _backorder(layout: Layout) -> Array:
-    options = ("lost", "backorder")
-    defaults = [
-        choose(f"channels.{channel}.unmet", keys["unmet"], options) if "unmet" in keys else ""
-        for channel, keys in layout.defaults.items()
-    ]
-    words = layout.words("unmet", defaults, options)
-    layout.refuse_missing(words == "", "unmet", ', as "lost" or "backorder"')
-    return np.asarray(words == "backorder")
-
-
-def _stock_effect(layout: Layout) -> Array:
-    given = [
-        keyed(f"channels.{channel}.stock_effect", keys.get("stock_effect", {}), layout.channels)
-        for channel, keys in layout.defaults.items()
-    ]
-    columns = []
-    for source in layout.channels:
-        defaults = [
-            number(f"channels.{channel}.stock_effect.{source}", effects.get(source, 0))
-            for channel, effects in zip(layout.channels, given, strict=True)
-        ]
-        name = f"effect_{keyword(source)}"
-        values = layout.filled(name, defaults)
-        if (huge := np.abs(values) > LARGEST).any():
-            raise layout.fault(huge, name, "an effect must be a finite number.")
-        columns.append(layout.spread(values))
-    stocked = layout.spread(np.ones(len(layout.table)))
-    return np.asarray(np.stack(columns, axis=2) * stocked[:, None, :] + 0.0)
-
-
-def _season(layout: Layout, shared: object) -> Array:
-    common = numbers("season", shared, low=0)
-    lists = [
-        numbers(f"channels.{channel}.season", keys["season"], low=0) if "season" in keys else common
-        for channel, keys in layout.defaults.items()
-    ]
-    if len(lengths := {each.size for each in lists} - {1}) > 1:
-        raise InputError(f"the channels' seasons have {sorted(lengths)} periods. Make them equally long.")
-    return np.stack(np.broadcast_arrays(*lists), axis=1)
+def assemble(document: Mapping[str, Any]) -> Model:
+    """The model that a document describes."""
+    return from_document(Model, document)

@@ -125,23 +125,23 @@ class Cells:
 def columns_of(table: Any) -> list[tuple[Any, Sequence[Any] | Array]] | None:
     """The headers and columns of a mapping or a pandas, Polars or Arrow table. None for anything else."""
     if isinstance(table, Mapping):
-        return [(header, _values(column)) for header, column in table.items()]
+        return [(header, column_values(column)) for header, column in table.items()]
     if _library(table) == "polars" and hasattr(table, "lazy"):
-        return [(column.name, _values(column)) for column in table.lazy().collect().get_columns()]
+        return [(column.name, column_values(column)) for column in table.lazy().collect().get_columns()]
     if _library(table) == "pyarrow" and hasattr(table, "column_names"):
         table = table.to_pandas(integer_object_nulls=True)
     if not (hasattr(table, "reset_index") and hasattr(table, "columns")):
         return None
     if any(name and name not in table for name in table.index.names) or table.index.dtype.kind == "M":
         table = table.reset_index(names=[name or "date" for name in table.index.names], allow_duplicates=True)
-    return [(header, _values(column)) for header, column in table.items()]
+    return [(header, column_values(column)) for header, column in table.items()]
 
 
 def _library(value: object) -> str:
     return type(value).__module__.partition(".")[0]
 
 
-def _values(column: Any) -> Sequence[Any] | Array:
+def column_values(column: Any) -> Sequence[Any] | Array:
     """A column as a list or an array. Times stay as the local clock showed them, since that decides the day."""
     if _library(column) == "polars":
         if getattr(column.dtype, "time_zone", None):

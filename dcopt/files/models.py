@@ -12,18 +12,19 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.building.base_demand import DEMAND_COLUMNS, ReadSamples
-from dcopt.building.build import FORMAT, LATER_KEYS, Channel, assemble_given
-from dcopt.building.columns import named_columns
+from dcopt.building.build import assemble_given
 from dcopt.building.document import to_document
-from dcopt.building.forecasts import scenario_table
-from dcopt.building.schedule import SCHEDULE_COLUMNS
 from dcopt.common.display import counted
 from dcopt.common.headers import TOTAL
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, hint, keyword, located
 from dcopt.files.output import csv_text, write_file
+from dcopt.model.keys.assembly import FORMAT, LATER_KEYS, Channel
+from dcopt.model.keys.base_demand import DEMAND_COLUMNS, ReadSamples
+from dcopt.model.keys.columns import named_columns
+from dcopt.model.keys.forecasts import scenario_table
+from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
 from dcopt.model.model import Model, check_model
 from dcopt.reading.options import PathLike, Reading
 from dcopt.reading.tables import read_table, whole

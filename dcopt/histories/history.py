@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcopt.building.ordinary import CLEARANCE
 from dcopt.common.values import Array
 from dcopt.histories.calendar import Calendar, closed_weekdays, weekday
 from dcopt.histories.stock import Stock, last_stock, read_counts, sold_since_count
 from dcopt.model.catalogue import first_row
+from dcopt.model.keys.ordinary import CLEARANCE
 from dcopt.model.model import Model
 
 NO_STOCK = "neither the history nor the price list gives stock on hand, so it is taken as zero"

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.building.build import item_table
 from dcopt.common.cells import Coded
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, keyword, located
 from dcopt.files.models import model_of, read_document
 from dcopt.model.catalogue import NUMBER_KEYS
+from dcopt.model.keys.assembly import item_table
 from dcopt.model.model import Model, take_items
 from dcopt.reading.options import PathLike, Reading
 

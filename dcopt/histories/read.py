@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.building.build import Channel
 from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.histories.beside import has_dates, with_stock_now
@@ -22,6 +21,7 @@ from dcopt.histories.history import History
 from dcopt.histories.placing import Placing, read_control
 from dcopt.histories.prices import for_items, positions_of, read_prices
 from dcopt.histories.summing import ends_early, summed, whole_periods
+from dcopt.model.keys.assembly import Channel
 from dcopt.model.model import Model
 from dcopt.model.timing import days_in
 from dcopt.reading.options import PathLike, Reading

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any, SupportsInt
+from typing import Any, SupportsInt, TypeVar
 
 import numpy as np
 
@@ -229,6 +229,9 @@ class Catalogue(Tabular):
             mean_base_demand=self.demand.mean,
             **{f"effect_{name}": self.stock_effect[:, :, at] for at, name in enumerate(self.channels)},
         )
+
+
+AnyCatalogue = TypeVar("AnyCatalogue", bound=Catalogue)
 
 
 def looks_ahead(model: Catalogue) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -14,17 +14,9 @@ from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, hint, located
 from dcopt.model.catalogue import Catalogue, Column, cycle, first_row, looks_ahead, multipliers, season_lengths
 from dcopt.model.constraints import as_constraint
+from dcopt.model.keys.changes import changed
 from dcopt.model.limit import Constraint
 from dcopt.model.scenarios import as_scenarios
-
-Editor = Callable[["Model", Mapping[str, Any]], "Model"]
-_editor: Editor
-
-
-def edit_with(editor: Editor) -> None:
-    """Say what stands behind `Model.with_values`. Its paths belong to the file format, which a model does not know."""
-    global _editor
-    _editor = editor
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,11 +50,17 @@ class Model(Catalogue):
     def with_values(self, values: Mapping[str, Any]) -> Model:
         """A copy with values changed, each named by its path in the model file or by the paper's symbol.
 
+        A key of rows also takes a value for each: "store.price" an array shaped (items,) or a pandas Series by item,
+        and "price" an array shaped (items, channels) or a Series by item, or by item and channel. A Series is matched
+        by label, and the rows that it leaves out keep their values.
+
         >>> import dcopt
         >>> dcopt.paper_model().with_values({"channels.store.price": 40, "r2": 30}).price
         array([[40., 30.]])
+        >>> dcopt.paper_model().with_values({"on_hand": [[120, 80]]}).on_hand
+        array([[120.,  80.]])
         """
-        return _editor(self, values)
+        return changed(self, self.constraints, values)
 
     def with_demand(self, scenarios: Any) -> Model:
         """A copy whose base demand is these joint scenarios, all as likely, for every promise, figure and command.

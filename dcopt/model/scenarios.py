@@ -63,10 +63,10 @@ def _transposed(frame: Any) -> Source:
     if frame.columns.nlevels != 2:
         raise InputError(f"{TITLE} has {frame.columns.nlevels} levels of headers, not item and channel.")
     turned = frame.T.set_axis(range(1, len(frame) + 1), axis=1)
-    return Frame(turned.rename_axis(_level_names(turned.index)), f"{TITLE}, transposed")
+    return Frame(turned.rename_axis(level_names(turned.index)), f"{TITLE}, transposed")
 
 
-def _level_names(index: Any) -> list[str]:
+def level_names(index: Any) -> list[str]:
     """The levels of an index are item, channel and scenario, unless they are named so in another order."""
     usual = ["item", "channel", "scenario"][: index.nlevels]
     given = [keyword(str(name)) for name in index.names]
@@ -80,7 +80,7 @@ def _with_named_index(model: Catalogue, frame: Any) -> Any:
     if index is None or any(index.names) or headers & {"item", "channel"} or index.nlevels > 3:
         return frame
     if index.nlevels > 1:
-        return frame.rename_axis(_level_names(index))
+        return frame.rename_axis(level_names(index))
     in_headers = headers & {keyword(name) for name in (*model.items, *model.channels)}
     if index.dtype.kind in "iuM" and (in_headers or not set(map(as_text, index)) & set(model.items)):
         return frame  # it only counts the rows

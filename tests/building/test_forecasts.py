@@ -101,7 +101,7 @@ def test_such_columns_mean_nothing_to_another_distribution():
     model = from_table(columns | {"chances": ["good", None]})
     assert described(model) == [{"distribution": "poisson", "mean": 4}, quantiles([0.1, 0.9], [1, 3])]
     assert model.columns["q10"].text[0, 0] == "n/a"
-    again = model.with_values({"discount": 0})
+    again = model.with_values({"discount": 0, "look_ahead": None})
     assert (described(again), again.columns["chances"].text[0, 0]) == (described(model), "good")
     crossing = from_table({"mean": [4], "q10": [5], "q90": [2]}, {"base_demand": {"distribution": "poisson"}})
     assert (list(crossing.columns), crossing.warnings) == (["q10", "q90"], ())
@@ -187,17 +187,17 @@ def test_a_model_saved_before_its_columns_had_a_meaning_stays_whole(name, tmp_pa
     model = dcopt.load(STORED / "plain" / f"{name}.toml")
     (warning,) = model.warnings
     assert "saved before 'lead_time'" in warning
-    dcopt.save(model.with_values({"discount": 0.99}), tmp_path / "again.toml")
+    dcopt.save(model.with_values({"discount": 0.99, "look_ahead": None}), tmp_path / "again.toml")
     again = dcopt.load(tmp_path / "again.toml")
     with (STORED / "plain" / f"{name}.items.csv").open() as file:
         rows = list(csv.DictReader(file))
     for column in {"lead_time", "season", "fit_doubts", "chances"} & set(rows[0]):
         assert again.columns[column].text.ravel().tolist() == [row[column].lstrip("'") for row in rows]
     assert (again.warnings, dcopt.solve(again).profit) == ((), dcopt.solve(model).profit)
-    timed = model.with_values({"shop.lead_time": 2}).with_values({"discount": 0.9})
+    timed = model.with_values({"shop.lead_time": 2}).with_values({"discount": 0.9, "look_ahead": None})
     assert (timed.delay.tolist(), timed.columns["lead_time"].text[0, 0]) == ([[2]] * 3, rows[0]["lead_time"])
     if name == "words":
-        uneven = replace(model, lead_time=[[1], [2], [0]]).with_values({"discount": 0.9})
+        uneven = replace(model, lead_time=[[1], [2], [0]]).with_values({"discount": 0.9, "look_ahead": None})
         assert (uneven.delay.tolist(), uneven.columns["lead_time_as_written"].text[0, 0]) == (
             [[1], [2], [0]],
             "2 weeks",

@@ -9,7 +9,7 @@ from scipy import stats
 from support import ROOT
 
 import dcopt
-from dcopt.building.build import assemble
+from dcopt.building.build import assemble_given
 from dcopt.model.catalogue import arrivals, cycle, multipliers
 
 SHOP = {"price": 10, "cost": 6, "holding": 0.1, "unmet": "lost", "base_demand": dcopt.Poisson(5)}
@@ -74,8 +74,8 @@ def test_bad_timing_is_named(make, message):
 
 
 def test_a_price_list_may_leave_its_period_to_the_fit():
-    prices = assemble({"discount": 1, "channels": {"shop": SHOP | {"lead_time": "10 days"}}}, demand_needed=False)
-    prices = prices.with_values({"discount": 0.9})
+    prices = assemble_given({"discount": 1, "channels": {"shop": SHOP | {"lead_time": "10 days"}}}, demand_needed=False)
+    prices = prices.with_values({"discount": 0.9, "look_ahead": None})
     assert [replace(prices, period=period).delay.item() for period in ("day", "week")] == [10, 2]
 
 
@@ -98,7 +98,7 @@ def test_a_season_leaves_counts_whole():
 def test_other_text_is_warned_of_and_still_serves_constraints():
     limits = {"slow": dcopt.Budget(max=9, where={"lead_time": "2 weeks", "season": 2024})}
     columns = {"lead_time": ["2 weeks", "ask"], "on_order": ["yes", ""], "season": [2024, "summer"]}
-    model = table(columns, constraints=limits).with_values({"discount": 0.9})
+    model = table(columns, constraints=limits).with_values({"discount": 0.9, "look_ahead": None})
     assert len(model.warnings) == 3
     assert not model.delay.any()
     assert dcopt.solve(model).levels.ravel().tolist() == pytest.approx([1.5, 7])
@@ -117,7 +117,7 @@ def test_timing_survives_saving_and_editing(tmp_path):
         some = np.arange(len(model.items))[:, None] % 2 == 0
         model = replace(model, doubts={"it is new": some, "it sold out, often": model.present})
         dcopt.save(model, tmp_path / "saved.toml")
-        for again in (dcopt.load(tmp_path / "saved.toml"), model.with_values({"discount": 0.5})):
+        for again in (dcopt.load(tmp_path / "saved.toml"), model.with_values({"period": model.period})):
             for key in ("lead_time", "lead_days", "on_order", "on_order_total", "row_season", "period", "look_ahead"):
                 np.testing.assert_array_equal(getattr(again, key), getattr(model, key))
             np.testing.assert_equal(dict(again.doubts), dict(model.doubts))

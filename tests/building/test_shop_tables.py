@@ -201,7 +201,7 @@ def test_codes_keep_their_spelling_and_quantities_their_value(file, tmp_path):
     coded = dcopt.build(discount=0.9, channels=STORE, items=items | {"volume": [1.25, 1000.5]})
     for model, codes in ((german, ["0012345678905", ""]), (coded, items["barcode"])):
         dcopt.save(model, tmp_path / "saved.toml")
-        for again in (dcopt.load(tmp_path / "saved.toml"), model.with_values({"discount": 0.95})):
+        for again in (dcopt.load(tmp_path / "saved.toml"), model.with_values({"discount": 0.95, "look_ahead": None})):
             assert dcopt.solve(again).order_list()["barcode"].tolist() == codes
             assert again.columns["volume"].numbers.ravel().tolist() == [1.25, 1000.5]
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dcopt.analysis.paper import printed
 from dcopt.analysis.paper.studies import Figures, Instances
-from dcopt.building.paths import paper_model
+from dcopt.building.paper import paper_model
 from dcopt.common.display import Block, Result, Table, table_of
 from dcopt.common.values import count
 from dcopt.errors import choose

@@ -9,9 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.building.forecasts import listed, quantile_groups, spent_columns
-from dcopt.building.layout import Layout
-from dcopt.building.quantile_columns import quantile_columns
 from dcopt.common.cells import is_empty
 from dcopt.common.values import LARGEST, Array, keyed, number, refuse_symbol
 from dcopt.demand.demand import Demand, Group
@@ -21,6 +18,9 @@ from dcopt.demand.from_scipy import Continuous, from_scipy, is_scipy
 from dcopt.demand.quantiles import Quantiles
 from dcopt.demand.samples import Empirical, Samples
 from dcopt.errors import InputError, RowError, choose, keyword, located
+from dcopt.model.keys.forecasts import listed, quantile_groups, spent_columns
+from dcopt.model.keys.layout import Layout
+from dcopt.model.keys.quantile_columns import quantile_columns
 
 ReadSamples = Callable[[str, str], Array]  # from a file's name and a column's name to its numbers
 

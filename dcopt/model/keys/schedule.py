@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.building.layout import Layout
 from dcopt.common.cells import factorize, is_empty
 from dcopt.common.values import Array, number, numbers, refuse_symbol
 from dcopt.errors import InputError, choose
-from dcopt.model.model import Model
+from dcopt.model.catalogue import Catalogue, Column
+from dcopt.model.keys.layout import Layout
 from dcopt.model.timing import days_in, in_words, is_spelt_out
 
 SCHEDULE_COLUMNS = ("lead_time", "on_order", "season", "fit_doubts")
@@ -50,12 +50,12 @@ def kept_plain(layout: Layout, given: object) -> tuple[str, ...]:
     return tuple(name for name in layout.table.names if name in names)
 
 
-def still_plain(model: Model) -> list[str]:
+def still_plain(model: Catalogue) -> list[str]:
     """The plain columns whose names the item table does not need for the model's own values."""
     return [name for name in model.plain_columns if name in model.columns and _by_channel(model, name) is not None]
 
 
-def _by_channel(model: Model, key: str) -> dict[str, Entry] | None:
+def _by_channel(model: Catalogue, key: str) -> dict[str, Entry] | None:
     """The channels' keys that give all of the model's own values, if any do."""
     if not _stated(model, key):
         return {}
@@ -65,7 +65,7 @@ def _by_channel(model: Model, key: str) -> dict[str, Entry] | None:
     return {model.channels[at]: entry for at, entry in pairs} if len(dict(pairs)) == len(pairs) else None
 
 
-def _stated(model: Model, key: str) -> bool:
+def _stated(model: Catalogue, key: str) -> bool:
     values = {"lead_time": model.lead_time != 0, "season": model.row_season.size, "fit_doubts": len(model.doubts)}
     return bool(np.any(values[key]) if key in values else model.on_order_total.any() or model.on_order.any())
 
@@ -145,7 +145,7 @@ def _spaced(cell: object) -> bool:
 def _hashable(cell: Any) -> Any:
     if type(cell) is float:
         return cell if cell == cell else ""
-    if isinstance(cell, timedelta):
+    if isinstance(cell, timedelta | Mapping | set):
         return str(cell)
     refuse_symbol("a cell of the item table", cell)
     return tuple(cell) if isinstance(cell, list | np.ndarray) else "" if is_empty(cell) else cell
@@ -206,54 +206,66 @@ def _doubts(layout: Layout) -> dict[str, Array]:
     return {doubt: layout.spread(np.isin(codes, among)) for doubt, among in holders.items()}
 
 
-def channel_keys(model: Model, at: int) -> dict[str, Any]:
+def channel_keys(model: Catalogue, at: int) -> dict[str, Any]:
     """These keys for one channel of a model of one item."""
     keys = {key: _as_key(_of_rows(model, key)[at]) for key in ("lead_time", "on_order")}
     keys["fit_doubts"] = [doubt for doubt, rows in model.doubts.items() if rows[0, at]]
     return {key: value for key, value in keys.items() if value}
 
 
-def table_columns(model: Model, channels: dict[str, dict[str, Any]]) -> dict[str, list[Any]]:
-    """These columns of the item table. A cell stays as it was written wherever it still says the truth."""
+def table_columns(model: Catalogue, channels: dict[str, dict[str, Any]]) -> dict[str, list[Any]]:
+    """These columns of the item table. `channels` gets the keys that go with them."""
     table: dict[str, list[Any]] = {}
-    homes = [model.channels[at] for at in np.nonzero(model.present)[1].tolist()]
+    plain = still_plain(model)
     for key in _EXPECTED:
-        if key in still_plain(model):
-            for name, entry in (_by_channel(model, key) or {}).items():
-                channels[name][key] = _as_key(entry)
-            continue
         column = None if key in model.plain_columns else model.columns.get(key)
-        if column is None and not _stated(model, key):
+        if key in plain:
+            defaults = _by_channel(model, key) or {}
+        elif column is not None or _stated(model, key):
+            table[key], defaults = _cells(model, key, column)
+        else:
             continue
-        entries = _of_rows(model, key)
-        written = column.text[model.present].tolist() if column else [""] * len(entries)
-        said = {cell: _read(key, cell) for cell in set(written)}
-        if column and key != "season":  # "1,200" was a number by its file's decimal mark, and is written anew
-            numeric = set(column.text[np.isfinite(column.numbers)].tolist())
-            said = {cell: np.nan if entry is None and cell in numeric else entry for cell, entry in said.items()}
-        if key == "lead_time" and np.isnan(model.lead_days).all():  # any lengths of time were labels
-            said = {cell: None if isinstance(entry, str) else entry for cell, entry in said.items()}
-        defaults: dict[str, Entry] = dict.fromkeys(model.channels) if key == "season" else {}
-        table[key] = []
-        for entry, cell, home in zip(entries, written, homes, strict=True):
-            meant = said[cell] if said[cell] is not None else defaults.setdefault(home, entry) if column else None
-            table[key].append(cell if _trimmed(key, meant) == entry else _as_cell(key, entry))
-        # A release that knows none of these columns would ignore them in silence. It refuses a channel's key.
-        for name, keys in channels.items():
-            keys.setdefault("lead_time", 0)
-            if defaults.get(name):
-                keys[key] = _as_key(defaults[name])
+        for name, entry in defaults.items():
+            if entry or key in plain:
+                channels[name][key] = _as_key(entry)
     if model.doubts:
-        for keys in channels.values():
-            keys.setdefault("lead_time", 0)
         marks = np.array([rows[model.present] for rows in model.doubts.values()]).T.tolist()
         table["fit_doubts"] = [
             _BETWEEN_DOUBTS.join(doubt for doubt, held in zip(model.doubts, row, strict=True) if held) for row in marks
         ]
+    if table:  # A release that knows none of these columns would ignore them in silence. It refuses a channel's key.
+        for keys in channels.values():
+            keys.setdefault("lead_time", 0)
     return table
 
 
-def _of_rows(model: Model, key: str) -> list[Entry]:
+def _cells(model: Catalogue, key: str, column: Column | None) -> tuple[list[str], dict[str, Entry]]:
+    """One column, and what each channel gives its empty cells. A cell stays as written if it still says the truth."""
+    entries = _of_rows(model, key)
+    if column is None:
+        return [_as_cell(key, entry) for entry in entries], {}
+    homes = [model.channels[at] for at in np.nonzero(model.present)[1].tolist()]
+    said = _meanings(model, key, column)
+    defaults: dict[str, Entry] = dict.fromkeys(model.channels) if key == "season" else {}
+    cells = []
+    for entry, cell, home in zip(entries, column.text[model.present].tolist(), homes, strict=True):
+        meant = defaults.setdefault(home, entry) if said[cell] is None else said[cell]
+        cells.append(cell if _trimmed(key, meant) == entry else _as_cell(key, entry))
+    return cells, defaults
+
+
+def _meanings(model: Catalogue, key: str, column: Column) -> dict[str, Entry]:
+    """What each distinct cell of a column would say when read again."""
+    said = {cell: _read(key, cell) for cell in set(column.text[model.present].tolist())}
+    if key != "season":  # "1,200" was a number by its file's decimal mark, and is written anew
+        numeric = set(column.text[np.isfinite(column.numbers)].tolist())
+        said = {cell: np.nan if entry is None and cell in numeric else entry for cell, entry in said.items()}
+    if key == "lead_time" and np.isnan(model.lead_days).all():  # any lengths of time were labels
+        said = {cell: None if isinstance(entry, str) else entry for cell, entry in said.items()}
+    return said
+
+
+def _of_rows(model: Catalogue, key: str) -> list[Entry]:
     rows = model.present
     if key == "lead_time":
         pairs = zip(model.lead_time[rows].tolist(), model.lead_days[rows].tolist(), strict=True)

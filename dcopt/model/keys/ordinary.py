@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcopt.building.layout import Layout
 from dcopt.common.cells import Cells
 from dcopt.common.values import Array
 from dcopt.model.catalogue import AS_WRITTEN
+from dcopt.model.keys.layout import Layout
 
 CLEARANCE = "the price is far below cost, so nothing is ordered (capacity 0), and stock is valued at that price"
 

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.building.layout import Layout
-from dcopt.building.quantile_columns import quantile_columns
 from dcopt.common.tables import Frame, Source
 from dcopt.common.values import Array
 from dcopt.demand.demand import Demand, Group
 from dcopt.demand.quantiles import Interpolated, Quantiles, faults, in_order, paired
 from dcopt.errors import InputError, RowError, keyword, located
-from dcopt.model.catalogue import labelled
-from dcopt.model.model import Model
+from dcopt.model.catalogue import AnyCatalogue, Catalogue, labelled
+from dcopt.model.keys.layout import Layout
+from dcopt.model.keys.quantile_columns import quantile_columns
 from dcopt.model.scenarios import TITLE, as_scenarios
 
 _WAYS = "; quantiles need chances and values, or columns such as q10, q50 and q90"
@@ -148,7 +147,7 @@ def without_skipped(scenarios: Any, given: Source, kept: Source) -> Any:
     return table.take(np.flatnonzero([row not in skipped for row in rows(table)]))
 
 
-def with_scenarios(model: Model, given: Any) -> Model:
+def with_scenarios(model: AnyCatalogue, given: Any) -> AnyCatalogue:
     """Unlike `Model.with_demand`, this leaves a season to multiply them, as it does any base demand in a document."""
     try:
         return replace(model, base_demand=Demand.jointly(as_scenarios(model, given)))
@@ -156,7 +155,7 @@ def with_scenarios(model: Model, given: Any) -> Model:
         raise InputError(str(error)) from None
 
 
-def scenario_table(model: Model) -> dict[str, Array]:
+def scenario_table(model: Catalogue) -> dict[str, Array]:
     """A model's own scenarios as a long table."""
     table = labelled(model, demand=model.base_demand.scenarios)
     rows, n = table["demand"].shape

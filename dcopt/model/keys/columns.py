@@ -8,13 +8,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dcopt.building.base_demand import DEMAND_COLUMNS, PARAMETERS
-from dcopt.building.layout import Layout
-from dcopt.building.schedule import SCHEDULE_COLUMNS
 from dcopt.common.headers import look_alikes
 from dcopt.common.values import read_only
 from dcopt.errors import InputError, hint, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, Column
+from dcopt.model.keys.base_demand import DEMAND_COLUMNS, PARAMETERS
+from dcopt.model.keys.layout import Layout
+from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
 from dcopt.model.limit import Constraint
 
 _RECOMMENDED = re.compile("rrp|msrp|list_?price")
