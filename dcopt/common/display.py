@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dcopt.common.cells import IntegerCode
+from dcopt.common.values import KeepsReadOnly
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -154,7 +155,7 @@ def frame_of(table: Table) -> pd.DataFrame:
     return pd.DataFrame(table)
 
 
-class Tabular(ABC):
+class Tabular(KeepsReadOnly, ABC):
     """Something with a heading and one main table."""
 
     @abstractmethod

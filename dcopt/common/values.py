@@ -19,7 +19,23 @@ T = TypeVar("T")
 LARGEST = 1e15
 
 
-class Frozen(Mapping[str, T]):
+class KeepsReadOnly:
+    """An object whose read-only arrays are read-only in its copies too. NumPy's own copies are always writable."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        held = list(vars(self).values())
+        held += [value for each in held if isinstance(each, dict) for value in each.values()]
+        # Pickle and deepcopy copy an object once, however often it appears. So this lists the copy's own arrays.
+        locked = [each for each in held if isinstance(each, np.ndarray) and not each.flags.writeable]
+        return vars(self) | {"_read_only": locked}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        for array in vars(self).pop("_read_only", ()):
+            array.flags.writeable = False
+
+
+class Frozen(KeepsReadOnly, Mapping[str, T]):
     """A read-only mapping that, unlike `MappingProxyType`, can be pickled and copied."""
 
     def __init__(self, content: Mapping[str, T] | None = None) -> None:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcopt.common.values import Array, read_only
+from dcopt.common.values import Array, KeepsReadOnly, read_only
 from dcopt.demand.counts import NegativeBinomial, Poisson
 from dcopt.demand.distribution import Distribution
 from dcopt.demand.families import Constant
@@ -21,7 +21,7 @@ _CLOSED = 1e-9  # below this factor, rounding hides the excess of a count's vari
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Demand:
+class Demand(KeepsReadOnly):
     """One distribution for each entry of an array, usually (items, channels).
 
     Methods take an array that broadcasts to that shape, with any further axes in front.
@@ -83,7 +83,7 @@ class Demand:
         flags = np.empty(math.prod(self.shape), bool)
         for positions, distribution in self._groups:
             flags[positions] = distribution.discrete
-        return flags.reshape(self.shape)
+        return read_only(flags.reshape(self.shape), bool)
 
     def variance_as(self, *families: type[Distribution]) -> Array:
         """The variance where demand is of one of these families, Poisson or any with an `sd`, and NaN elsewhere."""

@@ -10,14 +10,14 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from dcopt.common.values import LARGEST, Array, numbers
+from dcopt.common.values import LARGEST, Array, KeepsReadOnly, numbers
 from dcopt.demand.distribution import Distribution
 from dcopt.demand.families import normal_loss
 from dcopt.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Quantiles:
+class Quantiles(KeepsReadOnly):
     """Demand that is at most each of `values` with the matching one of `chances`.
 
     Between two quantiles, all amounts are as likely. Each tail is that of a normal distribution through the two

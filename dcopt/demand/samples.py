@@ -9,13 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcopt.common.values import Array, numbers
+from dcopt.common.values import Array, KeepsReadOnly, numbers
 from dcopt.demand.distribution import Distribution
 from dcopt.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Samples:
+class Samples(KeepsReadOnly):
     """Demand that takes each of `values`, all as likely or in proportion to `weights`."""
 
     values: Any
@@ -121,7 +121,7 @@ class Empirical(Distribution):
         return {"distribution": "samples", "values": values[kept].tolist(), "weights": weights[kept].tolist()}
 
 
-class Joint(Empirical):
+class Joint(KeepsReadOnly, Empirical):
     """Sets of samples that belong together: the k-th of each set is scenario k."""
 
     def __init__(self, scenarios: Array) -> None:

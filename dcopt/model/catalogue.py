@@ -12,7 +12,7 @@ import numpy as np
 
 from dcopt.common.cells import as_text
 from dcopt.common.display import Tabular
-from dcopt.common.values import LARGEST, Array, Frozen, number, read_only
+from dcopt.common.values import LARGEST, Array, Frozen, KeepsReadOnly, number, read_only
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, hint
 from dcopt.model.timing import MOST_PERIODS, as_period, days_in
@@ -45,11 +45,15 @@ class CellError(InputError):
 
 
 @dataclass(frozen=True)
-class Column:
+class Column(KeepsReadOnly):
     """A further column of the item table: as written, and as numbers (NaN where a cell is none)."""
 
     text: Array
     numbers: Array
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "text", read_only(self.text, self.text.dtype.type))
+        object.__setattr__(self, "numbers", read_only(self.numbers))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -9,7 +9,6 @@ from collections.abc import Mapping
 import numpy as np
 
 from dcopt.common.headers import look_alikes
-from dcopt.common.values import read_only
 from dcopt.errors import InputError, hint, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, Column
 from dcopt.model.keys.base_demand import DEMAND_COLUMNS, PARAMETERS
@@ -56,7 +55,7 @@ def column_of(layout: Layout, name: str, constraints: Mapping[str, Constraint]) 
     values = layout.table.numbers(name, strict=name in _weight_columns(constraints))
     spellings, codes = layout.table.spellings(name)
     text = layout.spread(np.array(spellings, object)[codes], "")
-    return Column(read_only(text, object), read_only(layout.spread(values, np.nan)))
+    return Column(text, layout.spread(values, np.nan))
 
 
 def _idle_parameters(layout: Layout) -> set[str]:
