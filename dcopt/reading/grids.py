@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import csv
+import importlib.util
 import io
 import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -66,9 +67,23 @@ def _blocks(text: str, start: int = 0) -> Iterator[str]:
         start = end
 
 
+@cache
+def _own_csv() -> Any:
+    """An instance of the module behind `csv` that nobody else uses, with no limit on the length of a cell.
+
+    A cell of samples can pass the usual limit. That limit belongs to the module, so raising it in `csv`, even for a
+    moment, would raise it for all of the user's threads.
+    """
+    spec: Any = importlib.util.find_spec("_csv")
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    module.field_size_limit(2**31 - 1)  # the most that it takes on every platform
+    return module
+
+
 def _rows(blocks: Iterable[str], delimiter: str) -> Any:
     lines = itertools.chain.from_iterable(map(io.StringIO, blocks))
-    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    return _own_csv().reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
 def _pieces(rows: Iterator[Row]) -> Iterator[Piece]:
@@ -97,7 +112,6 @@ def _rank(row: Row, score: Score) -> tuple[int, int]:
 
 
 def _delimiter(text: str, score: Score) -> str:
-    csv.field_size_limit(2**31 - 1)
     start = "\n".join(text[:200_000].split("\n")[:LOOK])
 
     def merit(delimiter: str) -> tuple[int, int, int]:

@@ -30,7 +30,7 @@ def read_workbook(path: Path, content: bytes, wanted: str | None, score: Score) 
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which do not matter here
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which do not matter
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheet = _sheet(path, {each.title: each for each in book.worksheets}, wanted, score)
             rows = [[_value(cell) for cell in row] for row in sheet.iter_rows()]
