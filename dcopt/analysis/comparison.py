@@ -139,6 +139,19 @@ def compare(
     if only_sampled:
         warnings += ("A cvar constraint has no exact optimum, so the reference is a plan from a larger sample.",)
 
+    plans, skipped, failed = _by_every_route(model, common)
+    return Comparison(
+        reference=reference,
+        plans=tuple(plans),
+        skipped=Frozen(skipped),
+        failed=Frozen(failed),
+        seed=seed,
+        warnings=warnings,
+    )
+
+
+def _by_every_route(model: Model, common: Options) -> tuple[list[Plan], dict[str, str], dict[str, str]]:
+    """The plans, and why each other route was skipped or failed."""
     routes = [("native", None), *((name, backend) for name, solver in SOLVERS.items() for backend in solver.backends)]
     plans, skipped, failed = [], {}, {}
     for name, backend in routes:
@@ -158,11 +171,4 @@ def compare(
         raise (SolverError if failed else InputError)(
             f"no solver gave a plan: {next(iter((failed or skipped).values()))}"
         )
-    return Comparison(
-        reference=reference,
-        plans=tuple(plans),
-        skipped=Frozen(skipped),
-        failed=Frozen(failed),
-        seed=seed,
-        warnings=warnings,
-    )
+    return plans, skipped, failed

@@ -116,12 +116,16 @@ def _gathered(placed: Mapping[str, Placed], prices: Model, stated: Array, form: 
         history = _with_counts(history, placed["stock"][0], placing("stock", short, width + 1), notes)
     history = replace(history, notes=tuple(notes))
     history = history if direct else summed(history, calendar, count)
+    return _with_controls(history, sales, placing("sales", calendar, count), past, at >= 0)
 
-    ahead = placing("sales", calendar, count)
-    planned = ahead.period[~past & (ahead.period >= count)]
-    ahead = replace(ahead, shape=(positions.size, int(planned.max(initial=count - 1)) + 1))
+
+def _with_controls(history: History, sales: Entries, cells: Placing, past: Array, known: Array) -> History:
+    """With the further columns as controls. Entries that are not `past` give them for periods to plan for."""
+    series, count = cells.shape
+    planned = cells.period[~past & (cells.period >= count)]
+    ahead = replace(cells, shape=(series, int(planned.max(initial=count - 1)) + 1))
     columns = [name for name in sales.table.names if name not in KEYS]
-    needed = past & ~sales.skipped & (at >= 0)
+    needed = past & ~sales.skipped & known
     controls = {name: partial(read_control, sales.table, name, ahead, sales.days, needed) for name in columns}
     return replace(history, controls=controls, planned=int(planned.min()) if planned.size else None)
 

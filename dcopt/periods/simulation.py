@@ -162,19 +162,32 @@ def simulate(
     )
 
 
+class _Books:
+    """Each path's discounted income and outlay, by kind."""
+
+    def __init__(self, discount: float, paths: int) -> None:
+        self._discount = discount
+        self.totals = {key: np.zeros(paths) for key in (*_INCOME, *_OUTLAY)}
+
+    def enter(self, key: str, period: int, rate: Array, quantity: Array) -> None:
+        amounts = quantity.reshape(len(quantity), -1, order="F") @ rate.ravel(order="F")
+        self.totals[key] += self._discount ** (period - 1) * amounts
+
+    def profits(self) -> Array:
+        income = np.sum([self.totals[key] for key in _INCOME], axis=0)
+        return np.asarray(income - np.sum([self.totals[key] for key in _OUTLAY], axis=0))
+
+
 def _play(model: Model, player: Player, periods: int, paths: int, seed: int, confidence: float) -> Play:
     rng, shape = np.random.default_rng(seed), (paths, *model.shape)
     stock = np.array(np.broadcast_to(model.on_hand, shape), order="F")  # paths lie side by side, for speed
     owed, scheduled = np.maximum(-stock, 0), arrivals(model)
     arriving, due = scheduled[0], np.repeat(scheduled[1:, None], paths, axis=1)  # now, and in 1, 2, ... periods
-    books = {key: np.zeros(paths) for key in (*_INCOME, *_OUTLAY)}
+    books = _Books(model.discount, paths)
     served, wanted, missed, held = np.zeros((4, *model.shape))
     totals, bands = np.empty((periods, len(model.channels))), np.empty((periods, 3, len(model.channels)))
 
-    def book(key: str, period: int, rate: Array, quantity: Array) -> None:
-        books[key] += model.discount ** (period - 1) * (quantity.reshape(paths, -1, order="F") @ rate.ravel(order="F"))
-
-    book("backlog_paid", 1, -model.price, owed)  # left to the period that took those orders
+    books.enter("backlog_paid", 1, -model.price, owed)  # left to the period that took those orders
     for period in range(1, periods + 1):
         log.info("simulating period %d of %d", period, periods)
         levels = _after_ordering(model, player, stock + arriving, due, period)
@@ -184,41 +197,50 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
         sold = np.minimum(shown, demand)
         left, short = shown - sold, demand - sold
 
-        book("orders", period, model.cost, levels - stock)
-        book("sales", period, model.price, sold)
-        book("holding", period, model.holding, left)
-        book("penalties", period, model.penalty, short + still_owed)
-        book("backlog_paid", period, model.price, owed - still_owed)
+        books.enter("orders", period, model.cost, levels - stock)
+        books.enter("sales", period, model.price, sold)
+        books.enter("holding", period, model.holding, left)
+        books.enter("penalties", period, model.penalty, short + still_owed)
+        books.enter("backlog_paid", period, model.price, owed - still_owed)
         owed = still_owed + short * model.backorder
         stock = left - owed
-        if len(due):
-            arriving, due = due[0], np.concatenate([due[1:], np.zeros_like(due[:1])])
-        else:
-            arriving = np.zeros(model.shape)
+        arriving, due = _a_period_on(due, model)
 
         served += np.mean(short + still_owed <= 1e-7 * np.abs(levels), axis=0)
         wanted = wanted + demand.mean(axis=0)
         missed = missed + short.mean(axis=0)
         held = held + levels.mean(axis=0)
-        totals[period - 1], ending = levels.mean(axis=0).sum(axis=0), stock.sum(axis=1)
-        bands[period - 1, ::2] = np.quantile(ending[:_BAND_PATHS], [0.1, 0.9], axis=0)
-        bands[period - 1, 1] = ending.mean(axis=0)
-    book("backlog_paid", periods + 1, model.price, owed)
-    book("terminal_value", periods + 1, model.cost, stock)  # (7): leftovers are sold, and backlogs bought, at cost
+        totals[period - 1] = levels.mean(axis=0).sum(axis=0)
+        bands[period - 1] = _band(stock.sum(axis=1))
+    books.enter("backlog_paid", periods + 1, model.price, owed)
+    books.enter("terminal_value", periods + 1, model.cost, stock)  # (7): leftovers and backlogs settle at cost
 
-    profits = np.sum([books[key] for key in _INCOME], axis=0) - np.sum([books[key] for key in _OUTLAY], axis=0)
+    profits = books.profits()
     return Play(
         ran=player.ran,
         profit=float(profits.mean()),
         interval=_interval(profits, confidence),
         profits=profits,
-        books=Frozen({key: float(values.mean()) for key, values in books.items()}),
+        books=Frozen({key: float(values.mean()) for key, values in books.totals.items()}),
         service_level=served / periods,
         fill_rate=1 - missed / np.where(wanted > 0, wanted, np.inf),
         mean_level=held / periods,
         levels=totals,
         stock=bands,
     )
+
+
+def _a_period_on(due: Array, model: Model) -> tuple[Array, Array]:
+    """What arrives at the start of the next period, and what is then still on its way."""
+    if not len(due):
+        return np.zeros(model.shape), due
+    return due[0], np.concatenate([due[1:], np.zeros_like(due[:1])])
+
+
+def _band(stock: Array) -> Array:
+    """The first decile, the mean and the last decile of each channel's stock, from (paths, channels)."""
+    low, high = np.quantile(stock[:_BAND_PATHS], [0.1, 0.9], axis=0)
+    return np.stack([low, stock.mean(axis=0), high])
 
 
 def _base_demand(model: Model, period: int, paths: int, rng: np.random.Generator) -> Array:
