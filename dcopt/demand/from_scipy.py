@@ -44,7 +44,9 @@ def from_scipy(source: Any) -> Samples | Family | Continuous:
         variance = float(source.var())
         return NegativeBinomial(float(mean), variance**0.5) if variance > mean * (1 + 1e-12) else Poisson(float(mean))
     first = _inverse(source, _TAIL)
-    if source.pmf(first + _MOST_POINTS) > 1e-30:  # SciPy's search for a quantile that far out may never end
+    # SciPy's search for a quantile that far out may never end. With a finite mean, a tail falls faster than 1 / k²,
+    # so the mass beyond the k-th value is less than k times the mass at it.
+    if _MOST_POINTS * source.pmf(first + _MOST_POINTS) > _TAIL:
         raise InputError(
             f"a discrete SciPy distribution may take {_MOST_POINTS:,} values at most. Use a continuous one."
         )

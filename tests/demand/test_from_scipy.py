@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import dcopt
 
@@ -59,3 +59,12 @@ def test_mass_that_does_not_sum_to_one_is_refused():
 
     with pytest.raises(dcopt.InputError, match=r"sum to 0\.6, not 1"):
         level(Halves())
+
+
+def test_a_power_law_is_taken_if_its_tail_ends_in_time():
+    shop = {"price": 10, "cost": 6, "unmet": "lost"}
+    demand = dcopt.build(discount=0, channels={"shop": shop | {"base_demand": stats.zipf(4)}}).demand
+    assert demand.mean.item() == pytest.approx(special.zeta(3) / special.zeta(4), rel=1e-8)
+    assert demand.quantile(0.99).item() == 3
+    with pytest.raises(dcopt.InputError, match="5,000,000 values at most"):
+        level(stats.zipf(2.5))
