@@ -6,64 +6,26 @@ array([[592.55, 388.54]])
 """
 
 import importlib
-from types import ModuleType
 from typing import TYPE_CHECKING
 
-from dcopt.analysis.comparison import Comparison, compare
-from dcopt.analysis.convergence import Convergence, convergence
-from dcopt.analysis.evaluation import Evaluation, evaluate, heuristic
-from dcopt.analysis.paper.reproduction import Reproduction, reproduce
-from dcopt.analysis.sweeps import Sweep, sweep, variants
-from dcopt.analysis.validation import Validation, validate
-from dcopt.backtesting.backtest import backtest
-from dcopt.backtesting.result import Backtest
-from dcopt.building.build import build
-from dcopt.building.paper import paper_model
-from dcopt.demand.counts import NegativeBinomial, Poisson
-from dcopt.demand.families import Beta, Gamma, LogNormal, Normal, Triangular, Uniform
-from dcopt.demand.quantiles import Quantiles
-from dcopt.demand.samples import Samples
-from dcopt.errors import DcoptError, InfeasibleError, InputError, NotApplicableError, SolverError, UnboundedError
-from dcopt.files.models import example, load, save
-from dcopt.files.orders import write_orders
-from dcopt.files.output import write
-from dcopt.files.programs import export
-from dcopt.files.shop import write_shop
-from dcopt.fitting.fit import fit
-from dcopt.fitting.result import Fit
-from dcopt.model.constraints import Budget, CVaR, FillRate, Linear, ServiceLevel
-from dcopt.model.keys.assembly import Channel
-from dcopt.model.model import Model
-from dcopt.model.problem import sample
-from dcopt.periods.policy import Policy, policy
-from dcopt.periods.simulation import Simulation, simulate
-from dcopt.plans.plan import Plan
-from dcopt.report.page import write_report
-from dcopt.report.plots import plot
-from dcopt.solving.closed_form import closed_form
-from dcopt.solving.horizon.plan import HorizonPlan
-from dcopt.solving.refine import refine
-from dcopt.solving.solve import solve
 from dcopt.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from dcopt import cvxpy as cvxpy
     from dcopt import pyomo as pyomo
+    from dcopt.public import *  # noqa: F403
+else:
 
-__all__ = [
-    "Backtest", "Beta", "Budget", "CVaR", "Channel", "Comparison", "Convergence", "DcoptError", "Evaluation",
-    "FillRate", "Fit", "Gamma", "HorizonPlan", "InfeasibleError", "InputError", "Linear", "LogNormal", "Model",
-    "NegativeBinomial", "Normal", "NotApplicableError", "Plan", "Poisson", "Policy", "Quantiles", "Reproduction",
-    "Samples", "ServiceLevel", "Simulation", "SolverError", "Sweep", "Triangular", "UnboundedError", "Uniform",
-    "Validation", "backtest", "build", "closed_form", "compare", "convergence", "evaluate", "example", "export",
-    "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce", "sample", "save",
-    "simulate", "solve", "sweep", "validate", "variants", "write", "write_orders", "write_report", "write_shop",
-]  # fmt: skip
-
-if not TYPE_CHECKING:
-
-    def __getattr__(name: str) -> ModuleType:
-        """Load a plugin on first use, because cvxpy and Pyomo each take a second to import."""
+    def __getattr__(name: str) -> object:
+        """Load on first use. Each plugin takes a second, and the command must start first to answer Ctrl-C."""
         if name in ("cvxpy", "pyomo"):
             return importlib.import_module(f"dcopt.{name}")
-        raise AttributeError(f"module 'dcopt' has no attribute {name!r}")
+        public = importlib.import_module("dcopt.public")
+        for each in ("__all__", *public.__all__):
+            globals().setdefault(each, getattr(public, each))
+        if name not in globals():
+            raise AttributeError(f"module 'dcopt' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -9,7 +9,6 @@ from dcopt.cli import arguments
 from dcopt.cli.flags import INTERVALS, SHOWING, flag
 from dcopt.cli.job import Command, Job
 from dcopt.common.display import Result
-from dcopt.files import models
 from dcopt.fitting.fit import fit_read
 from dcopt.histories import read
 from dcopt.histories.form import Form
@@ -56,8 +55,7 @@ def fit(job: Job) -> Result:
     flags, at = job.flags, arguments.pairs("--at", job.flags.at)
     result = fit_read(history_of(job), job.reading, controls_of(job), flags.period, at, flags.confidence)
     if flags.model_output:
-        models.save(result.model, flags.model_output)
-        job.wrote(flags.model_output)
+        job.save(result.model, flags.model_output)
     return result
 
 

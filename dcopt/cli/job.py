@@ -13,7 +13,7 @@ from dcopt.cli import arguments
 from dcopt.cli.flags import Flag
 from dcopt.common.display import Result, printable
 from dcopt.errors import InputError, located
-from dcopt.files import models, orders, output, programs
+from dcopt.files import models, orders, output, programs, results, saving
 from dcopt.files.plans import read_plan
 from dcopt.model.model import Model
 from dcopt.reading.options import Reading
@@ -21,7 +21,7 @@ from dcopt.report import page, plots
 
 log = logging.getLogger("dcopt")
 _TARGETS = {
-    "output": output.SUFFIXES,
+    "output": results.SUFFIXES,
     "orders": orders.SUFFIXES,
     "plot": plots.SUFFIXES,
     "report": page.SUFFIXES,
@@ -57,26 +57,34 @@ class Job:
 
     def levels(self, text: str) -> Any:
         """From `store=500,online=300`, or from a plan file."""
-        if "=" in text and not Path(text).exists():
+        if "=" in text and not self.reading.exists(Path(text)):
             return {name: arguments.value(each) for name, each in arguments.pairs("--levels", [text]).items()}
         return read_plan(Path(text), self.reading)
 
     def check_targets(self, model: Model | None = None) -> None:
         """Refuse any output that cannot be written or would replace an input, before the work starts."""
         targets = self.given(*_TARGETS)
-        if len({path.resolve() for path in targets.values()}) < len(targets):
-            raise InputError("two outputs have the same name, so one would replace the other. Choose another name.")
         for flag, path in targets.items():
             output.check_target(path, _TARGETS[flag], self.reading.paths)
             if flag == "model_output" and model is not None:
-                output.check_target(models.item_table_path(path), (".csv",), self.reading.paths)
+                output.check_target(saving.item_table_path(path), (".csv",), self.reading.paths)
                 if model.base_demand.joint:
-                    output.check_target(models.scenario_table_path(path), (".csv",), self.reading.paths)
+                    output.check_target(saving.scenario_table_path(path), (".csv",), self.reading.paths)
+        if len({path.resolve() for path in targets.values()}) < len(targets):
+            raise InputError("two outputs have the same name, so one would replace the other. Choose another name.")
 
     def warn(self, warnings: Iterable[str]) -> None:
         """For output that has no place for them."""
         for warning in warnings:
             print(f"Warning: {printable(warning)}", file=sys.stderr)
+
+    def save(self, model: Model, path: Path) -> None:
+        """Write a model, and name the tables beside it too, since the user has not."""
+        files = saving.model_files(model, path)
+        replaced = [each for each in files if each != path and self.reading.exists(each)]
+        output.write_files(files)
+        for each in files:
+            self.wrote(each, "it replaces an earlier file" if each in replaced else "")
 
     def wrote(self, path: Path, content: str = "") -> None:
         log.warning("Wrote %s%s", path, content and f": {content}")

@@ -14,7 +14,7 @@ from dcopt.cli.parser import make_parser
 from dcopt.cli.terminal import INTERRUPTED, prepare_streams, prompt_interrupts, show, show_progress
 from dcopt.common.display import Result, main_table, printable
 from dcopt.errors import DcoptError
-from dcopt.files.output import csv_text, json_text, write
+from dcopt.files.results import csv_text, json_text, write
 from dcopt.report.plots import plot
 
 

@@ -12,7 +12,6 @@ from dcopt.cli.flags import MODEL, RESULT, SAMPLING, SEED, SOLVING, flag
 from dcopt.cli.job import SAMPLING_OPTIONS, Command, Job
 from dcopt.cli.solver import SOLVER, solver_settings
 from dcopt.common.display import Result
-from dcopt.files import models
 
 
 def compare(job: Job) -> Result:
@@ -48,8 +47,7 @@ def validate(job: Job) -> Result:
         **job.given("draws", "spread", "tolerance", "solver", "seed", "add_capacities"),
     )
     if job.flags.model_output and result.counterexample:
-        models.save(result.counterexample.model, job.flags.model_output)
-        job.wrote(job.flags.model_output)
+        job.save(result.counterexample.model, job.flags.model_output)
     return result
 
 

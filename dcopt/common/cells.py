@@ -5,15 +5,18 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import MAXYEAR, MINYEAR
+from decimal import Decimal
 from functools import cached_property
 from itertools import count
 from typing import Any
 
 import numpy as np
 
-from dcopt.common.values import Array
+from dcopt.common.values import MOST_DIGITS, Array
 
 Coded = tuple[list[Any], Array]  # distinct values in order of appearance, and the place of each row's among them
+_TIMES = ("datetime64", "datetime", "date", "period")  # the kinds of pandas index that hold dates
 _KEYBOARD = str.maketrans(
     dict.fromkeys("\xa0\u2007\u2009\u202f\u3000", " ")
     | dict.fromkeys("\xad\u200b\u200e\u200f\u2060\ufeff")
@@ -63,6 +66,9 @@ def as_text(cell: object) -> str:
         return ""
     if isinstance(cell, bytes):
         return cell.decode(errors="backslashreplace").strip()
+    if isinstance(cell, Decimal) and cell.is_finite() and abs(cell.adjusted()) < MOST_DIGITS:
+        digits = f"{cell:f}".rstrip("0").rstrip(".") if "." in f"{cell:f}" else f"{cell:f}"  # a database pads them
+        return digits if "." in digits else IntegerCode(digits)
     if type(cell) is int or isinstance(cell, np.integer) or (isinstance(cell, float) and cell.is_integer()):
         return IntegerCode(int(cell))
     return str(cell).strip()
@@ -115,6 +121,11 @@ class Cells:
         order = np.argsort(first, kind="stable")
         return [self.values[at] for at in order[: np.sum(first < len(self))].tolist()], np.argsort(order)[self.codes]
 
+    def at(self, row: int) -> Any:
+        """One cell, without listing the others."""
+        value = self.values[row if self.codes is None else self.codes[row]]
+        return value.item() if isinstance(value, np.generic) else value
+
     def take(self, rows: Array) -> Cells:
         """These rows, which may repeat."""
         if self.codes is not None:
@@ -129,10 +140,13 @@ def columns_of(table: Any) -> list[tuple[Any, Sequence[Any] | Array]] | None:
     if _library(table) == "polars" and hasattr(table, "lazy"):
         return [(column.name, column_values(column)) for column in table.lazy().collect().get_columns()]
     if _library(table) == "pyarrow" and hasattr(table, "column_names"):
-        table = table.to_pandas(integer_object_nulls=True)
+        try:
+            table = table.to_pandas(integer_object_nulls=True)
+        except ValueError:  # for a column that may not even be needed
+            return list(zip(table.column_names, map(column_values, table.columns), strict=True))
     if not (hasattr(table, "reset_index") and hasattr(table, "columns")):
         return None
-    if any(name and name not in table for name in table.index.names) or table.index.dtype.kind == "M":
+    if any(name and name not in table for name in table.index.names) or table.index.inferred_type in _TIMES:
         table = table.reset_index(names=[name or "date" for name in table.index.names], allow_duplicates=True)
     return [(header, column_values(column)) for header, column in table.items()]
 
@@ -149,10 +163,28 @@ def column_values(column: Any) -> Sequence[Any] | Array:
         # NumPy would make floats of integers with gaps, and lose the last digits of a barcode.
         column = column.to_list() if column.dtype.is_integer() and column.null_count() else column.to_numpy()
     elif _library(column) == "pyarrow":
-        column = column.to_pandas(integer_object_nulls=True)
+        column = _from_arrow(column)
     if _library(column) == "pandas":
-        column = getattr(column, "dt", column).tz_localize(None) if getattr(column.dtype, "tz", None) else column
+        column = _on_local_clock(column) if getattr(column.dtype, "tz", None) else column
         column = np.asarray(column) if isinstance(column.dtype, np.dtype) else column.tolist()
     if isinstance(column, np.ndarray) and column.dtype.kind in "Mm":
         return column.astype(f"{column.dtype.kind}8[us]")  # finer units turn into integers in a list
     return column if isinstance(column, list | np.ndarray) else list(column)
+
+
+def _from_arrow(column: Any) -> Any:
+    """A column that Python's types cannot hold becomes text, which is refused if a date or a number is read from it."""
+    try:
+        return column.to_pandas(integer_object_nulls=True)
+    except ValueError:
+        return [f"unreadable {column.type}"] * len(column)
+
+
+def _on_local_clock(column: Any) -> Any:
+    """Databases write the last moment of 9999 for "never". East of Greenwich that has no local time, and stays UTC."""
+    import pandas as pd
+
+    times = pd.DatetimeIndex(column)
+    universal = times.tz_convert(None)
+    ordinary = (universal.year > MINYEAR) & (universal.year < MAXYEAR)
+    return times.where(ordinary).tz_localize(None).where(ordinary, universal)

@@ -5,13 +5,14 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import date
 from typing import Any, Self
 
 import numpy as np
 
 from dcopt.common.cells import Cells, Coded, as_text, columns_of, factorize, is_empty, objects, respelt
 from dcopt.common.headers import look_alikes
-from dcopt.common.values import Array, refuse_symbol
+from dcopt.common.values import MOST_DIGITS, Array, refuse_symbol
 from dcopt.errors import InputError, RowError, hint, keyword, listing
 
 
@@ -23,6 +24,8 @@ class _Unread(str):
 
 class Source:
     """Named columns of equal length. Names are in the spelling of `keyword`."""
+
+    epoch = date(1899, 12, 30)  # a spreadsheet's day 0, unless its workbook states another
 
     def __init__(self, title: str, columns: Mapping[str, Cells], row_numbers: Array) -> None:
         self.title, self.by_name, self.row_numbers = title, dict(columns), row_numbers
@@ -153,6 +156,8 @@ class Source:
         try:
             if not isinstance(cell, _Unread):
                 return float(cell)
+        except OverflowError:
+            raise RowError(f"the number has more than {MOST_DIGITS} digits, which is the limit.") from None
         except (TypeError, ValueError):
             pass
         raise RowError(f"{cell!r} is not a number. Correct the cell.")

@@ -17,6 +17,7 @@ T = TypeVar("T")
 
 # Beyond this, products of prices and quantities lose whole units to rounding.
 LARGEST = 1e15
+MOST_DIGITS = 100  # of a number in a file. No quantity or code has as many, and such an integer still fits a float.
 
 
 class KeepsReadOnly:

@@ -1,10 +1,11 @@
-"""Model files: TOML, with an item table beside it for a catalogue."""
+"""Reading model files: TOML, with an item table beside it for a catalogue."""
 
 from __future__ import annotations
 
 import json
 import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,20 +14,19 @@ from typing import Any
 import numpy as np
 
 from dcopt.building.build import assemble_given
-from dcopt.building.document import to_document
 from dcopt.common.display import counted
 from dcopt.common.headers import TOTAL
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, hint, keyword, located
-from dcopt.files.output import csv_text, write_file
-from dcopt.model.keys.assembly import FORMAT, LATER_KEYS, Channel
+from dcopt.model.keys.assembly import LATER_KEYS, Channel
 from dcopt.model.keys.base_demand import DEMAND_COLUMNS, ReadSamples
 from dcopt.model.keys.columns import named_columns
-from dcopt.model.keys.forecasts import scenario_table
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
-from dcopt.model.model import Model, check_model
-from dcopt.reading.options import PathLike, Reading
+from dcopt.model.model import Model
+from dcopt.reading.encodings import normalised
+from dcopt.reading.limits import check_structure
+from dcopt.reading.options import PathLike, Reading, as_path
 from dcopt.reading.tables import read_table, whole
 
 EXAMPLES = ("paper", "lost_sales", "backorder", "tight_capacity", "budget", "season", "prices")
@@ -49,7 +49,7 @@ def load(
     With `skip_bad_rows`, the item table's bad rows are left out, and listed in the warnings.
     """
     reading = Reading(columns, decimal, None, encoding, sheet, skip_bad_rows)
-    return with_columns_checked(read_model(Path(path), reading), reading)
+    return with_columns_checked(read_model(as_path(path), reading), reading)
 
 
 def with_columns_checked(model: Model, reading: Reading) -> Model:
@@ -70,7 +70,7 @@ def read_document(path: Path, reading: Reading) -> tuple[dict[str, Any], ReadSam
     tables: dict[Path, tuple[Source, dict[str, int]]] = {}
 
     def read_samples(file: str, column: str) -> Array:
-        beside, name = _beside(path, file), reading.renames.get(keyword(column), keyword(column))
+        beside, name = _beside(path, file, reading), reading.renames.get(keyword(column), keyword(column))
         if beside not in tables:
             table = whole(read_table(beside, reading, [name]))
             tables[beside] = table, _totals(table)
@@ -86,11 +86,11 @@ def read_document(path: Path, reading: Reading) -> tuple[dict[str, Any], ReadSam
         channels = [value for name, value in document.items() if keyword(name) == "channels"]
         lone = any(isinstance(each, Mapping) and len(each) == 1 for each in channels)  # which every row is in
         required = ["item"] if lone else ["item", "channel"]
-        document[key] = read_table(_beside(path, document[key]), reading, required, ["channel"])
+        document[key] = read_table(_beside(path, document[key], reading), reading, required, ["channel"])
     for key in [key for key in document if keyword(key) == "scenarios"]:
         if not isinstance(document[key], str):
             raise InputError('scenarios must be the path of a table, as in scenarios = "scenarios.csv".')
-        document[key] = whole(read_table(_beside(path, document[key]), reading, [], _SCENARIO_COLUMNS))
+        document[key] = whole(read_table(_beside(path, document[key], reading), reading, [], _SCENARIO_COLUMNS))
     return document, read_samples
 
 
@@ -133,15 +133,21 @@ def _saved_as_plain(document: Mapping[str, Any]) -> list[str]:
     return [name for name in names[effects[-1] : names.index("distribution")] if name in SCHEDULE_COLUMNS]
 
 
-def _beside(model: Path, name: str) -> Path:
-    return model.parent / name.strip().replace("\\", "/")
+def _beside(model: Path, name: str, reading: Reading) -> Path:
+    """The file that a model names. Reading joins an accent to its letter, but a file's name may have them apart."""
+    own = normalised(f"{model.stem}.")
+    typed = name.strip().replace("\\", "/")
+    names = [f"{model.stem}.{name.removeprefix(own)}"] if name.startswith(own) else []  # as `save` names its tables
+    paths = [model.parent / each for each in (*names, typed, unicodedata.normalize("NFD", typed))]
+    return next(filter(reading.exists, paths), model.parent / typed)
 
 
 def _document(path: Path, reading: Reading) -> dict[str, Any]:
     content = reading.content(path)
-    if path.suffix.lower() in (".csv", ".xlsx", ".tsv", ".parquet"):
+    if path.suffix.lower() in (".csv", ".xlsx", ".tsv", ".parquet") and not content.startswith(b"format = "):
         raise InputError(f'a model is a TOML file. Write one with a discount and the line items = "{path.name}".')
     text = reading.text(path, content)
+    check_structure(text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -188,48 +194,6 @@ def _holes(sheet: Source, name: str) -> list[str]:
         f"{sheet.title}: the samples of {sheet.header(name)!r} leave out {counted(count, 'empty row')}, from row "
         f"{sheet.row_numbers[at] + steps.min()} on. Write 0 for a period with no demand."
     ]
-
-
-def save(model: Model, path: PathLike) -> None:
-    """Write a model file that `load` reads back.
-
-    A catalogue's item table goes beside it as NAME.items.csv, and any scenarios as NAME.scenarios.csv.
-    """
-    for target, text in model_files(model, Path(path)).items():
-        write_file(target, text.encode())
-
-
-def item_table_path(path: Path) -> Path:
-    return path.with_name(f"{path.stem}.items.csv")
-
-
-def scenario_table_path(path: Path) -> Path:
-    return path.with_name(f"{path.stem}.scenarios.csv")
-
-
-def model_files(model: Model, path: Path) -> dict[Path, str]:
-    """The text of each file that holds the model, the tables first."""
-    import tomli_w
-
-    check_model(model)
-    document, files = {"format": FORMAT, **to_document(model)}, {}
-    for name, keys in document["channels"].items():
-        if not isinstance(keys.get("base_demand", {}), Mapping):
-            raise InputError(
-                f"a file cannot hold the SciPy distribution of channel {name!r}. Use a built-in family or samples."
-            )
-    if "items" in document:
-        table = {
-            name: [" ".join(map(repr, cell)) if isinstance(cell, list) else cell for cell in cells]
-            if name in ("values", "weights", "chances")
-            else cells
-            for name, cells in document["items"].items()
-        }
-        files[item_table_path(path)], document["items"] = csv_text(table), item_table_path(path).name
-    if "scenarios" in document:
-        files[scenario_table_path(path)] = csv_text(scenario_table(model))
-        document["scenarios"] = scenario_table_path(path).name
-    return files | {path: tomli_w.dumps(document)}
 
 
 def example(name: str = "paper") -> str:

@@ -6,7 +6,8 @@ from pathlib import Path
 
 from dcopt.common.display import plain
 from dcopt.errors import InputError
-from dcopt.files.output import check_target, csv_bytes, write_file
+from dcopt.files.output import check_target, write_file
+from dcopt.files.results import csv_bytes
 from dcopt.files.workbook import workbook
 from dcopt.plans.plan import Stocking
 from dcopt.plans.purchases import order_list

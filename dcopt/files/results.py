@@ -1,19 +1,17 @@
-"""Writing results: whole or not at all, and with users' text kept as text."""
+"""Results as CSV, xlsx or JSON, with users' text kept as text."""
 
 from __future__ import annotations
 
 import csv
-import io
 import json
-import os
 import re
-import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 from dcopt.common.display import Result, Table, main_table, plain, summary_of, table_of
-from dcopt.errors import InputError
+from dcopt.files.output import check_target, write_file
 from dcopt.files.workbook import workbook
 from dcopt.reading.options import PathLike
 
@@ -34,36 +32,6 @@ def write(result: Result, path: PathLike) -> None:
     write_file(path, content)
 
 
-def check_target(path: Path, suffixes: Sequence[str], inputs: Iterable[Path] = ()) -> None:
-    """Refuse a path that cannot or must not be written, before any work is done for it."""
-    if path.exists() and any(path.samefile(each) for each in inputs):
-        raise InputError(f"{path} is one of the inputs, and will not be overwritten. Choose another name.")
-    if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}.")
-    if not path.parent.is_dir():
-        raise InputError(f"{path}: there is no folder {path.parent}. Make it first.")
-    if path.is_dir():
-        raise InputError(f"{path} is a folder. Name a file.")
-
-
-def write_file(path: Path, content: bytes) -> None:
-    """Replace the file in one step, so that a failure leaves the old one as it was."""
-    target = path.resolve()
-    draft = target.with_name(f".dcopt-{os.getpid()}-{id(content):x}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written: {error.strerror}.") from None
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def json_text(result: Result) -> str:
     """JSON with one row on each line, which is easy to read and quick to write."""
     fields = []
@@ -78,11 +46,12 @@ def json_text(result: Result) -> str:
 
 def csv_text(table: Table) -> str:
     """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
+    lines: list[str] = []
+    # The writer quotes a cell for the characters of its line end only, so it has to be given both.
+    writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")
     writer.writerow(map(_csv_cell, table))
     writer.writerows(zip(*(map(_csv_cell, plain(cells)) for cells in table.values()), strict=True))
-    return text.getvalue()
+    return "".join(f"{line[:-2]}\n" for line in lines)
 
 
 def _csv_cell(cell: Any) -> Any:
@@ -95,7 +64,8 @@ def _csv_cell(cell: Any) -> Any:
 def csv_bytes(table: Table) -> bytes:
     """The content of a CSV file."""
     text = csv_text(table)
-    return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # without the mark, Excel garbles accents
+    encoding = "utf-8" if text.isascii() else "utf-8-sig"  # without the mark, Excel garbles accents
+    return text.encode(encoding, "replace")
 
 
 def _workbook(result: Result) -> bytes:

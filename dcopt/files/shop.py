@@ -10,8 +10,9 @@ import numpy as np
 
 from dcopt.common.display import table_of
 from dcopt.errors import InputError
-from dcopt.files.output import csv_text, write_file
-from dcopt.reading.options import PathLike
+from dcopt.files.output import write_files
+from dcopt.files.results import csv_text
+from dcopt.reading.options import PathLike, as_path
 
 
 class _Product(NamedTuple):
@@ -66,7 +67,7 @@ max = 3000
 
 def write_shop(folder: PathLike) -> list[Path]:
     """Write a made-up shop into a folder, which is made if need be, and return the paths. No file is replaced."""
-    folder = Path(folder)
+    folder = as_path(folder)
     texts = {"sales.csv": _order_lines(), "items.csv": _item_table(), "prices.toml": _PRICES}
     files = {folder / name: text.encode() for name, text in texts.items()}
     try:
@@ -76,8 +77,7 @@ def write_shop(folder: PathLike) -> list[Path]:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot be used as a folder: {error.strerror}.") from None
-    for path, content in files.items():
-        write_file(path, content)
+    write_files(files)
     return list(files)
 
 

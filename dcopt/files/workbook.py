@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import io
-import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dcopt.common.display import Table, cells, decimals, is_share, plain
 from dcopt.errors import InputError
 
-_NOT_XML = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_MOST_ROWS, _WIDEST, _MEASURED_ROWS = 1_048_575, 60, 5000
+_MOST_ROWS = 1_048_575  # under the header
+_WIDEST = 60  # characters
+_MEASURED_ROWS = 5000
+_HEADER = {"bold": True, "bg_color": "#DDE8F3", "num_format": "@"}
+_ABOVE_NUMBERS = {"align": "right", "indent": 2}  # and clear of the filter's button
 
 
 def workbook(sheets: Mapping[str, Table], general: Sequence[str] = ()) -> bytes:
@@ -19,52 +21,52 @@ def workbook(sheets: Mapping[str, Table], general: Sequence[str] = ()) -> bytes:
 
     The numbers of the columns in `general` are shown as they are.
     """
-    import openpyxl
-    from openpyxl.cell.cell import WriteOnlyCell
-    from openpyxl.styles import Alignment, Font, PatternFill
-    from openpyxl.utils import get_column_letter
-
-    def cell(value: Any, style: str | None = None) -> Any:
-        if not isinstance(value, str) and (value is None or style is None):
-            return value
-        made = WriteOnlyCell(sheet, _NOT_XML.sub("\ufffd", value) if isinstance(value, str) else value)
-        if isinstance(value, str):
-            made.data_type, style = "s", "@"  # no formula now, and no number once someone edits the cell
-        made.number_format = style
-        return made
-
-    def header(name: str, values: Sequence[Any]) -> Any:
-        made = cell(name)
-        made.font = Font(name=made.font.name, size=made.font.size, bold=True)
-        made.fill = PatternFill("solid", fgColor="DDE8F3")
-        if not any(isinstance(value, str) for value in values):  # above its numbers, and clear of the filter's button
-            made.alignment = Alignment(horizontal="right", indent=2)
-        return made
+    import xlsxwriter
 
     if any(len(values) > _MOST_ROWS for table in sheets.values() for values in table.values()):
         raise InputError(f"an xlsx sheet holds {_MOST_ROWS:,} rows at most. Write CSV instead.")
-    book = openpyxl.Workbook(write_only=True)
-    for title, table in sheets.items():
-        columns, sheet = {name: plain(values) for name, values in table.items()}, book.create_sheet(title)
-        rows = len(next(iter(columns.values())))
-        sheet.freeze_panes, sheet.auto_filter.ref = "A2", f"A1:{get_column_letter(len(columns))}{rows + 1}"
-        sheet.print_title_rows, sheet.page_setup.orientation = "1:1", "landscape"
-        sheet.sheet_properties.pageSetUpPr.fitToPage, sheet.page_setup.fitToHeight = True, 0
-        for at, (name, values) in enumerate(columns.items(), 1):
-            sheet.column_dimensions[get_column_letter(at)].width = _width(name, values)
-        styles = [None if name in general else _number_format(name, values) for name, values in columns.items()]
-        sheet.append([header(name, values) for name, values in columns.items()])
-        for row in zip(*columns.values(), strict=True):
-            sheet.append([cell(value, style) for value, style in zip(row, styles, strict=True)])
     content = io.BytesIO()
-    book.save(content)
+    with xlsxwriter.Workbook(content, {"in_memory": True}) as book:  # so that only the target's disk can be full
+        text = book.add_format({"num_format": "@"})  # no number once someone edits the cell
+        for title, table in sheets.items():
+            sheet = book.add_worksheet(title)
+            for at, (name, given) in enumerate(table.items()):
+                values = plain(given)
+                style = book.add_format({"num_format": "General" if name in general else _number_format(name, values)})
+                words = any(isinstance(value, str) for value in values)
+                sheet.set_column(at, at, _width(name, values))
+                _write_text(sheet, 0, at, name, book.add_format(_HEADER if words else _HEADER | _ABOVE_NUMBERS))
+                for row, value in enumerate(values, 1):
+                    if isinstance(value, str):
+                        _write_text(sheet, row, at, value, text)
+                    elif value is not None:
+                        sheet.write(row, at, value, style)
+            _lay_out(sheet, len(values), len(table))
     return content.getvalue()
 
 
-def _number_format(name: str, values: Sequence[Any]) -> str | None:
+def _write_text(sheet: Any, row: int, column: int, text: str, style: Any) -> None:
+    """As text, even if it looks like a formula, a link or a number."""
+    text = text.encode(errors="replace").decode()  # half of a surrogate pair is no character
+    if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter would take it for its own markup
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:], style)
+    else:
+        sheet.write_string(row, column, text, style)
+
+
+def _lay_out(sheet: Any, rows: int, columns: int) -> None:
+    """A header that stays in view and is on every printed page, with a filter."""
+    sheet.freeze_panes(1, 0)
+    sheet.autofilter(0, 0, rows, columns - 1)
+    sheet.repeat_rows(0)
+    sheet.set_landscape()
+    sheet.fit_to_pages(1, 0)
+
+
+def _number_format(name: str, values: Sequence[Any]) -> str:
     """As the terminal shows the column."""
     if not any(isinstance(value, float) for value in values):
-        return None
+        return "General"
     if is_share(name):
         return "0.0%"
     places = decimals(name, values)

@@ -25,12 +25,7 @@ class Form:
     controls: Sequence[str] | None = None  # columns that will serve as controls, and so are nothing else
 
     def __post_init__(self) -> None:
-        try:
-            self.every = None if self.every is None else as_period(self.every)
-        except InputError:
-            raise InputError(
-                f'--every must be day, week, month or whole days, such as "10 days", not {self.every!r}.'
-            ) from None
+        self.every = None if self.every is None else as_period(self.every, "--every")
         for name, options in (("missing", ("zero", "unknown")), ("stock_at", ("start", "end"))):
             if getattr(self, name) is not None:
                 setattr(self, name, choose(f"--{name.replace('_', '-')}", getattr(self, name), options))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from dcopt.files.models import model_of, read_document
 from dcopt.model.catalogue import NUMBER_KEYS
 from dcopt.model.keys.assembly import item_table
 from dcopt.model.model import Model, take_items
-from dcopt.reading.options import PathLike, Reading
+from dcopt.reading.options import PathLike, Reading, as_path
 
 
 def read_prices(given: PathLike | Model | Mapping[str, Any], reading: Reading) -> tuple[Model, Array]:
@@ -28,7 +27,7 @@ def read_prices(given: PathLike | Model | Mapping[str, Any], reading: Reading) -
         document, model = given, model_of(given, None, reading, demand_needed=False)
     else:
         with located(given):
-            document, read_samples = read_document(Path(given), reading)
+            document, read_samples = read_document(as_path(given), reading)
             model = model_of(document, read_samples, reading, demand_needed=False)
     keys, stated = _by_keyword(document), model.on_hand != 0
     channels = [keyword(name) for name in model.channels]

@@ -45,6 +45,8 @@ def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], read
         if each is not None or name == "sales"
     }
     reading.check_columns_were_found()
+    notes += reading.doubts
+    reading.doubts.clear()
 
     sales = read_entries(tables.pop("sales"), "sales", prices, reading, form, notes)
     prices = for_items(prices, sales.items, sales.channels, notes)

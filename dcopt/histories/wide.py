@@ -38,6 +38,7 @@ class Melted(Source):
         rest = rest.take(rows)
         super().__init__(wide.title, rest.by_name | made, rest.row_numbers)
         self.broken = rest.broken
+        self.epoch = wide.epoch
 
     def take(self, rows: Array) -> Self:
         taken = super().take(rows)
@@ -71,6 +72,7 @@ def by_date(table: Source, value: str, reading: Reading, form: Form, notes: list
     if "date" in table.names or not spread:
         return table
     headers = Frame({"date": [table.header(name) for name in spread]}, table.title)
+    headers.epoch = table.epoch
     try:
         days = read_dates(headers, "date", reading.dates)
     except InputError as error:

@@ -7,6 +7,8 @@ import re
 from dcopt.errors import InputError
 
 MOST_PERIODS = 1000  # of a lead time
+_LONGEST_PERIOD = 36_525  # days: a century, so that dates of periods stay within the calendar
+_LONGEST_WORDS = 100  # characters; matching a long cell would be slow
 _DAYS = {"day": 1.0, "week": 7.0, "month": 365.25 / 12}
 _LENGTH = re.compile(r"([-+]?(?:\d+\.?\d*|\.\d+))?\s*(day|week|month)s?", re.IGNORECASE)
 _SHORT = re.compile(r"(\d+\.?\d*|\.\d+)\s*(d|w|wk|mo|mth|h|hr|hour)s?\.?", re.IGNORECASE)
@@ -15,7 +17,7 @@ _CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)")  # as P
 
 def is_spelt_out(words: str) -> bool:
     """Whether these are days, weeks or months in full."""
-    return bool(_LENGTH.fullmatch(words.strip()))
+    return days_in(words) is not None and bool(_LENGTH.fullmatch(words.strip()))
 
 
 def days_in(words: str) -> float | None:
@@ -24,7 +26,9 @@ def days_in(words: str) -> float | None:
     >>> days_in("2 weeks"), days_in("48 h"), days_in("soon")
     (14.0, 2.0, None)
     """
-    if found := _CLOCK.fullmatch(words := words.strip()):
+    if len(words := words.strip()) > _LONGEST_WORDS:
+        return None
+    if found := _CLOCK.fullmatch(words):
         days, hours, minutes, seconds = map(float, found.groups(0))
         return days + (hours + minutes / 60 + seconds / 3600) / 24
     if found := _SHORT.fullmatch(words):
@@ -34,13 +38,16 @@ def days_in(words: str) -> float | None:
     return found and float(found[1] or 1) * _DAYS[found[2].lower()]
 
 
-def as_period(given: object) -> str:
+def as_period(given: object, name: str = "period") -> str:
     """A period in its one spelling: "day", "week", "month" or "N days"."""
     days = days_in(given) if isinstance(given, str) else None
     if named := [name for name, length in _DAYS.items() if length == days]:
         return named[0]
-    if days is None or days < 1 or not days.is_integer():
-        raise InputError(f'period must be "day", "week", "month" or whole days, such as "10 days", not {given!r}.')
+    if days is None or not 1 <= days <= _LONGEST_PERIOD or not days.is_integer():
+        raise InputError(
+            f'{name} must be "day", "week", "month" or whole days, such as "10 days" and at most '
+            f"{_LONGEST_PERIOD:,}, not {given!r}."
+        )
     return f"{days:.0f} days"
 
 

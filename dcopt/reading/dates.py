@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-import warnings
+from collections.abc import Callable, Collection
 from datetime import date, datetime, timedelta
 from typing import Any
 
@@ -13,28 +13,31 @@ from dcopt.common.cells import as_text, factorize, is_empty
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, RowError
+from dcopt.reading import spellings
 from dcopt.reading.options import DATE_ORDERS
 
-_NUMERIC = re.compile(r"(?:[^\W\d]+\.?,? )?(\d{1,2}) ?[-/. ] ?(\d{1,2}) ?[-/. ] ?(\d{4}|\d\d)(?:[ ,T].*)?")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_SHORT = re.compile(
-    rf"(\d\d?)[-/. ]({'|'.join(_MONTHS)})[a-z]*[-/. ](\d\d)", re.IGNORECASE
-)  # either end may be the year
-_TIME = re.compile(r"[ T]\d\d?:\d\d[\d:.,]*\s?(?:[AaPp]\.?[Mm]\.?)?\s?(?:[A-Z]{1,4})?(?:[+-][\d:]+)?\s*$")
+_MONTHS = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 _DATE_LIKE = re.compile(
     r"(?:[^\W\d]{2,9}\.?,? )?(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}(?:[ ,T].*)?|(?:19|20)\d\d(?:[-/]W?\d\d?|[01]\d[0-3]\d)"
-    rf"|\d\d?/(?:19|20)\d\d|(?:\d{{1,4}}[-/. ])?(?:{'|'.join(_MONTHS)})[a-z]*[-/., ]+\d[-\d/., ]*)",
+    rf"|\d\d?/(?:19|20)\d\d|(?:\d{{1,4}}[-/. ])?(?:{_MONTHS})[a-z]*[-/., ]+\d[-\d/., ]*)",
     re.IGNORECASE,
 )
 _SERIAL = re.compile(r"([2-7]\d{4})(?:[.,](\d+))?")  # a spreadsheet's day number, and the part of that day
 _SAMPLE = 2000
 _EMPTY = "the cell is empty. Every row needs its date."
-_EXCEL_ZERO = date(1899, 12, 30)
+_SCATTERED = 10  # times the span of another reading, from which a reading of short years is taken to be wrong
+_MOST_YEARS = 20  # of months such as "Jan-25". Days with no year, read so, spread over about 30.
+
+Readings = dict[str, date | None]  # by order
 
 
 def looks_like_date(cell: object) -> bool:
     """A quick test, for headers. A bare number is no date here, since it may be an item's code."""
-    return isinstance(cell, date) or (isinstance(cell, str) and bool(_DATE_LIKE.fullmatch(cell.strip())))
+    if not isinstance(cell, str):
+        return isinstance(cell, date)
+    if len(text := cell.strip()) > spellings.LONGEST:
+        return False
+    return bool(_DATE_LIKE.fullmatch(text)) or spellings.has_month_name(text)
 
 
 def read_dates(source: Source, name: str, order: str | None) -> Array:
@@ -80,87 +83,91 @@ def _without_time(cell: Any) -> Any:
     if isinstance(cell, str):
         if cell[4:17:3] in ("-- ::", "--T::"):  # ISO 8601
             return cell[:10]
-        return cell[: found.start()].rstrip(" ,T") if (found := _TIME.search(cell)) else cell
-    return None if is_empty(cell) else cell.date() if isinstance(cell, datetime) else cell
+        return spellings.without_time(cell)
+    if is_empty(cell):
+        return None
+    cell = getattr(cell, "start_time", cell)  # of a pandas Period
+    return cell.date() if isinstance(cell, datetime) else cell if isinstance(cell, date) else as_text(cell)
 
 
 def _read(source: Source, name: str, order: str | None) -> tuple[Array, str]:
     stamps, rows = source.by_name[name].coded
     cells, codes = factorize(map(_without_time, stamps))
     texts = list(map(as_text, cells))
-    numeric = {
-        at: match for at, text in enumerate(texts) if (match := _NUMERIC.fullmatch(text) or _SHORT.fullmatch(text))
-    }
-    days = {at: _spelt(cell) for at, cell in enumerate(cells) if at not in numeric}
-    if numeric:
-        readings = {
-            each: {at: _ordered(m, each) for at, m in numeric.items()} for each in ([order] if order else DATE_ORDERS)
-        }
-        # A cell that is a date in no order must not hide that the others are dates in two.
-        most = max(sum(map(bool, found.values())) for found in readings.values())
-        complete = {each: list(filter(None, found.values())) for each, found in readings.items()}
-        complete = {each: found for each, found in complete.items() if len(found) == most}
-        # With years of two digits, 25/03/04 also reads year first; but a wrong reading scatters the days over decades.
-        if most and "year-first" in complete and len(complete) > 1:
-            spans = {each: max(found) - min(found) for each, found in complete.items()}
-            complete = {each: found for each, found in complete.items() if spans[each] <= 10 * min(spans.values())}
-        if len({tuple(found) for found in complete.values()}) > 1:
-            at = next(at for at in numeric if len({readings[each][at] for each in complete}) > 1)
-            flags = " or ".join(f"--dates {each}" for each in complete)
-            place = source.place(int(np.argmax(codes[rows] == at)), name)
-            raise InputError(
-                f"{place}: the date {cells[at]!r} can be read in more than one way. Say which with {flags}."
-            )
-        days |= readings[next(iter(complete))]
-    at = min((at for at, day in days.items() if day is None), default=0)
-    like = " in the order of the other rows, or of --dates" if at in numeric else ""
-    remark = f"{texts[at]!r} is not a date{like}. Write it as 2025-04-30." if cells and texts[at] else _EMPTY
-    return np.array([days[at] for at in range(len(cells))], "datetime64[D]")[codes[rows]], remark
+    codes = codes[rows]
+
+    def refusal(at: int, remark: str) -> InputError:
+        """For the whole column: skipping the rows that show the fault would leave the others misread, or gaps."""
+        return InputError(f"{source.place(int(np.argmax(codes == at)), name)}: the date {texts[at]!r} {remark}")
+
+    days = [cell if isinstance(cell, date) else _in_one_way(as_text(cell), source.epoch) for cell in cells]
+    unread = [at for at, day in enumerate(days) if day is None]
+    ordered = {at: readings for at in unread if (readings := spellings.in_each_order(texts[at]))}
+    if ordered:
+        order = order or _order_shown(ordered, refusal)
+        for at, readings in ordered.items():
+            days[at] = readings[order]
+    months = {at: month for at in unread if (month := spellings.short_month(texts[at]))}
+    if months and not _are_months(months.values()):
+        raise refusal(min(months), "may be a month or a day with no year. Write the year in full, as in 2025-04-30.")
+    for at, month in months.items():
+        days[at] = month
+    bad = [at for at in unread if days[at] is None]
+    _refuse_labels({at: texts[at] for at in bad}, refusal)
+    remark = _EMPTY
+    if bad and (text := texts[bad[0]]):
+        like = " in the order of the other rows, or of --dates" if bad[0] in ordered else ""
+        remark = f"{text[: spellings.LONGEST]!r} is not a date{like}. Write it as 2025-04-30."
+    return np.array(days, "datetime64[D]")[codes], remark
 
 
-def _ordered(match: re.Match[str], order: str) -> date | None:
-    first, third = int(match[1]), int(match[3])
-    second = int(match[2]) if match[2].isdigit() else _MONTHS.index(match[2].lower()) + 1
-    if order == "month-first" and not match[2].isdigit():
-        order = "day-first"
-    layouts = {
-        "day-first": (third, second, first),
-        "month-first": (third, first, second),
-        "year-first": (first, second, third),
-    }
-    year, month, day = layouts[order]
-    try:
-        return date(year if year >= 100 else year + (2000 if year < 70 else 1900), month, day)
-    except ValueError:
-        return None
-
-
-def _spelt(cell: Any) -> date | None:
-    """A date that can be read in one way only: ISO, with a month's name, or a spreadsheet's day number."""
-    if is_empty(cell):
-        return None
-    if isinstance(cell, date):
-        return cell.date() if isinstance(cell, datetime) else cell
-    text = as_text(cell)
+def _in_one_way(text: str, epoch: date) -> date | None:
     if serial := _SERIAL.fullmatch(text):
-        return _EXCEL_ZERO + timedelta(int(serial[1]))
-    try:
-        return datetime.fromisoformat(text).date()
-    except ValueError:
-        pass
-    if month := re.fullmatch(r"(0?[1-9]|1[0-2])[-/.]([12]\d{3})", text):
-        return date(int(month[2]), int(month[1]), 1)
-    if not re.search(r"^\d{4}\D|[A-Za-z]{3}", text):
-        return None
-    from dateutil import parser
+        return epoch + timedelta(int(serial[1]))
+    return spellings.spelt(text)
 
-    try:
-        if parts := re.match(r"(\d{4})\D ?(\d\d?)\D ?(\d\d?)(?!\d)", text):
-            return date(*map(int, parts.groups()))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about time zones, which a day does not need
-            # The parser fills in what is missing. Two different defaults show whether it had to.
-            one, other = (parser.parse(text, default=datetime(year, year % 10, 1)).date() for year in (2001, 2005))
-    except (ValueError, OverflowError):
-        return None
-    return one if one == other else None
+
+def _order_shown(cells: dict[int, Readings], refusal: Callable[[int, str], InputError]) -> str:
+    """The order in which the most cells are dates. Any other that reads as many must read them alike."""
+    found = {order: [day for each in cells.values() if (day := each[order])] for order in DATE_ORDERS}
+    # A cell that is a date in no order must not hide that the others are dates in two.
+    most = max(map(len, found.values()))
+    found = {order: days for order, days in found.items() if len(days) == most}
+    # With years of two digits, 25/03/04 also reads year first; but a wrong reading scatters the days over decades.
+    if most and "year-first" in found:
+        least = min(map(_span, found.values()))
+        found = {order: days for order, days in found.items() if _span(days) <= _SCATTERED * least or _is_regular(days)}
+    if len(set(map(tuple, found.values()))) > 1:
+        at = next(at for at, each in cells.items() if len({each[order] for order in found}) > 1)
+        flags = " or ".join(f"--dates {order}" for order in found)
+        raise refusal(at, f"can be read in more than one way. Say which with {flags}.")
+    return next(iter(found))
+
+
+def _span(days: Collection[date]) -> int:
+    return (max(days) - min(days)).days
+
+
+def _month_steps(days: Collection[date]) -> Array:
+    return np.diff(np.unique(np.array(list(days), "datetime64[M]"))).astype(int)
+
+
+def _is_regular(days: Collection[date]) -> bool:
+    """Whether these are every month or every quarter, which is no scatter however many years it runs."""
+    return set(_month_steps(days).tolist()) in ({1}, {3})
+
+
+def _are_months(months: Collection[date]) -> bool:
+    """Whether cells such as "Jan-25" follow one another as months or quarters do."""
+    steps = _month_steps(months)
+    return not steps.size or bool(np.median(steps) <= 3 and steps.sum() <= 12 * _MOST_YEARS)
+
+
+def _refuse_labels(unread: dict[int, str], refusal: Callable[[int, str], InputError]) -> None:
+    """Raise if the cells that are no dates show that the column has labels of a kind that is not read."""
+    for at, text in unread.items():
+        if spellings.is_range(text):
+            raise refusal(at, "looks like a range whose first day is not plain. Give first days, as in 2025-04-28.")
+    weeks = [at for at, text in unread.items() if (month := spellings.numbered_month(text)) and 12 < month[1] <= 53]
+    if len(weeks) > 1:  # one alone is more likely a slip
+        raise refusal(weeks[0], "is no month, so the column may hold weeks. Write a week as 2025-W14.")

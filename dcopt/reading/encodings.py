@@ -44,8 +44,12 @@ def decoded(path: Path, content: bytes, given: str | None) -> str:
         text = _named(path, content, given) if given else _western(path, content)
     if "\0" in text:
         raise InputError(f"{path}: this is not plain text: it has a NUL byte. Save it again as UTF-8.")
-    text = unicodedata.normalize("NFC", text)  # macOS writes an accent as a letter of its own
-    text = text.lstrip("\ufeff").rstrip("\x1a")
+    return normalised(text.lstrip("\ufeff").rstrip("\x1a"))
+
+
+def normalised(text: str) -> str:
+    """Text with one kind of line end, and each accent joined to its letter, which macOS writes apart."""
+    text = unicodedata.normalize("NFC", text)
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
@@ -58,8 +62,8 @@ def _named(path: Path, content: bytes, encoding: str) -> str:
         return content.decode(encoding)
     except LookupError:
         raise InputError(f"there is no encoding {encoding!r}. Examples are cp1250 and shift_jis.") from None
-    except UnicodeDecodeError as error:
-        line = _line(content, error.start)
+    except UnicodeError as error:
+        line = _line(content, getattr(error, "start", 0))
         raise InputError(
             f"{path}, row {line}: this is not {encoding} text. Name its encoding with --encoding."
         ) from None

@@ -6,7 +6,8 @@ import importlib.util
 import io
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import date
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 from dcopt.common.cells import Cells, is_empty, numbering
 from dcopt.common.values import Array
 from dcopt.errors import InputError
+from dcopt.reading import limits
 from dcopt.reading.options import Reading
 from dcopt.reading.workbooks import LOOK, Row, Score, read_workbook, unmerge
 
@@ -34,6 +36,22 @@ class Grid:
     widths: Array  # the cells in each row
     too_long: Array
     delimiter: str | None  # None for xlsx
+    epoch: date | None = None  # of a workbook's day numbers
+
+
+@dataclass
+class _Size:
+    """The cells so far, with each row as wide as the header or the widest row of its piece."""
+
+    path: Path
+    characters: int
+    header: int
+    cells: int = 0
+
+    def add(self, rows: int, width: int) -> None:
+        self.cells += rows * max(width, self.header)
+        limits.check_columns(self.path, width)
+        limits.check_cells(self.path, self.cells, self.characters)
 
 
 def read_grid(path: Path, content: bytes, reading: Reading, score: Score) -> Grid:
@@ -41,23 +59,25 @@ def read_grid(path: Path, content: bytes, reading: Reading, score: Score) -> Gri
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old or password-protected Excel file. Save it as xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
-        cells, merged = read_workbook(path, content, reading.sheet, score)
-        top, header, _ = _header(path, iter(cells), score)
-        unmerge(cells, merged, top)
-        return _grid(header, _pieces(iter(cells[top:])), top, None)
+        sheet = read_workbook(path, content, reading, score)
+        top, header, _ = _header(path, iter(sheet.rows), score)
+        unmerge(path, sheet, top)
+        size = _Size(path, sheet.size, len(header))
+        return replace(_grid(header, _pieces(iter(sheet.rows[top:]), size), top, None), epoch=sheet.epoch)
     text = reading.text(path, content)
     delimiter = _delimiter(text, score)
     top, header, rows = _header(path, _rows(_blocks(text), delimiter), score)
+    size = _Size(path, len(text), len(header))
     if '"' not in text:
         start = 0
         for _ in range(top):
             start = text.find("\n", start) + 1 or len(text)
-        return _grid(header, _split(_blocks(text, start), delimiter), top, delimiter)
+        return _grid(header, _split(_blocks(text, start), delimiter, size), top, delimiter)
     if text.count('"') % 2:
         again = _rows(_blocks(text), delimiter)
         if at := next((at for at, _ in enumerate(again, 1) if again.line_num > at), 0):
             raise InputError(f"{path}, row {at}: a quotation mark is never closed, and swallows the rows after it.")
-    return _grid(header, _pieces(rows), top, delimiter)
+    return _grid(header, _pieces(rows, size), top, delimiter)
 
 
 def _blocks(text: str, start: int = 0) -> Iterator[str]:
@@ -86,20 +106,23 @@ def _rows(blocks: Iterable[str], delimiter: str) -> Any:
     return _own_csv().reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _pieces(rows: Iterator[Row]) -> Iterator[Piece]:
+def _pieces(rows: Iterator[Row], size: _Size) -> Iterator[Piece]:
     while piece := list(itertools.islice(rows, _ROWS)):
-        yield list(itertools.zip_longest(*piece, fillvalue="")), np.fromiter(map(len, piece), np.int32)
+        widths = np.fromiter(map(len, piece), np.int32)
+        size.add(len(piece), int(widths.max()))
+        yield list(itertools.zip_longest(*piece, fillvalue="")), widths
 
 
-def _split(blocks: Iterable[str], delimiter: str) -> Iterator[Piece]:
+def _split(blocks: Iterable[str], delimiter: str, size: _Size) -> Iterator[Piece]:
     """Text with no quotation marks needs no parser, and is split twice as fast if its rows are equally wide."""
     for block in blocks:
         rows, width = block.count("\n"), block.count(delimiter, 0, block.find("\n")) + 1
         cells = block.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
         if block.endswith("\n") and cells[width :: width + 1] == ["\n"] * rows:
+            size.add(rows, width)
             yield [cells[at : -1 : width + 1] for at in range(width)], np.full(rows, width, np.int32)
         else:
-            yield from _pieces(_rows([block], delimiter))
+            yield from _pieces(_rows([block], delimiter), size)
 
 
 def _width(row: Row) -> int:
@@ -127,9 +150,11 @@ def _delimiter(text: str, score: Score) -> str:
 
 def _header(path: Path, rows: Iterator[Row], score: Score) -> tuple[int, Row, Iterator[Row]]:
     """The header's number, its cells, and the rows after it."""
-    start, ranks = [], {}
+    start: list[Row] = []
+    ranks = {}
     for row in rows:
-        start.append(row)
+        limits.check_columns(path, len(row))
+        start.append(row or ())
         if _width(row):
             ranks[len(start)] = _rank(row, score)
         if len(ranks) == LOOK:
@@ -141,6 +166,8 @@ def _header(path: Path, rows: Iterator[Row], score: Score) -> tuple[int, Row, It
     above = start[top - 2] if top - 1 in ranks else ()
     if not ranks[top][0] and _width(above) == ranks[top][1] - 1 and _width(above) > 1 and is_empty(above[0]):
         top -= 1
+    if any(len(str(cell)) > limits.LONGEST_HEADER for cell in start[top - 1]):
+        raise InputError(f"{path}, row {top}: a header passes the limit of {limits.LONGEST_HEADER:,} characters.")
     return top, start[top - 1], itertools.chain(start[top:], rows)
 
 

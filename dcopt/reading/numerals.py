@@ -6,6 +6,7 @@ import re
 from typing import NamedTuple
 
 from dcopt.common.cells import as_typed
+from dcopt.common.values import MOST_DIGITS
 
 _CURRENCY = (
     r"[A-Z]{0,2}[$¢£¤¥\u20a0-\u20c0]"
@@ -40,7 +41,7 @@ def parse(text: str) -> Numeral:
     text = as_typed(text).strip().removeprefix("'")
     if text.casefold() in ("inf", "infinity"):
         return Numeral(dict.fromkeys(".,", float("inf")))
-    shape = _SHAPE.fullmatch(text)
+    shape = _SHAPE.fullmatch(text) if len(text) <= MOST_DIGITS else None
     if shape is None:
         return Numeral({})
     signs = [shape[part] for part in ("open", "sign", "late", "reopen", "trailing") if shape[part]]

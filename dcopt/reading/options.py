@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import os
+import reprlib
+import stat
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from dcopt.common.headers import look_alikes
 from dcopt.errors import InputError, choose, hint, keyword
+from dcopt.reading import limits
 from dcopt.reading.encodings import decoded
 
 PathLike = str | os.PathLike[str]
 
+_BLOCK = 2**20  # bytes read from a pipe at a time
 DECIMALS = {"point": ".", "comma": ","}
 DATE_ORDERS = ("day-first", "month-first", "year-first")
 
@@ -88,11 +92,14 @@ class Reading:
                 )
         return warnings
 
+    def exists(self, path: Path) -> bool:
+        return os.path.exists(path)  # noqa: PTH110 - Path.exists raises for a name that is too long
+
     def content(self, path: Path) -> bytes:
         try:
-            content = path.read_bytes()
+            content = _bytes(path)
         except FileNotFoundError:
-            nearby = [each.name for each in path.parent.glob(f"*{path.suffix}")] if path.suffix else []
+            nearby = [each.name for each in path.parent.glob("*") if path.suffix and each.suffix == path.suffix]
             raise InputError(
                 f"{path}: there is no such file. {hint(path.name, nearby) if nearby else ''}".strip()
             ) from None
@@ -104,6 +111,31 @@ class Reading:
     def text(self, path: Path, content: bytes) -> str:
         """The file as text, with one kind of line end."""
         return decoded(path, content, self.encoding)
+
+
+def _bytes(path: Path) -> bytes:
+    with as_path(path).open("rb") as file:
+        status = os.fstat(file.fileno())
+        if stat.S_ISREG(status.st_mode):
+            limits.check_bytes(path, status.st_size)
+            return file.read()
+        if not (stat.S_ISFIFO(status.st_mode) or file.isatty()):
+            raise InputError(f"{path}: this is a device, not a file.")
+        content = bytearray()
+        while block := file.read(_BLOCK):  # a pipe does not tell its size
+            content += block
+            limits.check_bytes(path, len(content))
+        return bytes(content)
+
+
+def as_path(given: object) -> Path:
+    """The path, if the system can take it for one."""
+    try:
+        if b"\0" not in os.fsencode(path := Path(given)):  # type: ignore[arg-type]
+            return path
+    except (TypeError, UnicodeError):
+        pass
+    raise InputError(f"expected the path of a file, not {reprlib.repr(given)}.")
 
 
 def _parts(pieces: list[str], headers: Collection[str]) -> list[str]:

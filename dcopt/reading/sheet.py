@@ -13,7 +13,7 @@ import numpy as np
 
 from dcopt.common.cells import Cells, Coded, as_text, as_typed, factorize, is_empty
 from dcopt.common.tables import Source
-from dcopt.common.values import Array
+from dcopt.common.values import MOST_DIGITS, Array
 from dcopt.errors import InputError, RowError
 from dcopt.reading import numerals
 from dcopt.reading.grids import Grid
@@ -41,6 +41,7 @@ class Sheet(Source):
                 name = name or f"column_{at + 1}"
                 columns[name] = replace(column, header=headers[at] or name)
         super().__init__(title, columns, grid.numbers)
+        self.epoch = grid.epoch or self.epoch
         # A row of another width than the header has most likely slipped, and its cells with it.
         for rows, remedy in (
             (grid.too_long, "Name every column, and put quotation marks around any cell that holds the separator."),
@@ -83,7 +84,7 @@ class Sheet(Source):
 
     def _number(self, cell: Any, name: str, strict: bool) -> float:
         if type(cell) in (int, float):
-            return float(cell)
+            return super()._number(cell, name, strict)
         values, currency = numerals.parse(str(cell))
         if strict and currency:
             self._currencies[:] = self._currencies or [currency]
@@ -92,7 +93,7 @@ class Sheet(Source):
         if self._reading.decimal and self._reading.decimal not in values and values:
             raise InputError(f"{cell!r} is not a number with the decimal mark that --decimal gives.")
         if not values:
-            raise RowError(f"{str(cell)!r} is not a number. Correct the cell.")
+            raise RowError(f"{str(cell)[:MOST_DIGITS]!r} is not a number. Correct the cell.")
         if len(set(values.values())) == 1:
             return next(iter(values.values()))
         if mark := self._mark(name):

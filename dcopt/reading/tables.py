@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from dcopt.common.cells import Cells, factorize, objects
-from dcopt.common.headers import TOTAL
 from dcopt.common.tables import Frame, Source
-from dcopt.common.values import Array
 from dcopt.errors import InputError, keyword
+from dcopt.reading import limits
 from dcopt.reading.grids import read_grid
 from dcopt.reading.options import Reading
 from dcopt.reading.sheet import Sheet
+from dcopt.reading.totals import totals_among_items, without_last_totals
 from dcopt.reading.workbooks import Row, Score
 
 _BETWEEN_PARTS = "_"  # of a key; with "-" or "/", a spreadsheet would take 1-12 for a date
@@ -33,24 +33,9 @@ def read_table(path: Path, reading: Reading, required: Sequence[str], optional: 
         table.require(required)
     except InputError as error:
         raise InputError(f"{error} To use another header, give --columns NAME=HEADER.") from None
-    if "item" in table.names and (totals := _totals(table)).any():
+    if "item" in table.names and (totals := totals_among_items(table)).any():
         table.broken.append(table.fault(totals, "item", "this row is a total, not an item. Remove it."))
     return table
-
-
-def _totals(table: Source) -> Array:
-    """The rows with a name such as "Total", if the figures bear that out: a product may be called so too."""
-    labels, codes = table.spellings("item")
-    named = np.array([bool(TOTAL.fullmatch(label)) for label in labels], bool)[codes]
-    for name in table.names if named.any() else ():
-        values = table.numbers(name, strict=False)
-        rest = values[~named & np.isfinite(values)]
-        if np.count_nonzero(rest) > 1:
-            # An ordinary item can have the mean of the others, so that counts only under a name that says so.
-            average = np.array([label.casefold().startswith("average") for label in labels])[codes[named]]
-            if np.isclose(values[named], rest.sum() / np.where(average, rest.size, 1), rtol=1e-4, atol=0).any():
-                return np.asarray(named)
-    return np.zeros(len(table), bool)
 
 
 def whole(table: Source) -> Source:
@@ -63,11 +48,12 @@ def whole(table: Source) -> Source:
 def open_table(given: Any, title: str, reading: Reading, score: Score) -> Source:
     """A file, whose header is the row that scores highest, or a table in memory, which is called `title`."""
     if not isinstance(given, str | os.PathLike):
-        return _composed(Frame(given, title, reading.rename), reading)
-    content = reading.content(path := Path(given))
-    if content.startswith(b"PAR1") and b"\0" in content[:100]:
-        return _composed(Frame(_parquet(path, content), str(path), reading.rename), reading)
-    return _composed(Sheet(str(path), read_grid(path, content, reading, score), reading), reading)
+        table: Source = Frame(given, title, reading.rename)
+    elif (content := reading.content(path := Path(given))).startswith(b"PAR1") and b"\0" in content[:100]:
+        table = Frame(_parquet(path, content), str(path), reading.rename)
+    else:
+        table = Sheet(str(path), read_grid(path, content, reading, score), reading)
+    return _composed(without_last_totals(table, reading.doubts), reading)
 
 
 def _parquet(path: Path, content: bytes) -> Any:
@@ -77,8 +63,13 @@ def _parquet(path: Path, content: bytes) -> Any:
     except ImportError:
         raise InputError(f"{path}: parquet needs pyarrow. Install dcopt with the extra [parquet].") from None
     try:
-        return parquet.ParquetFile(pyarrow.BufferReader(content)).read()
-    except (pyarrow.ArrowException, OSError) as error:
+        file = parquet.ParquetFile(pyarrow.BufferReader(content))
+        if (cells := file.metadata.num_rows * file.metadata.num_columns) > limits.MOST_CELLS:
+            raise InputError(f"{path}: the table has {cells:,} cells; the limit is {limits.MOST_CELLS:,}. Split it.")
+        table = file.read()
+        table.validate(full=True)
+        return table
+    except (pyarrow.ArrowException, OSError, UnicodeError) as error:
         raise InputError(f"{path}: this is not a readable parquet file ({error}).") from None
 
 

@@ -33,3 +33,18 @@ def test_an_output_that_takes_nothing_is_one_clear_error(line, message):
 
 def test_a_closed_standard_error_loses_no_result():
     assert shell("dcopt example 2>&-").stdout.decode() == dcopt.example()
+
+
+def test_ctrl_c_while_the_libraries_load_is_one_line():
+    script = """
+import runpy, signal, sys
+class Interrupt:
+    def find_spec(self, name, *_):
+        if name == "numpy":
+            signal.raise_signal(signal.SIGINT)
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Interrupt())
+runpy.run_module("dcopt", run_name="__main__")
+"""
+    done = subprocess.run([sys.executable, "-c", script, "example"], capture_output=True, cwd=ROOT, check=False)
+    assert (done.returncode, done.stdout, done.stderr) == (130, b"", b"dcopt: interrupted\n")

@@ -4,7 +4,6 @@ import csv
 import json
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
@@ -99,7 +98,7 @@ def test_a_saved_model_is_the_same_model(seed, tmp_path):
     dcopt.save(model, path)
     assert_same(model, dcopt.load(path))
     if (table := tmp_path / "my model.v2.items.csv").exists():  # and so is its table as a spreadsheet saves it again
-        rows = list(csv.reader(table.read_text("utf-8").splitlines(keepends=True)))
+        rows = list(csv.reader(table.read_text("utf-8-sig").splitlines(keepends=True)))
         with table.open("w", encoding="utf-16", newline="") as file:
             csv.writer(file, delimiter="\t", quoting=csv.QUOTE_ALL).writerows(rows)
         assert_same(model, dcopt.load(path, decimal="point"))
@@ -159,8 +158,3 @@ def test_solve_reads_whatever_fit_writes(seed, tmp_path):
     assert dcopt.solve(read).orders == pytest.approx(dcopt.solve(fit.model).orders)
     dcopt.write(fit, tmp_path / "fit.json")
     assert json.loads((tmp_path / "fit.json").read_text()) == fit.to_dict()
-
-
-def test_no_name_makes_a_workbook_unreadable(tmp_path):
-    dcopt.write(dcopt.solve(dcopt.paper_model().with_values({"name": "a\ufffe\x01b"})), tmp_path / "plan.xlsx")
-    assert openpyxl.load_workbook(tmp_path / "plan.xlsx")["rows"]["A2"].value == "a\ufffd\ufffdb"

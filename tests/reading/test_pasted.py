@@ -53,14 +53,44 @@ def test_a_plan_finds_its_items_in_the_model(load, tmp_path, capsys):
     assert "tea pot,store,7.0," in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("last", ["Total,30", "Average,15"])
-def test_a_row_of_totals_is_no_item(load, last):
+@pytest.mark.parametrize("last", ["Total,30", "Average,15", ",30", "Subtotal,30\nGrand total,30", "TOTAL:,$30.00"])
+def test_a_last_row_of_totals_is_left_out_with_a_note(load, last):
     table = f"item,price\nmug,10\njug,20\n{last}\n"
-    with pytest.raises(dcopt.InputError, match="row 4, column 'item': this row is a total"):
+    for model in (load(table), load(table.replace("price", "s1"), STORE, "scenarios")):
+        assert model.items == ("mug", "jug")
+        assert ["row 4, column 'item'" in each and "is a total" in each for each in model.warnings] == [True]
+
+
+def test_a_total_among_the_items_is_a_bad_row(load):
+    table = "item,price\nmug,10\nTotal,30\njug,20\n"
+    with pytest.raises(dcopt.InputError, match="row 3, column 'item': this row is a total"):
         load(table)
     assert load(table, skip_bad_rows=True).items == ("mug", "jug")
-    with pytest.raises(dcopt.InputError, match="this row is a total"):
-        load(table.replace("price", "s1"), STORE, "scenarios")
+
+
+def test_a_last_row_with_no_name_and_no_sum_is_a_bad_row(load):
+    with pytest.raises(dcopt.InputError, match="row 4, column 'item': the cell is empty"):
+        load("item,price\nmug,10\njug,20\n,31\n")
+
+
+@pytest.mark.parametrize("last", ["Total,,108", "Total,,100", ",Total,108", ",,108", "Total,108"])
+def test_a_history_may_end_in_totals(file, last):
+    prices = file("prices.toml", f"discount = 0.9\n{STORE}")
+    rows = "date,item,sales\n" + "".join(f"2025-01-{day},mug,{day - 4}\n" for day in range(12, 21))
+    expected = dcopt.fit(file("history.csv", rows), prices)
+    fit = dcopt.fit(file("history.csv", f"{rows}{last}\n"), prices)
+    assert fit.rows == expected.rows
+    (note,) = set(fit.warnings) - set(expected.warnings)
+    assert "row 11" in note
+    assert "is a total, and is left out" in note
+
+
+def test_a_plan_may_end_in_totals(load, file, run):
+    load("item\nmug\njug\n")
+    plan = file("plan.csv", "item,channel,level\nmug,store,3\njug,store,4\nTotal,,7\n")
+    result = run("evaluate", "model.toml", "--levels", plan, "--format", "json").json
+    assert [row["level"] for row in result["rows"]] == [3, 4]
+    assert any("is a total" in warning for warning in result["warnings"])
 
 
 def test_a_product_may_be_called_total(load):

@@ -6,6 +6,7 @@ from datetime import datetime
 import numpy as np
 import openpyxl
 import pytest
+import xlsxwriter
 from support import MODELS
 
 import dcopt
@@ -59,6 +60,7 @@ FORMS = {
     .replace("store", "Store"),
     "title and empty rows": "Price list, March\n\n" + CLEAN.replace("\ncafé", "\n,,,,,,\n\ncafé") + "\n\n",
     "separator line": "sep=;\n" + CLEAN.replace(",", ";"),
+    "totals": CLEAN + "Total,,1259.5,,,,\n",
     "text guard": CLEAN.replace("00123", '="00123"'),
     "xlsx": workbook([["notes"]], ROWS, edit=typed),
     "xlsx with a title": workbook([["Prices"], [], *ROWS]),
@@ -92,7 +94,6 @@ def test_every_form_of_a_table_gives_the_same_model(form, file):
         (b"PAR1\0\0PAR1", "parquet"),
         (CLEAN.replace("cost", "Price"), "two columns are called 'price'"),
         (CLEAN.replace("item", "sku"), "no column 'item'.*--columns"),
-        (CLEAN + "Total,,1259.5,,,,\n", "row 4, column 'item': this row is a total"),
         (CLEAN.split("\n")[0], "has no rows"),
         (CLEAN.replace("store", "st\0re", 1), "NUL byte"),
         (CLEAN.replace("é", "éèà").encode() + b"\xe9", "row 4: a byte here is not UTF-8"),
@@ -187,6 +188,8 @@ def test_samples_come_from_columns_of_any_length(file):
     path = file("model.toml", "discount = 0\n" + "".join(channels))
     assert dcopt.load(path).demand.mean.tolist() == [[3, 15]]
     file("seen.csv", "Day;Shop demand;Web\nMonday;1;2\nTuesday;3;4\nTotal;4;6\n")
+    assert dcopt.load(path).demand.mean.tolist() == [[2, 3]]
+    file("seen.csv", "Day;Shop demand;Web\nMonday;1;2\nTuesday;3;4\nTotal;5;7\n")
     with pytest.raises(dcopt.InputError, match=r"row 4.*looks like a total"):
         dcopt.load(path)
     file("seen.csv", "Day;Shop demand;Web\nMonday;1;2\nTuesday;3;4\nTotal;;\n")  # below the samples, so harmless
@@ -275,7 +278,7 @@ def test_a_formula_counts_only_with_its_result(xml, calculated, value, prefixed,
 
 
 def test_a_formula_from_xlsxwriter_is_not_zero(file, tmp_path):
-    with pytest.importorskip("xlsxwriter").Workbook(tmp_path / "items.csv") as book:
+    with xlsxwriter.Workbook(tmp_path / "items.csv") as book:
         sheet = book.add_worksheet()
         for at, row in enumerate(ROWS):
             sheet.write_row(at, 0, row)
