@@ -142,7 +142,7 @@ def columns_of(table: Any) -> list[tuple[Any, Sequence[Any] | Array]] | None:
     if _library(table) == "pyarrow" and hasattr(table, "column_names"):
         try:
             table = table.to_pandas(integer_object_nulls=True)
-        except ValueError:  # for a column that may not even be needed
+        except (ValueError, LookupError, TypeError):  # for a column, or pandas' own notes, that may not be needed
             return list(zip(table.column_names, map(column_values, table.columns), strict=True))
     if not (hasattr(table, "reset_index") and hasattr(table, "columns")):
         return None

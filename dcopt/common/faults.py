@@ -24,6 +24,8 @@ class BadRows:
         whole = ~table.slipped()
         self.table = table if whole.all() else table.take(np.flatnonzero(whole))
         self.mask, self._slipped = np.zeros(len(self.table), bool), int(np.sum(~whole))
+        if not whole.any():  # nothing is left to read
+            self.settle(skip=False)
 
     @property
     def count(self) -> int:

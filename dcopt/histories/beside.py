@@ -41,6 +41,11 @@ def with_stock_now(
         )
     channels, sources = row_channels(bad, model, form, notes)
     items = table.spellings("item") if "item" in table.names else None
+    if items is not None:
+        with bad.collecting():
+            table.coded_labels("item")
+    if bad.mask.all():
+        bad.settle(skip=False)
     positions = positions_of(table, items, channels, model, notes)
     again = repeats(positions * (sources.max() + 1) + sources)
     bad.mark(again & (positions >= 0), "item", "an earlier row is about the same item and channel. Keep one.")

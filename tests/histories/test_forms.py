@@ -361,3 +361,14 @@ def test_a_flag_of_stockouts_is_the_opposite_of_in_stock():
 def test_what_is_not_plain_names_the_flag(table, options, message):
     with pytest.raises(dcopt.InputError, match=message):
         read(table, **options)
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [("a,1\nb,2", "there are 2 cells, but 3"), (",1,0\n,2,0", "item': the cell is empty"), ("a,1,0\n,2,0", "row 3")],
+)
+def test_bad_rows_of_stock_are_named_even_if_no_other_is_left(rows, message, file):
+    history = {"date": ["2025-01-06", "2025-01-07"] * 2, "item": ["a", "a", "b", "b"], "sales": [1, 2, 3, 4]}
+    prices = {"discount": 0.9, "channels": {"shop": {"price": 2, "cost": 1, "unmet": "lost"}}}
+    with pytest.raises(dcopt.InputError, match=message):
+        dcopt.fit(history, prices, stock=file("stock.csv", f"item,on_hand,on_order\n{rows}\n"))

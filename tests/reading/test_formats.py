@@ -100,6 +100,11 @@ def test_a_column_that_is_not_used_may_hold_anything(arrow, parquet):
         dcopt.fit(parquet(date=far), PRICES)
 
 
+def test_damaged_notes_of_pandas_do_no_harm(arrow):
+    notes = {"pandas": '{"columns": [{"name": "sales"}], "index_columns": []}'}
+    assert_same_fit(arrow.table({"date": DAYS, "sales": SALES}).replace_schema_metadata(notes))
+
+
 def test_text_that_is_not_utf_8_is_a_damaged_file(arrow, parquet):
     with pytest.raises(dcopt.InputError, match="not a readable parquet file"):
         dcopt.fit(parquet(item=arrow.array([b"\xff"] * 20).view(arrow.string())), PRICES)
