@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dcopt.common.clock import Deadline
 from dcopt.common.display import Block, money
 from dcopt.common.values import Array, Frozen, read_only
 from dcopt.errors import InfeasibleError, UnboundedError
@@ -18,6 +19,7 @@ from dcopt.plans.check import inspect
 from dcopt.plans.levels import as_levels
 from dcopt.plans.plan import Plan, Stocking
 from dcopt.plans.warnings import plan_warnings
+from dcopt.solving.effort import Effort, Unfinished
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
 
@@ -122,13 +124,15 @@ class EffectsGain(NamedTuple):
     feasible: bool
 
 
-def effects_gain(plan: Plan) -> EffectsGain | None:
-    """A plan against the heuristic, or None if there are no stock effects or the heuristic has no plan."""
-    if not plan.model.stock_effect.any():
+def effects_gain(plan: Plan, deadline: Deadline) -> EffectsGain | None:
+    """A plan against the heuristic, or None if there are no stock effects or the heuristic has no plan in time."""
+    if not plan.model.stock_effect.any() or deadline.passed:
         return None
     try:
-        levels = _ignoring_effects(plan.model, Options())
-    except (InfeasibleError, UnboundedError):
+        levels = _ignoring_effects(plan.model, Options(effort=Effort(deadline)))
+    except (InfeasibleError, UnboundedError, Unfinished):
+        return None
+    if deadline.passed:
         return None
     earned = profit.profit(at_true_costs(plan.model), levels)
     return EffectsGain(earned, plan.profit - earned, not inspect(Problem.of(plan.model), levels)[1])

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.common.clock import Deadline
 from dcopt.common.display import Block, Result, Table, amount, table_of
 from dcopt.common.values import numbers
 from dcopt.errors import InfeasibleError, InputError, UnboundedError
@@ -113,12 +114,14 @@ def _solve_each(
 ) -> Sweep:
     plans: list[Plan | None] = []
     statuses, warnings = [], dict[str, str]()
-    for value in values:
+    deadline = Deadline.after(options.get("time_limit"))
+    for done, value in enumerate(values):
         label = value if isinstance(value, str) else f"{path} = {amount(value)}"
         log.info("solving for %s", label)
         plan, changed = None, None
         try:
             changed = make(value)
+            options["time_limit"] = deadline.share(1 / (len(values) - done)).time_limit
             plan = solve(changed, **options)
             status, remarks = plan.status, plan.warnings
         except (InfeasibleError, UnboundedError, InputError) as error:

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import logging
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from dcopt.common.clock import NEVER, Deadline
 from dcopt.errors import DcoptError
 from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.constraints import Budget
@@ -17,12 +17,12 @@ from dcopt.model.limit import Constraint
 from dcopt.model.model import Model
 from dcopt.plans.constraint_report import ConstraintReport, by_tightness
 from dcopt.plans.plan import Plan
+from dcopt.solving.effort import Effort
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
 
 log = logging.getLogger("dcopt")
 _FACTORS = (1.25, 0.75, 1.5, 0.5, 1.1, 0.9, 2.0, 0.25)  # the most telling first, in case time runs out
-_SECONDS = 20.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +34,7 @@ class LimitCurve:
     profits: dict[float, float]
 
 
-def limit_curve(plan: Plan) -> LimitCurve | None:
+def limit_curve(plan: Plan, deadline: Deadline = NEVER) -> LimitCurve | None:
     """For the tightest limit, or else for a budget on orders. None if no other value of it gives a plan.
 
     A plan under a user's own functions has none either, since they are not in the model.
@@ -50,7 +50,9 @@ def limit_curve(plan: Plan) -> LimitCurve | None:
         report = ConstraintReport(
             kind="budget", min=None, max=cost, value=cost, met=True, binding=False, shadow_price=0
         )
-        profits = _profits(plan, report, lambda limit: model.with_constraints(cash=Budget(on="orders", max=limit)))
+        profits = _profits(
+            plan, report, deadline, lambda limit: model.with_constraints(cash=Budget(on="orders", max=limit))
+        )
     else:
         report, owner = plan.constraints[name], owners[name]
 
@@ -58,7 +60,7 @@ def limit_curve(plan: Plan) -> LimitCurve | None:
             changed = _moved(model.constraints[owner], parts[owner], name, report, limit)
             return model.with_constraints(**{owner: changed})
 
-        profits = _profits(plan, report, moved)
+        profits = _profits(plan, report, deadline, moved)
     return LimitCurve(name=name, report=report, profits=profits) if len(profits) > 1 else None
 
 
@@ -75,7 +77,9 @@ def _moved(
     return replace(whole, **changes)
 
 
-def _profits(plan: Plan, report: ConstraintReport, make: Callable[[float], Model]) -> dict[float, float]:
+def _profits(
+    plan: Plan, report: ConstraintReport, deadline: Deadline, make: Callable[[float], Model]
+) -> dict[float, float]:
     """The values lie round what the plan uses, which for a slack limit is where profit starts to move."""
     factors, centre = np.array(_FACTORS), report.limit if report.binding else report.value
     if report.is_share:
@@ -84,13 +88,14 @@ def _profits(plan: Plan, report: ConstraintReport, make: Callable[[float], Model
         limits = list(factors * (centre or plan.order_cost or 1.0))
     # One supplier's limit may move a tiny share of all profit, and the gap must not drown that.
     gap = 0.005 * (report.stake or np.inf) / (abs(plan.profit) or 1.0)
-    options = Options(mip_gap=float(np.clip(gap, 1e-6, 1e-4)), time_limit=_SECONDS / 4, explain=False)
-    profits, deadline = {report.limit: plan.profit}, time.monotonic() + _SECONDS
+    effort = Effort(deadline, float(np.clip(gap, 1e-6, 1e-4)), work=1 / len(_FACTORS) / 3)
+    profits = {report.limit: plan.profit}
     for limit in map(float, limits):
-        if time.monotonic() < deadline and limit not in profits:
+        if not deadline.passed and limit not in profits:
             log.info("drawing profit against a limit")
             try:
-                profits[limit] = optimise(make(limit), options).profit
+                found = optimise(make(limit), Options(effort=effort, explain=False))
             except DcoptError:  # most often, the other limits leave no plan there
                 continue
+            profits |= {} if found.status == "time_limit" else {limit: found.profit}
     return dict(sorted(profits.items()))

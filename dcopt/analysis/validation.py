@@ -197,5 +197,5 @@ def _try(formula: Formula, model: Model, options: Options, tolerance: float) -> 
         return Trial(model, "infeasible", faults[0], optimum, levels)
     earned = profit.profit(problem.model, levels, problem.demand)
     regret = max(optimum.objective - earned, 0.0)
-    relative = problem.gap(optimum.objective + regret, optimum.objective)
+    relative = regret / problem.yardstick(optimum.objective)
     return Trial(model, "agreed" if relative <= tolerance else "suboptimal", "", optimum, levels, regret, relative)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from dcopt.cli import arguments
 from dcopt.cli.flags import Flag
+from dcopt.common.clock import Deadline
 from dcopt.common.display import Result, printable
 from dcopt.errors import InputError, located
 from dcopt.files import models, orders, output, programs, results, saving
@@ -29,7 +30,7 @@ _TARGETS = {
     "model_output": (".toml",),
 }
 SAMPLING_OPTIONS = ("formulation", "samples", "seed", "sampling")
-SOLVING_OPTIONS = ("method", "solver", "backend", *SAMPLING_OPTIONS, "time_limit", "mip_gap")
+SOLVING_OPTIONS = ("method", "solver", "backend", *SAMPLING_OPTIONS, "mip_gap")
 
 
 class Job:
@@ -37,6 +38,7 @@ class Job:
 
     def __init__(self, flags: Namespace) -> None:
         self.flags = flags
+        self.deadline = Deadline.after(getattr(flags, "time_limit", None))  # of the whole command
         columns = arguments.pairs("--columns", getattr(flags, "columns", None))
         self.reading = Reading(columns, **self.given("decimal", "dates", "encoding", "sheet", "skip_bad_rows"))
 

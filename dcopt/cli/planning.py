@@ -21,14 +21,15 @@ _EXAMPLES = (*EXAMPLES, "shop")
 
 
 def solve(job: Job) -> Result:
+    model = job.model()
     with solver_settings(job) as settings:
-        plan: Plan = solve_model(job.model(), **settings, **job.given("confidence", "replications", "horizon", "grid"))
+        plan: Plan = solve_model(model, **settings, **job.given("confidence", "replications", "horizon", "grid"))
     if job.flags.orders:
         orders.write_orders(plan, job.flags.orders)
         lines = int((plan.orders > 0).sum())
         job.wrote(job.flags.orders, counted(lines, "line") if lines else "there is nothing to order")
     if job.flags.report:
-        page.write_report(plan, job.flags.report)
+        page.write_report(plan, job.flags.report, time_limit=job.deadline.time_limit)
         job.wrote(job.flags.report)
     return plan
 

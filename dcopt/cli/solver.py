@@ -21,11 +21,14 @@ SOLVER: dict[str, Flag] = {
 
 @contextmanager
 def solver_settings(job: Job) -> Iterator[dict[str, Any]]:
-    """The arguments for `solve`. Meanwhile, what a solver prints stays out of the result."""
+    """The arguments for `solve`, with the time that is left. Meanwhile, a solver's log stays out of the result."""
     texts = arguments.pairs("--solver-options", job.flags.solver_options)
     options = {name: _typed(text) for name, text in texts.items()}
     with _output_to_errors() if job.flags.verbose or options else nullcontext():
-        yield job.given(*SOLVING_OPTIONS, "verbose") | {"solver_options": options}
+        yield job.given(*SOLVING_OPTIONS, "verbose") | {
+            "solver_options": options,
+            "time_limit": job.deadline.time_limit,
+        }
 
 
 def _typed(text: str) -> bool | float | str:

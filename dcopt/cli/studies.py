@@ -23,14 +23,16 @@ def heuristic(job: Job) -> Result:
 
 
 def variants(job: Job) -> Result:
+    model = job.model()
     with solver_settings(job) as settings:
-        return sweeps.variants(job.model(), **settings)
+        return sweeps.variants(model, **settings)
 
 
 def sweep(job: Job) -> Result:
     path, values = arguments.steps(job.flags.vary)
+    model = job.model()
     with solver_settings(job) as settings:
-        return sweeps.sweep(job.model(), path, values, **settings)
+        return sweeps.sweep(model, path, values, **settings)
 
 
 def validate(job: Job) -> Result:

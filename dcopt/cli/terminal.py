@@ -10,10 +10,10 @@ import signal
 import socket
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
+from dcopt.common.clock import Stopwatch
 from dcopt.common.display import printable
 from dcopt.errors import InputError
 
@@ -56,7 +56,7 @@ class _Progress(logging.Handler):
 
     def __init__(self) -> None:
         super().__init__()
-        self._start, self._step, self._shown = time.monotonic(), "working", False
+        self._watch, self._step, self._shown = Stopwatch(), "working", False
         self._stream, self.done = sys.stderr, threading.Event()
 
     def emit(self, record: logging.LogRecord) -> None:
@@ -68,7 +68,7 @@ class _Progress(logging.Handler):
 
     def keep_showing(self) -> None:
         while not self.done.wait(_REFRESH_SECONDS):
-            if (seconds := time.monotonic() - self._start) > _QUIET_SECONDS:
+            if (seconds := self._watch.seconds) > _QUIET_SECONDS:
                 line = printable(f"{self._step} ({seconds:.0f} s)")[: shutil.get_terminal_size().columns - 1]
                 print(f"\r{line}\x1b[K", end="", file=self._stream, flush=True)
                 self._shown = True

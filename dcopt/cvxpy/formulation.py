@@ -8,10 +8,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dcopt.common.tolerances import ROUGH
 from dcopt.common.values import Array
-from dcopt.model.rows import Matrix, Rows
-from dcopt.program.formulation import ROUGH, Formulation
-from dcopt.program.program import Program
+from dcopt.model.rows import Key, Rows, sums
+from dcopt.program.formulation import Formulation
+from dcopt.program.program import Program, Scaled
 
 
 class CvxpyFormulation(Formulation):
@@ -20,8 +21,8 @@ class CvxpyFormulation(Formulation):
     backend = "cvxpy"
 
     def __init__(self, program: Program) -> None:
-        self.program, self.model = program, program.problem.model
-        self._constraints: dict[str, cp.Constraint] = {}
+        self.model = program.problem.model
+        self._constraints: dict[Key, cp.Constraint] = {}
         self._bounds: list[cp.Constraint] = []
         self.vectors: dict[str, cp.Expression] = {}
         for name, each in program.variables.items():
@@ -35,12 +36,13 @@ class CvxpyFormulation(Formulation):
         self._shortage_is_out = False  # whether a user's program can hold it
         super().__init__(program)
 
-    def _real(self, name: str) -> cp.Expression:
-        scaled, origin = cp.multiply(self.program.variables[name].unit, self.vectors[name]), self.program.origin[name]
-        return scaled + origin if origin.any() else scaled
+    def expression(self, name: str) -> cp.Expression:
+        """One of the program's variables, in real units."""
+        scaled = cp.multiply(self.program.variables[name].unit, self.vectors[name])
+        return scaled + self.program.origin[name] if self.program.origin[name].any() else scaled
 
     def _table(self, name: str) -> cp.Expression:
-        return cp.reshape(self._real(name), self.model.shape, order="C")
+        return cp.reshape(self.expression(name), self.model.shape, order="C")
 
     @cached_property
     def level(self) -> cp.Expression:
@@ -61,28 +63,28 @@ class CvxpyFormulation(Formulation):
 
     @property
     def profit(self) -> cp.Expression:
-        self._shortage_is_out, program = True, self.program
+        self._shortage_is_out = True
+        program = self.program
         return program.constant + sum(
             (gain * program.variables[name].unit) @ self.vectors[name] for name, gain in program.objective.items()
         )
 
     @cached_property
     def profits(self) -> cp.Expression:
-        """Each row's term of `profit`."""
-        lost = cp.multiply(self.model.mismatch.ravel(), cp.vec(self.expected_shortage, order="C"))
-        gain = np.ravel(self.model.margin + self.model.overage)
-        return self._sure(gain) + (gain * self.program.problem.demand.mean.ravel()) - lost
-
-    def _sure(self, gain: Array) -> cp.Expression:
-        """Each row's profit with no base demand, a unit of which earns `gain` when there is stock for it."""
-        earned = cp.multiply(self.model.margin.ravel(), self._real("level"))
-        return earned - cp.multiply(gain, self._real("cover"))
+        """Each row's share of `profit`."""
+        self._shortage_is_out = True
+        objective = self.program.problem.objective
+        shares = {
+            name: sums(objective.positions(name), self.model.present.size, gain)
+            for name, gain in objective.gains.items()
+        }
+        return objective.constant + sum(matrix @ self.expression(name) for name, matrix in shares.items())
 
     def scenario_demand(self, rows: Array) -> cp.Expression:
         base, surprises = self.scenarios()[rows], self.program.problem.surprises
         if surprises is not None:
             base = base + surprises.reshape(-1, base.shape[1])[rows]
-        return base + (self._real("level") - self._real("cover"))[_across(rows, base)]
+        return base + (self.expression("level") - self.expression("cover"))[_across(rows, base)]
 
     def scenario_excess(self, rows: Array, sign: int) -> cp.Expression:
         """(ε − z)+ for the sign 1, and (z − ε)+ for −1, shaped (rows, n)."""
@@ -99,9 +101,12 @@ class CvxpyFormulation(Formulation):
         model = self.program.problem.at_true_costs
         gain = np.ravel(model.margin + model.overage)
         costs = np.maximum(model.mismatch.ravel() * self.program.variables["cover"].unit, 0)
-        money, hinges = costs[rows].sum() or 1.0, self._hinges(rows, 1)
+        money = costs[rows].sum() or 1.0
+        hinges = self._hinges(rows, 1)
+        certain = self.program.problem.certain_profit.within(np.isin(np.arange(gain.size), rows))
+        sure = np.sum(certain.constant) + sum(each @ self.expression(name) for name, each in certain.gains.items())
         # The minimum of one number gets a variable of its own, so that its terms are not copied into each scenario.
-        sure = money * cp.min(cp.sum(self._sure(gain)[rows], keepdims=True) / money)
+        sure = money * cp.min(cp.hstack([sure / money]))
         lost = cp.sum(cp.multiply(costs[_across(rows, hinges)], hinges), axis=0)
         return sure + (gain[rows] @ self.scenarios()[rows] + self.program.problem.windfall(rows)) - lost
 
@@ -116,35 +121,32 @@ class CvxpyFormulation(Formulation):
         idle = {self.vectors[name].id for name in ("shortage", "hinge") if name in self.vectors}
         return [each for each in self.constraints if idle.isdisjoint(v.id for v in each.variables())]
 
-    def held(self) -> list[cp.Constraint]:
-        """Constraints that keep levels, covers and shortages at their present values."""
-        return [self.vectors[name] == self.vectors[name].value for name in ("level", "cover", "shortage")]
-
-    def add_rows(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
-        first, *others = (matrix @ self.vectors[name] for name, matrix in terms.items())
-        slack = sum(others, first) + -bound if bound.any() else sum(others, first)
+    def add_rows(self, rows: Rows, scaled: Scaled) -> None:
+        first, *others = (matrix @ self.vectors[name] for name, matrix in scaled.terms.items())
+        slack = sum(others, first) + -scaled.bound if scaled.bound.any() else sum(others, first)
         # cvxpy would turn a comparison into these cones, anew in every round.
-        self._constraints[rows.name] = cp.Zero(slack) if rows.equal else cp.NonNeg(slack)
+        self._constraints[rows.key] = cp.Zero(slack) if rows.equal else cp.NonNeg(slack)
 
     def values(self, name: str) -> Array | None:
         values = self.vectors[name].value
         return None if values is None else np.asarray(values)
 
-    def set_shortage(self, values: Array) -> None:
-        self.vectors["shortage"].value = values
+    def set_values(self, name: str, values: Array) -> None:
+        variable = self._raw if name == "level" else self.vectors[name]
+        variable.save_value(values.reshape(variable.shape))
 
-    def dual_values(self, name: str) -> Array | None:
-        values = self._constraints[name].dual_value
+    def dual_values(self, rows: Rows) -> Array | None:
+        values = self._constraints[rows.key].dual_value
         return None if values is None else np.ravel(values)
 
-    def doubt(self) -> str | None:
+    def invalid_shortage(self) -> str | None:
         if not self._shortage_is_out:
             self.make_exact()
         shortages = self.shortages()
-        if not self.raised(shortages, ROUGH).any():
+        if self.excess(shortages).max() <= ROUGH:
             return None
         return (
-            f"The part's {self.describe_raised(shortages)}, so the values of its profit and expected_shortage are "
+            f"The part's {self.describe_excess(shortages)}, so the values of its profit and expected_shortage are "
             "not valid; the plan's own figures are true. If your objective or constraints gain from more shortage, "
             "the levels are not valid either. dcopt.refine checks that."
         )

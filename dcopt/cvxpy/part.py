@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -144,6 +145,12 @@ class Part:
     def scenario_profit(self) -> cp.Expression:
         """Total profit in each scenario. It is concave."""
         return self._formulation.scenario_profit(np.arange(self.model.present.size))
+
+    @cached_property
+    def variables(self) -> Mapping[str, cp.Expression]:
+        """The vectors that the model's terms and constraints bring, as "terms.NAME.VARIABLE" or "constraints...."."""
+        formulation = self._formulation
+        return {name: formulation.expression(name) for name in formulation.program.problem.own_variables}
 
     @property
     def constraints(self) -> list[cp.Constraint]:

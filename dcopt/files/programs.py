@@ -7,21 +7,26 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from dcopt.common.clock import NEVER
 from dcopt.common.values import Array
+from dcopt.errors import InfeasibleError, UnboundedError
 from dcopt.files.output import check_target, write_file
 from dcopt.files.program_text import LinearProgram, lp_lines, mps_lines
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Variables
+from dcopt.program.matrix_form import MatrixForm
 from dcopt.program.program import Program
 from dcopt.reading.options import PathLike
-from dcopt.solving.general.via_highs import standalone
+from dcopt.solving.direct import highs_optimum
+from dcopt.solving.effort import Unfinished
 
 _WRITERS = {".lp": lp_lines, ".mps": mps_lines}
 SUFFIXES = tuple(_WRITERS)
@@ -46,8 +51,17 @@ def export(
     path = Path(path)
     check_target(path, SUFFIXES)
     problem = Problem.of(model, samples, scenarios, seed, sampling, sampled=formulation == "scenarios")
-    lines = _WRITERS[path.suffix.lower()](_named(standalone(problem, formulation)))
+    lines = _WRITERS[path.suffix.lower()](_named(_refined(problem, formulation)))
     write_file(path, "".join(f"{line}\n" for line in lines).encode())
+
+
+def _refined(problem: Problem, formulation: str) -> Program:
+    """The whole program, with cuts that are exact at the optimum if there is one."""
+    program = Program.one_shot(problem, formulation, None) if problem.model.integer else Program(problem, formulation)
+    if program.formulation == "cuts":
+        with suppress(InfeasibleError, UnboundedError, Unfinished):  # such a program is worth looking at too
+            highs_optimum(program, {name: gain / program.money for name, gain in program.objective.items()}, NEVER)
+    return program
 
 
 def _named(program: Program) -> LinearProgram:
@@ -55,31 +69,26 @@ def _named(program: Program) -> LinearProgram:
     model = program.problem.model
     channels = _safe(model.channels)
     labels = [f"{item},{channel}" for item in _safe(model.items) for channel in channels]
-    variables = [*program.variables.values(), Variables("constant", np.ones(1), 1, 1)]
-    gains = {**program.objective, "constant": np.array([program.constant])}
-    widths, heights = [each.unit.size for each in variables], [rows.bound.size for rows in program.rows]
-    blocks = [
-        [rows.terms.get(each.name, sparse.csr_array((rows.bound.size, each.unit.size))) for each in variables]
-        for rows in program.rows
-    ]
-    matrix = sparse.block_array(blocks, format="csr")
+    form = MatrixForm.of(program, program.objective, real=True)
+    variables = [*program.variables.values(), Variables("constant", np.ones(1))]
+    matrix = sparse.hstack([form.matrix, sparse.csr_array((form.matrix.shape[0], 1))], format="csr")
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     columns = zip(_safe([each.name for each in variables]), variables, strict=True)
     rows = zip(_safe([each.name for each in program.rows]), program.rows, strict=True)
     return LinearProgram(
         columns=_short(_indexed(stem, _members(each.unit.size, each.positions, labels)) for stem, each in columns),
-        gains=np.concatenate([gains.get(each.name, np.zeros(each.unit.size)) for each in variables]),
-        lower=np.repeat([float(each.lower) for each in variables], widths),
-        upper=np.repeat([float(each.upper) for each in variables], widths),
-        integer=np.repeat([each.integer for each in variables], widths),
+        gains=np.append(-form.cost, np.sum(program.problem.objective.constant)) + 0.0,
+        lower=np.append(form.columns[0], 1),
+        upper=np.append(form.columns[1], 1),
+        integer=np.append(form.integer, False),
         rows=_short(
             _indexed(stem, _safe(each.groups) if each.groups else _members(each.bound.size, each.positions, labels))
             for stem, each in rows
         ),
         matrix=matrix,
-        bounds=np.concatenate([each.bound for each in program.rows]) + 0.0,
-        equal=np.repeat([each.equal for each in program.rows], heights),
+        bounds=form.rows[0] + 0.0,
+        equal=form.rows[0] == form.rows[1],
     )
 
 

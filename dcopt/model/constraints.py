@@ -14,12 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from dcopt.common.display import amount
+from dcopt.common.tolerances import FEASIBILITY, ROUNDING, SNAP, ZERO_LIMIT
 from dcopt.common.values import Array, Frozen, keyed, number
 from dcopt.errors import InfeasibleError, InputError, choose, keyword, located
 from dcopt.model import profit
 from dcopt.model.catalogue import Catalogue
 from dcopt.model.limit import SIGN, Constraint, Setting
-from dcopt.model.rows import Rows, Side, Variables, hinges, pick, sums, total
+from dcopt.model.rows import Role, Rows, Side, Variables, hinges, pick, sums, total
 from dcopt.model.selection import chosen, weights_of
 
 
@@ -52,25 +53,32 @@ class Total(Constraint):
             limited = groups.only(given := np.isfinite(limits))
             terms = {"level": sums(limited.codes, len(limited), SIGN[side] * weights)}
             bound = SIGN[side] * (limits + offsets)[given]
-            yield Rows(f"{name}_{side}", terms, bound, limit=(name, side), groups=limited.labels)
+            yield Rows(
+                f"{name}_{side}",
+                terms,
+                bound,
+                limit=(name, side),
+                groups=limited.labels,
+                role=Role.TOTAL,
+                limit_size=np.abs(limits[given]),
+            )
 
     def values(self, problem: Setting, levels: Array) -> Array:
         model = problem.model
         return self.groups(model).sum(self.row_weights(model) * (levels - self._start(model)))
 
     def scale(self, problem: Setting, levels: Array) -> Array:
-        terms = np.abs(self.row_weights(problem.model)) * np.maximum(levels, problem.size / 10)
-        totals = self.groups(problem.model).sum(terms)
-        return np.where(totals > 0, totals, 1.0)
+        model = problem.model
+        return self.groups(model).sum(np.abs(self.row_weights(model) * (levels - self._start(model))))
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
         # If bounds alone use up the limit, as with a budget of zero, it can move one way only and has no slope.
-        model, matrix = problem.model, rows.terms["level"]
+        model = problem.model
         free = ((levels != model.lowest) & (levels != model.highest)).ravel()
-        if rows.bound.size == 1 and free[matrix.indices].any():
+        if rows.bound.size == 1 and free[rows.terms["level"].indices].any():
             return 1.0
-        scale = abs(matrix) @ np.maximum(levels, problem.size / 10).ravel()
-        used_up = (abs(matrix) @ free == 0) & (matrix @ levels.ravel() - rows.bound <= 1e-9 * scale)
+        values = {"level": levels.ravel()}
+        used_up = (rows.magnitude({"level": free}) == 0) & (rows.slack(values) <= ZERO_LIMIT * rows.magnitude(values))
         return np.where(used_up, np.nan, 1.0)
 
 
@@ -128,7 +136,7 @@ class ServiceLevel(Constraint):
         assert rows.limit is not None
         assert rows.positions is not None
         demand, limit = problem.model.demand.take(rows.positions), getattr(self, rows.limit[1])
-        step = 1e-4 * min(limit, 1 - limit) or 1e-8
+        step = max(1e-4 * min(limit, 1 - limit), ROUNDING) if 0 < limit < 1 else 1e-8
         low, high = max(limit - step, 0), min(limit + step, 1)
         slope = (demand.quantile(high) - demand.quantile(low)) / (high - low)
         return np.where(demand.discrete, np.nan, slope)
@@ -142,7 +150,7 @@ def _promise(name: str, side: Side, limit: float, positions: Array, problem: Set
         step = demand.quantile(min(limit + 1e-12, 1)) - 1e-5 * problem.size.ravel()[positions]
         edge = np.where(demand.discrete, step, edge)
     else:  # very skewed demand has quantiles so small that a plan would take them for rounding, and stock nothing
-        least = (2e-6 if model.integer else 2e-7) * problem.size.ravel()[positions]
+        least = (20 if model.integer else 2) * SNAP * problem.size.ravel()[positions]
         edge = np.where(edge > 0, np.maximum(edge, least), edge)
     if not np.isfinite(edge).all():
         row = model.label(positions[np.argmin(np.isfinite(edge))])
@@ -152,7 +160,8 @@ def _promise(name: str, side: Side, limit: float, positions: Array, problem: Set
             [name],
         )
     terms = {"cover": pick(positions, model.present.size, SIGN[side])}
-    return Rows(f"{name}_{side}{ending}", terms, SIGN[side] * edge, positions=positions, limit=(name, side))
+    role = Role.LEAST_COVER if side == "min" else Role.MOST_COVER
+    return Rows(f"{name}_{side}{ending}", terms, SIGN[side] * edge, positions=positions, limit=(name, side), role=role)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -197,7 +206,10 @@ class FillRate(Constraint):
         allowed = sparse.csr_array((np.repeat(rest, np.diff(each.indptr)), each.indices, each.indptr), each.shape)
         terms = {"level": allowed, "cover": -allowed, "shortage": -each}
         bound = -(allowed @ problem.demand.mean.ravel())
-        yield Rows(f"{name}_min", terms, bound, positions=positions, limit=(name, "min"), groups=limited.labels)
+        role = Role.TOTAL if self.aggregate else Role.FILL_RATE
+        yield Rows(
+            f"{name}_min", terms, bound, positions=positions, limit=(name, "min"), groups=limited.labels, role=role
+        )
 
     def values(self, problem: Setting, levels: Array) -> Array:
         short, wanted, base = self._quantities(problem, levels)
@@ -210,6 +222,9 @@ class FillRate(Constraint):
         left = np.maximum(short, np.abs(wanted))
         return np.maximum(np.divide(base, left, out=np.ones(left.shape), where=left > 0), 1)
 
+    def tolerance(self, problem: Setting, levels: Array, limits: Array) -> Array:
+        return np.asarray(FEASIBILITY * np.abs(limits) * self.scale(problem, levels))
+
     def _quantities(self, problem: Setting, levels: Array) -> list[Array]:
         """Expected shortage, demand and base demand: of each chosen row, or summed over each group."""
         model, demand = problem.model, problem.demand
@@ -219,7 +234,7 @@ class FillRate(Constraint):
         return [each[..., chosen(model, self.where)] for each in rows]
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
-        if "shortage" not in rows.terms:
+        if rows.role is Role.LEAST_COVER:
             return math.nan
         wanted = profit.expected_demand(problem.model, levels, problem.demand)
         slope, base = (-(rows.terms["shortage"] @ each.ravel()) for each in (wanted, problem.demand.mean))
@@ -245,37 +260,42 @@ class CVaR(Constraint):
         model, scenarios = problem.at_true_costs, problem.scenarios
         assert scenarios is not None
         mask, n = chosen(model, self.where), scenarios.shape[-1]
-        short, sure, cutoff, below = (f"{name}_{part}" for part in ("short", "sure", "cutoff", "below"))
         remedy = f"Use fewer samples, or narrow the constraint {name!r} with where."
-        yield hinges(short, scenarios, np.flatnonzero(mask), problem.size, remedy)
+        yield hinges("short", scenarios, np.flatnonzero(mask), problem.size, remedy)
 
-        money, one = self.scale(problem, problem.size), np.ones(1)
+        money = np.full(1, self.scale(problem, problem.size))
         gain = mask * (model.margin + model.overage)
-        terms = {"level": total(mask * model.margin), "cover": total(-gain), sure: total(-one)}
-        yield Rows(f"{sure}_sum", terms, np.zeros(1), equal=True, variables=(Variables(sure, money * one),))
+        certain = problem.certain_profit.within(mask.ravel())
+        terms = {key: total(each) for key, each in certain.gains.items()} | {"sure": total(-np.ones(1))}
+        constant = np.full(1, np.sum(certain.constant))
+        yield Rows(
+            "sure_sum", terms, -constant, equal=True, variables=(Variables("sure", money),), role=Role.DEFINITION
+        )
 
         every = pick(np.zeros(n, int), 1)
         lost = sparse.kron(total(-model.mismatch[mask]), sparse.eye_array(n), format="csr")
         yield Rows(
-            f"{below}_floor",
-            {below: pick(np.arange(n), n), cutoff: -every, sure: every, short: lost},
+            "below_floor",
+            {"below": pick(np.arange(n), n), "cutoff": -every, "sure": every, "short": lost},
             -np.tensordot(gain, scenarios, 2) - problem.windfall(np.flatnonzero(mask)),
-            variables=(Variables(cutoff, money * one), Variables(below, np.full(n, money), lower=0)),
+            variables=(Variables("cutoff", money), Variables("below", money.repeat(n), lower=0)),
+            role=Role.DEFINITION,
         )
-        terms = {cutoff: total(one), below: total(np.full(n, -1 / (n * self.tail)))}
-        yield Rows(f"{name}_min", terms, np.array([self.min]), limit=(name, "min"))
+        terms = {"cutoff": total(np.ones(1)), "below": total(np.full(n, -1 / (n * self.tail)))}
+        yield Rows(f"{name}_min", terms, np.array([self.min]), limit=(name, "min"), limit_size=np.abs([self.min]))
 
     def values(self, problem: Setting, levels: Array) -> Array:
         assert problem.scenarios is not None
         model, base = problem.at_true_costs, np.moveaxis(problem.scenarios, -1, 0)
         each = profit.realised(model, levels, base, np.maximum(base - profit.cover(model, levels), 0))
+        each += sum(profit.added_profits(model, levels, problem.demand).values())
         mask = chosen(model, self.where)
         totals = np.sort(each[:, mask].sum(axis=1) + problem.windfall(np.flatnonzero(mask)))
         shares = np.clip(self.tail * totals.size - np.arange(totals.size), 0, 1)
         return np.array([shares @ totals / shares.sum()])
 
     def scale(self, problem: Setting, levels: Array) -> float:
-        return float(problem.stakes[chosen(problem.model, self.where)].sum()) or 1.0
+        return float(np.sum(problem.unit_stakes * problem.size, where=chosen(problem.model, self.where))) or 1.0
 
 
 KINDS: dict[str, type[Constraint]] = {each.kind: each for each in (Budget, Linear, ServiceLevel, FillRate, CVaR)}

@@ -11,12 +11,14 @@ from typing import Any, ClassVar, Protocol, Self
 import numpy as np
 
 from dcopt.common.display import amount
+from dcopt.common.tolerances import FEASIBILITY, ROUNDING, ZERO_LIMIT
 from dcopt.common.values import Array, Frozen, number
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, hint, keyword
 from dcopt.model.catalogue import Catalogue
 from dcopt.model.rows import Rows, Side
 from dcopt.model.selection import Groups, chosen, grouped, spelling
+from dcopt.model.terms import LinearForm
 
 SIGN: dict[Side, int] = {"min": 1, "max": -1}
 
@@ -35,7 +37,9 @@ class Setting(Protocol):
     @property
     def size(self) -> Array: ...
     @property
-    def stakes(self) -> Array: ...
+    def unit_stakes(self) -> Array: ...
+    @property
+    def certain_profit(self) -> LinearForm: ...
     def windfall(self, rows: Array) -> Array | float: ...
 
 
@@ -148,8 +152,14 @@ class Constraint(ABC):
         """What is limited, by plain evaluation: one entry for each total, or for each chosen row."""
 
     def scale(self, problem: Setting, levels: Array) -> Array | float:
-        """A typical size of each value, from the rows that it covers. Tolerances are shares of it."""
+        """The size of the terms of each value, whose rounding it carries."""
         return 1.0
+
+    def tolerance(self, problem: Setting, levels: Array, limits: Array) -> Array:
+        """By how much a plan may pass each limit: a millionth of it, or rounding where it is as good as zero."""
+        terms = self.scale(problem, levels)
+        size = np.abs(limits)
+        return np.where(size > ZERO_LIMIT * terms, np.maximum(FEASIBILITY * size, ROUNDING * terms), ZERO_LIMIT * terms)
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
         """How far each row's bound moves per unit of the limit; NaN where it jumps."""

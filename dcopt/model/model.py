@@ -11,12 +11,14 @@ import numpy as np
 from dcopt.common.display import counted
 from dcopt.common.values import Array, Frozen
 from dcopt.demand.demand import Demand
-from dcopt.errors import InputError, hint, located
+from dcopt.errors import InputError, NotApplicableError, hint, located
 from dcopt.model.catalogue import Catalogue, Column, cycle, first_row, looks_ahead, multipliers, season_lengths
 from dcopt.model.constraints import as_constraint
 from dcopt.model.keys.changes import changed
 from dcopt.model.limit import Constraint
+from dcopt.model.profit import PARTS
 from dcopt.model.scenarios import as_scenarios
+from dcopt.model.terms import Term
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,10 +31,12 @@ class Model(Catalogue):
 
     constraints: Mapping[str, Constraint] = field(default_factory=Frozen)
     warnings: tuple[str, ...] = ()
+    terms: Mapping[str, Term] = field(default_factory=Frozen)  # of the objective, beyond the paper's
 
     def __post_init__(self) -> None:
         super().__post_init__()
         object.__setattr__(self, "constraints", Frozen(self.constraints))
+        object.__setattr__(self, "terms", Frozen(self.terms))
         for name, constraint in self.constraints.items():
             with located(f"constraints.{name}"):
                 constraint.check(self)
@@ -61,6 +65,20 @@ class Model(Catalogue):
         array([[120.,  80.]])
         """
         return changed(self, self.constraints, values)
+
+    def with_terms(self, **terms: Term | None) -> Model:
+        """A copy with these terms of the objective added or replaced by name. None removes one."""
+        merged = dict(self.terms)
+        for name, term in terms.items():
+            if name in PARTS:
+                raise InputError(f"a term cannot be named {name!r}, which is a part of every plan's profit.")
+            if isinstance(term, Term):
+                merged[name] = term
+            elif term is not None:
+                raise InputError(f"the term {name!r} must be a dcopt.model.terms.Term, not {term!r}.")
+            elif merged.pop(name, None) is None:
+                raise InputError(f"there is no term {name!r} to remove. {hint(name, merged)}")
+        return replace(self, terms=merged)
 
     def with_demand(self, scenarios: Any) -> Model:
         """A copy whose base demand is these joint scenarios, all as likely, for every promise, figure and command.
@@ -101,6 +119,12 @@ def check_model(model: object) -> None:
     """Refuse anything but a model, such as the path of one."""
     if not isinstance(model, Model):
         raise InputError(f"expected a Model, not {type(model).__name__}. Make one with dcopt.load or dcopt.build.")
+
+
+def refuse_terms(model: Model, what: str) -> None:
+    """Raise if the model has added terms, for something that keeps its own books."""
+    if model.terms:
+        raise NotApplicableError(f"{what} cannot take the term {next(iter(model.terms))!r}. Remove it by with_terms.")
 
 
 def without_effects(model: Model) -> Model:

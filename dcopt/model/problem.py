@@ -9,18 +9,23 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
+from dcopt.common.tolerances import LEAST_EXTENT, LEAST_YARDSTICK, ROUNDING
 from dcopt.common.values import Array, count, times
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, choose
+from dcopt.model import profit
 from dcopt.model.arrival.equivalent import Arrival, at_arrival, at_true_costs, own_demand
 from dcopt.model.arrival.paths import demand_in, stock_paths
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model, check_model
-from dcopt.model.rows import Rows
+from dcopt.model.rows import CORE, Matrix, Role, Rows, owned_by, rows_of_entries
 from dcopt.model.scenarios import MOST_SAMPLED_VALUES, as_scenarios
+from dcopt.model.terms import PAPERS_TERMS, LinearForm, Margin
 
 DEFAULT_SAMPLES = 2000
+_FAINT = 1e-9  # too little to move a figure of four digits
 SAMPLINGS = ("stratified", "random")
 
 
@@ -129,15 +134,22 @@ class Problem:
             model, base - np.moveaxis(times(cover_matrix(model), surprises), 0, -1), np.moveaxis(surprises, 0, -1)
         )
 
-    def without_risks(self) -> Problem:
-        """The problem without its limits on scenarios."""
-        kept = {name: each for name, each in self.model.constraints.items() if not each.needs_scenarios}
-        return self if len(kept) == len(self.model.constraints) else self.with_only(kept)
-
     def with_only(self, constraints: Mapping[str, Any]) -> Problem:
         """The same problem under other constraints."""
         other = Problem(replace(self.model, constraints=constraints), self.scenarios, self.surprises)
         vars(other).update(demand=self.demand, size=self.size)  # so that scenarios are sorted once
+        return other
+
+    def with_objective(self, gains: Mapping[str, Array]) -> Problem:
+        """The same constraints, under these gains on levels, covers and shortages.
+
+        They are scaled to the stakes. A faint cost on stock settles what they leave open.
+        """
+        other = self.with_only(self.model.constraints)
+        worth = self.stake / (sum(np.abs(gain) @ self.extent.ravel() for gain in gains.values()) or 1.0)
+        faint = (_FAINT if gains else 1.0) * self.unit_stakes.ravel()
+        settling = LinearForm({"level": -faint, "cover": 0 * faint, "shortage": 0 * faint})
+        vars(other)["objective"] = settling + LinearForm({name: worth * gain for name, gain in gains.items()})
         return other
 
     def in_fractions(self) -> Problem:
@@ -172,7 +184,7 @@ class Problem:
 
     @cached_property
     def size(self) -> Array:
-        """A typical quantity for each row. Tolerances are shares of it, so that units do not matter."""
+        """The size of each row's demand."""
         ends = self.demand.quantile(np.array([0.01, 0.99])[:, None, None])
         size = np.maximum(np.abs(ends).max(axis=0), np.abs(self.demand.mean))
         if not size.all():
@@ -182,29 +194,139 @@ class Problem:
             size = np.where(size > 0, size, np.minimum(borrowed, np.where(room > 0, room, np.inf)))
         return np.asarray(size)
 
+    def _totals_of_levels(self) -> list[Rows]:
+        plain = (name for name, each in self.model.constraints.items() if not each.needs_scenarios)
+        every = (rows for name in plain for rows in self.rows_of(name))
+        return [rows for rows in every if rows.role is Role.TOTAL and rows.terms.keys() == {"level"}]
+
+    @cached_property
+    def lowest(self) -> Array:
+        """The lowest level that stock on hand, and any floor on that row alone, allow."""
+        lowest = self.model.lowest.flatten()
+        for rows in self._totals_of_levels():
+            matrix = rows.terms["level"]
+            row = rows_of_entries(matrix)
+            alone = (np.diff(matrix.indptr)[row] == 1) & (matrix.data > 0)
+            np.maximum.at(lowest, matrix.indices[alone], rows.bound[row[alone]] / matrix.data[alone])
+        return lowest.reshape(self.model.shape)
+
+    @cached_property
+    def highest(self) -> Array:
+        """The highest level that the limits on totals leave each row, when all others are at their lowest."""
+        lowest = self.model.lowest.ravel()
+        highest = np.full(lowest.size, np.inf)
+        for rows in self._totals_of_levels():
+            matrix = rows.terms["level"]
+            row = rows_of_entries(matrix)
+            room = np.maximum(rows.slack({"level": lowest}), 0)
+            room[row[matrix.data > 0]] = np.inf  # another level could make more
+            np.minimum.at(highest, matrix.indices, lowest[matrix.indices] + room[row] / np.abs(matrix.data))
+        return highest.reshape(self.model.shape)
+
+    @cached_property
+    def extent(self) -> Array:
+        """A typical quantity for each row: the size of its demand, unless the limits keep its stock far below that.
+
+        Solvers' units and tolerances are shares of it, so that the user's units do not matter.
+        """
+        if np.all(self.highest >= self.size):
+            return self.size
+        levels = np.minimum(self.highest, self.size)
+        covers = times(np.abs(cover_matrix(self.model)), levels)
+        return np.asarray(np.clip(np.maximum(levels, covers), LEAST_EXTENT * self.size, self.size))
+
     @property
+    def unit_stakes(self) -> Array:
+        """The money that one unit puts at stake in each row."""
+        return np.asarray(np.maximum(self.model.mismatch, self.model.price))
+
+    @cached_property
     def stakes(self) -> Array:
         """A typical sum of money for each row."""
-        return np.asarray(np.maximum(self.model.mismatch, self.model.price) * self.size)
+        return np.asarray(self.unit_stakes * self.extent)
 
     @cached_property
     def stake(self) -> float:
         """A typical sum of money for the whole problem."""
         return float(self.stakes.sum()) or 1.0
 
+    def yardstick(self, value: float) -> float:
+        """The sum of money of which a gap is a share: the objective's value, unless that is close to zero."""
+        return max(abs(value), LEAST_YARDSTICK * self.stake)
+
+    def profit(self, levels: Array) -> float:
+        """The objective at these levels, by plain evaluation."""
+        return profit.profit(self.model, levels, self.demand)
+
     @cached_property
+    def covering(self) -> Matrix:
+        """I − G for all items together, as a sparse matrix from levels to covers."""
+        items = len(self.model.items)
+        blocks = (cover_matrix(self.model), np.arange(items), np.arange(items + 1))
+        return sparse.bsr_array(blocks, shape=(self.size.size,) * 2).tocsr()
+
+    def on_levels(self, rows: Rows) -> Matrix:
+        """What a unit of each level adds to some rows, by itself and through the covers."""
+        matrix = rows.terms.get("level", sparse.csr_array((rows.bound.size, self.size.size)))
+        return (matrix + rows.terms["cover"] @ self.covering).tocsr() if "cover" in rows.terms else matrix
+
+    def core_values(self, levels: Array) -> dict[str, Array]:
+        """Levels, covers and true shortages, as the variables of those names."""
+        cover = profit.cover(self.model, levels.reshape(self.model.shape))
+        return dict(zip(CORE, map(np.ravel, (levels, cover, self.demand.shortage(cover))), strict=True))
+
+    @cached_property
+    def _added(self) -> LinearForm:
+        """The model's added terms together."""
+        added = LinearForm({})
+        for name, term in self.model.terms.items():
+            form = term.lower(self.model, self.demand)
+            rows, names = owned_by(f"terms.{name}", form.rows)
+            placed = {
+                *CORE,
+                *(each.name for some in form.rows for each in some.variables if each.positions is not None),
+            }
+            if stray := form.gains.keys() - placed:
+                raise InputError(f"terms.{name}: {min(stray)!r} has a gain, so rows must declare it with positions.")
+            gains = {names.get(variable, variable): np.ravel(gain) for variable, gain in form.gains.items()}
+            added += LinearForm(gains, np.ravel(form.constant), rows)
+        return added
+
+    @cached_property
+    def objective(self) -> LinearForm:
+        """All terms together."""
+        return sum((term.lower(self.model, self.demand) for term in PAPERS_TERMS), LinearForm({})) + self._added
+
+    @cached_property
+    def certain_profit(self) -> LinearForm:
+        """What is alike in every scenario: profit at true costs with no base demand, and the added terms."""
+        return LinearForm(Margin().lower(self.at_true_costs, self.demand).gains) + self._added
+
+    @cached_property
+    def gains(self) -> dict[str, Array]:
+        """The objective's gains, with those on covers moved onto the levels, where the two nearly cancel."""
+        gains = dict(self.objective.gains)
+        through_covers = times(cover_matrix(self.model).swapaxes(1, 2), gains.pop("cover").reshape(self.model.shape))
+        net = gains["level"] + through_covers.ravel()
+        return gains | {"level": np.where(np.abs(net) > ROUNDING / 10 * np.abs(gains["level"]), net, 0.0)}
+
+    @cached_property
+    def _lowered(self) -> dict[str, list[Rows]]:
+        return {}
+
+    def rows_of(self, name: str) -> list[Rows]:
+        """One of the model's constraints as linear rows."""
+        if name not in self._lowered:
+            rows = list(self.model.constraints[name].rows(name, self))
+            self._lowered[name] = owned_by(f"constraints.{name}", rows, shared=self._added.gains)[0]
+        return self._lowered[name]
+
+    @property
+    def own_variables(self) -> list[str]:
+        """The names of the variables that terms and constraints bring."""
+        return [each.name for rows in self.rows for each in rows.variables]
+
+    @property
     def rows(self) -> list[Rows]:
-        """The model's constraints as linear rows."""
-        return [rows for name, each in self.model.constraints.items() for rows in each.rows(name, self)]
-
-    def shortage_limited(self, *, jointly: bool = False) -> Array:
-        """The positions under a limit on shortage, or only those under one that they share."""
-        limited = np.zeros(self.size.size, bool)
-        for rows in self.rows:
-            if "shortage" in rows.terms and not (jointly and rows.positions is not None):
-                limited[rows.terms["shortage"].indices] = True
-        return limited
-
-    def gap(self, bound: float, value: float) -> float:
-        """The distance from a value up to a bound, relative to the value unless that is close to zero."""
-        return max(bound - value, 0.0) / max(abs(value), 1e-3 * self.stake)
+        """The rows of all terms and constraints."""
+        return [*self._added.rows, *(rows for name in self.model.constraints for rows in self.rows_of(name))]

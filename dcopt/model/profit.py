@@ -10,6 +10,9 @@ import numpy as np
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
 from dcopt.model.catalogue import Catalogue, cover_matrix
+from dcopt.model.terms import PAPERS_TERMS, added_terms
+
+PARTS = ("revenue", "purchases", "holding", "penalties")
 
 
 def cover(model: Catalogue, levels: Array) -> Array:
@@ -28,14 +31,18 @@ def constant_term(model: Catalogue, demand: Demand) -> Array:
 
 
 def profits(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
-    """Each item and channel's term of C+."""
-    demand = demand or model.demand
-    z = cover(model, levels)
-    return realised(model, levels, demand.mean, demand.shortage(z))
+    """Each item and channel's share of the objective: C+, and any terms that the model adds."""
+    terms = (*PAPERS_TERMS, *added_terms(model).values())
+    return np.asarray(sum(term.values(model, levels, demand or model.demand) for term in terms))
+
+
+def added_profits(model: Catalogue, levels: Array, demand: Demand) -> dict[str, Array]:
+    """The value of each added term, by name."""
+    return {name: term.values(model, levels, demand) for name, term in added_terms(model).items()}
 
 
 def realised(model: Catalogue, levels: Array, base: Array, short: Array) -> Array:
-    """Each term of C+ given base demand and shortage: their means, or their values in one scenario."""
+    """Each term of C+ given base demand and shortage in one scenario."""
     surplus = cover(model, levels) - base
     return np.asarray(model.margin * (levels - surplus) - model.overage * surplus - model.mismatch * short)
 
@@ -46,7 +53,7 @@ def profit(model: Catalogue, levels: Array, demand: Demand | None = None) -> flo
 
 
 def parts(model: Catalogue, levels: Array) -> dict[str, float]:
-    """C+ as revenue less purchases, holding and penalties.
+    """C+ as revenue less purchases, holding and penalties; and each added term under its name.
 
     Revenue from a backlog comes one period late. Purchases are the cost of the levels, less the
     discounted cost of what is carried into the next period.
@@ -60,6 +67,7 @@ def parts(model: Catalogue, levels: Array) -> dict[str, float]:
         "holding": model.holding * left,
         "penalties": model.penalty * short,
     }
+    terms |= added_profits(model, levels, model.demand)
     return {name: float(term.sum()) for name, term in terms.items()}
 
 

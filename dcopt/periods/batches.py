@@ -13,6 +13,7 @@ from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, InputError
 from dcopt.model.catalogue import Column, cycle
 from dcopt.model.model import Model, take_items
+from dcopt.solving.effort import Effort
 from dcopt.solving.horizon.stage import ungrouped
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
@@ -22,8 +23,10 @@ _MANY_SOLVES, _MOST_SOLVES = 300, 5000
 _MOST_ROWS = 100_000  # of one catalogue
 _MOST_KNAPSACKS = 1000  # copies in whole packs under a shared limit, so that a catalogue's time limit is enough
 _FEW_PATHS = 20  # each of these may have a search of its own
-_OPTIONS = Options(mip_gap=1e-4)  # far below the error of sampling, and several times quicker to prove
-_ROUNDED = Options(mip_gap=1)  # the native solver's first whole plan, which it finds for all paths at once
+_OPTIONS = Options(effort=Effort(mip_gap=1e-4))  # far below the error of sampling, and several times quicker to prove
+_ROUNDED = Options(
+    effort=Effort(mip_gap=1)
+)  # the native solver's first whole plan, which it finds for all paths at once
 _MOST_BYTES = 100_000_000  # of remembered orders
 _COPY = "copy_of_the_model"  # the column by which each copy gets its own limits
 

@@ -25,6 +25,7 @@ from dcopt.solving.horizon import recursion
 from dcopt.solving.horizon.plan import DEFAULT_GRID
 from dcopt.solving.horizon.stage import Rule, Stage, order_limits
 from dcopt.solving.native import solver as native
+from dcopt.solving.native.decomposition import obstacle
 from dcopt.solving.route import optimise
 
 POLICIES = ("optimal", "myopic", "heuristic")
@@ -147,7 +148,7 @@ class _Myopic(Player):
         self._model = replace(model, on_order=np.empty(0), on_order_total=np.empty(0))  # the simulator carries it
         self._on_orders = order_limits(model)
         self._targets: dict[bytes, tuple[Problem, Array]] = {}
-        self._separable = native.separable(Problem.of(model))
+        self._separable = obstacle(problem := Problem.of(model)) is None and not problem.rows
         optimise(model)  # an infeasible start is explained here
 
     def _target(self, period: int) -> tuple[Problem, Array]:

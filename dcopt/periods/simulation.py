@@ -15,7 +15,7 @@ from dcopt.common.values import Array, Frozen, chance, count, times
 from dcopt.errors import InputError
 from dcopt.model.arrival.paths import demand_in
 from dcopt.model.catalogue import arrivals, labelled
-from dcopt.model.model import Model, check_model
+from dcopt.model.model import Model, check_model, refuse_terms
 from dcopt.model.problem import drawn
 from dcopt.periods.players import Player, player_for, position
 
@@ -133,6 +133,7 @@ def simulate(
     stands for the positions that its orders lead to.
     """
     check_model(model)
+    refuse_terms(model, "a simulation")
     periods, paths = count("periods", periods, 1, 1e6), count("paths", paths, 2)
     seed, confidence = count("seed", seed, 0), chance("confidence", confidence)
     cells = model.present.size * max(len(arrivals(model)) // 3, 1)  # orders on their way are held too

@@ -2,37 +2,26 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from dcopt.common.display import amount
+from dcopt.common.tolerances import FEASIBILITY, SNAP
 from dcopt.common.values import Array, Frozen, read_only
 from dcopt.errors import SolverError
-from dcopt.model import profit
 from dcopt.model.catalogue import first_row
 from dcopt.model.problem import Problem
 from dcopt.plans.constraint_report import ConstraintReport, describe_limit
-from dcopt.plans.limits import TOLERANCE, constraint_reports
+from dcopt.plans.limits import constraint_reports
 from dcopt.plans.plan import Plan
 from dcopt.plans.sampling import sampling_warnings
+from dcopt.plans.solution import Solution, status_of
 from dcopt.plans.warnings import plan_warnings
 
-
-@dataclass
-class Solution:
-    """What a solver returns, in real units."""
-
-    levels: Array
-    status: str = "optimal"
-    shortfall: float | None = 0.0  # how much better than these levels the optimum may be
-    duals: Mapping[str, Array] | None = None  # by name of the rows: profit per unit of relaxation
-    capacity_price: Array | None = None
-    reports: Mapping[str, ConstraintReport] = field(default_factory=dict)  # of a user's functions
-    notes: tuple[str, ...] = ()
-    build_seconds: float = 0.0
-    solve_seconds: float = 0.0
+_SNAPS = (SNAP, SNAP / 1e3, SNAP / 1e6)  # a small limit may turn on what is mere rounding to a large level
 
 
 @dataclass(frozen=True)
@@ -46,25 +35,22 @@ class Route:
     notes: tuple[str, ...] = ()
 
 
-def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
-    """The plan for a solution. Raises SolverError if it breaks a bound or a constraint."""
+def conclude(problem: Problem, solution: Solution, route: Route, seconds: float = 0.0) -> Plan:
+    """The plan for a solution that took so many seconds. Raises SolverError if it breaks a bound or a constraint."""
     model = problem.model
-    levels = tidy(problem, solution.levels)
-    reports = constraint_reports(problem, levels, solution.duals)
-    reports |= solution.reports
-    if faults := list(_broken(problem, levels, reports)):
+    levels, reports, faults = checked(problem, solution)
+    if faults:
         raise SolverError(
             f"{route.solver or 'the solver'} returned levels that do not pass the check, so there is no plan. "
             f"{faults[0]} Try another solver."
         )
-    levels = np.clip(levels, model.lowest, model.highest)
-    objective = profit.profit(model, levels, problem.demand)
-    gap = None if solution.shortfall is None else problem.gap(objective + solution.shortfall, objective)
-    full = (np.abs(levels - model.capacity) <= TOLERANCE * problem.size) & model.present
+    objective = problem.profit(levels)
+    gap = max(solution.gap, 0.0) / problem.yardstick(objective)
+    status = status_of(solution, gap)
     prices = np.full(model.shape, np.nan)
     if solution.capacity_price is not None:
-        prices = np.where(full, np.maximum(solution.capacity_price, 0), 0.0)
-    status = "feasible" if solution.status == "optimal" and gap is None else solution.status
+        prices = np.where(at_capacity(problem, levels), np.maximum(solution.capacity_price, 0), 0.0)
+    inside = seconds if solution.seconds is None else solution.seconds
     return Plan(
         model=model,
         levels=read_only(levels),
@@ -75,38 +61,70 @@ def conclude(problem: Problem, solution: Solution, route: Route) -> Plan:
         formulation=route.formulation,
         samples=problem.samples,
         objective=objective,
-        gap=gap,
+        gap=gap if math.isfinite(gap) else None,
         capacity_price=read_only(prices),
         constraints=Frozen(reports),
         warnings=plan_warnings(model, levels, [*_unproved(status, gap), *sampling_warnings(problem, levels)]),
         notes=solution.notes,
         route_notes=route.notes,
-        build_seconds=solution.build_seconds,
-        solve_seconds=solution.solve_seconds,
+        build_seconds=max(seconds - inside, 0.0),
+        solve_seconds=inside,
     )
 
 
-def _unproved(status: str, gap: float | None) -> Iterator[str]:
-    within = "" if gap is None else f", and is within {100 * gap:.2g}% of the optimum"
+def _unproved(status: str, gap: float) -> Iterator[str]:
+    within = "" if math.isinf(gap) else f", and is within {100 * gap:.2g}% of the optimum"
     if status == "time_limit":
         yield f"The time limit ended the search. The plan is feasible{within}."
     elif status != "optimal":
         yield f"The plan is not proved optimal. It is feasible{within}."
 
 
-def tidy(problem: Problem, levels: Array) -> Array:
-    """Levels that only rounding keeps off a bound or a whole number of packs, moved onto it."""
-    model, noise = problem.model, 1e-7 * np.maximum(problem.size, np.abs(levels))
+def at_capacity(problem: Problem, levels: Array) -> Array:
+    """The rows that are full, but for rounding."""
+    return np.asarray((np.abs(levels - problem.model.capacity) <= FEASIBILITY * problem.extent) & problem.model.present)
+
+
+def checked(problem: Problem, solution: Solution) -> tuple[Array, dict[str, ConstraintReport], list[str]]:
+    """A solution's levels with its rounding taken out, each constraint there, and a sentence for each fault."""
+    for snap in _SNAPS:
+        levels = tidy(problem, solution.levels, snap)
+        reports = constraint_reports(problem, levels, solution.duals) | dict(solution.reports)
+        faults = list(_broken(problem, levels, reports))
+        if not faults:
+            break
+    return levels, reports, faults
+
+
+def tidy(problem: Problem, levels: Array, snap: float = SNAP) -> Array:
+    """Levels that only rounding keeps off a bound or a whole order, moved onto it.
+
+    A level that is allowed as it stands moves by no more than the share `snap` of a typical quantity.
+    """
+    model = problem.model
+    rounding = _rounding(problem, levels)
+    allowed = np.clip(levels, model.lowest, np.minimum(model.highest, problem.highest))
     targets = [model.lowest, model.highest]
     if model.integer:
-        noise = 10 * noise
-        packs = np.round((levels - model.on_hand) / np.where(model.case_pack > 0, model.case_pack, np.inf))
-        targets += [model.on_hand + model.min_order, model.on_hand + packs * model.case_pack]
-    moved = levels
+        snap = 10 * snap  # integer solvers have wider tolerances
+        orders = allowed - model.on_hand
+        packs = np.round(orders / np.where(model.case_pack > 0, model.case_pack, np.inf))
+        orders = np.where(model.case_pack > 0, packs * model.case_pack, orders)
+        orders = np.where(orders < model.min_order / 2, 0, np.maximum(orders, model.min_order))
+        allowed = np.where(model.case_pack + model.min_order > 0, model.on_hand + orders, allowed)
+        targets.append(model.on_hand + model.min_order)
+    moved = levels = np.where(np.abs(allowed - levels) <= rounding, allowed, levels)
+    noise = snap * np.maximum(problem.extent, np.abs(levels)) * (model.case_pack == 0)
     for target in targets:  # the nearest one, where several are close
-        closer = (distance := np.abs(levels - target)) <= noise
-        moved, noise = np.where(closer, target, moved), np.where(closer, distance, noise)
+        distance = np.abs(levels - target)
+        moved = np.where(distance <= noise, target, moved)
+        noise = np.minimum(distance, noise)
     return moved
+
+
+def _rounding(problem: Problem, levels: Array) -> Array:
+    """By how much a level may miss a bound or a whole order."""
+    return np.asarray(FEASIBILITY * np.maximum(problem.size, np.abs(levels)))
 
 
 def inspect(problem: Problem, levels: Array) -> tuple[dict[str, ConstraintReport], list[str]]:
@@ -118,7 +136,8 @@ def inspect(problem: Problem, levels: Array) -> tuple[dict[str, ConstraintReport
 def _broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintReport]) -> Iterator[str]:
     """A sentence for each kind of bound, and each constraint, that these levels break."""
     model = problem.model
-    noise, orders = TOLERANCE * np.maximum(problem.size, np.abs(levels)), levels - model.on_hand
+    noise = _rounding(problem, levels)
+    orders = levels - model.on_hand
     rules = [
         (~np.isfinite(levels), "is not a finite number", None),
         (levels < model.lowest - noise, "is below the lowest possible level", model.lowest),

@@ -29,6 +29,7 @@ def plan_warnings(model: Model, levels: Array, of_solve: Iterable[str] = ()) -> 
         model.warnings,  # the input was not taken as written, so this may be the plan of another shop
         of_solve,
         _unwanted_orders(given, model, levels),
+        _odd_orders(given, model, levels),
         _doubted_data(given, model, levels),
         _approximations(given, model, levels),
     )
@@ -55,6 +56,13 @@ def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]
                 f"A discount of 0 makes leftovers worthless, but the order for {first_row(model, carried)[1]} counts "
                 "on some still being there when it arrives. If they perish, plan with no lead_time and no on_hand."
             )
+    wanted = (model.margin > 0) & (model.demand.mean > 0) & (model.capacity > 0) & (levels <= model.on_hand)
+    if model.integer and (unfit := wanted & (lot_sizes(model) > model.capacity)).any():
+        at, name = first_row(model, unfit)
+        yield (
+            f"The smallest order for {name} is {amount(lot_sizes(model).flat[at])}, which does not fit its capacity of "
+            f"{amount(model.capacity.flat[at])} even when it is sold out. Raise the capacity, or order in smaller lots."
+        )
     if model.integer and not looks_ahead(given):
         unordered = (levels <= model.lowest) & (lot_sizes(model) <= model.capacity)
         if (idle := pays_only_over_life(model, own_demand(model), unordered)).any():
@@ -63,6 +71,9 @@ def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]
                 "pack or minimum order does not pay within one period. It does over its life: set look_ahead = true."
             )
 
+
+def _odd_orders(given: Model, model: Model, levels: Array) -> Iterator[str]:
+    """Orders that rest on an effect far from where it was seen, or that cannot be placed as they stand."""
     if (full := model.present & (levels == model.capacity) & (levels > model.lowest)).any():
         # The worth of one more unit, leaving out the shortages that it prevents in its own channel.
         service = profit.service_levels(model, levels)

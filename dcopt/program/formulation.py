@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 
@@ -10,13 +11,13 @@ import numpy as np
 from dcopt.common.display import amount
 from dcopt.common.values import Array
 from dcopt.errors import InputError
-from dcopt.model.profit import cover
-from dcopt.model.rows import Matrix, Rows
-from dcopt.plans.check import Route, Solution, conclude
+from dcopt.model.rows import Key, Role, Rows
+from dcopt.plans.check import Route, conclude
 from dcopt.plans.plan import Plan
-from dcopt.program.program import Program
+from dcopt.plans.solution import Solution, Stop
+from dcopt.program.program import Program, Scaled
 
-ROUGH = 1e-4  # of a typical quantity; what a solver at its default tolerances may leave on a shortage
+_SIGN_OF_BOUND = {Role.CAPACITY: 1, Role.LOWEST_LEVEL: -1}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,61 +39,56 @@ class Formulation(ABC):
     def __init__(self, program: Program) -> None:
         """Copy the rows. A subclass calls this once it has made the variables."""
         self.program = program
-        self.copied: dict[str, tuple[dict[str, Matrix], Array, Array]] = {}  # what `Program.scaled` gave, by name
+        self.scaled: dict[Key, Scaled] = {}
         for rows in program.rows:
             self._copy(rows)
 
     @abstractmethod
-    def add_rows(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
-        """Add rows, with these terms and bound in solver units."""
+    def add_rows(self, rows: Rows, scaled: Scaled) -> None:
+        """Add rows to the modelling language."""
 
     @abstractmethod
     def values(self, name: str) -> Array | None:
         """The solver's values of one of the program's variables, in its own units, if it has any."""
 
     @abstractmethod
-    def dual_values(self, name: str) -> Array | None:
+    def set_values(self, name: str, values: Array) -> None:
+        """The reverse."""
+
+    @abstractmethod
+    def dual_values(self, rows: Rows) -> Array | None:
         """The solver's duals of some rows, with either sign, if it has any."""
 
     @abstractmethod
-    def set_shortage(self, values: Array) -> None:
-        """Put these values, in solver units, into the shortage variables."""
+    def invalid_shortage(self) -> str | None:
+        """A warning if a user's own solver call left a shortage above the true one."""
 
     def plan(self) -> Plan:
         """The plan at the values that a user's own solver call left, of which nothing is proved."""
-        solution = self.solution()
-        self.program.refuse_at_ceiling(solution.levels)
-        solution.status, solution.shortfall = "feasible", None
-        plan = conclude(self.program.problem, solution, self.route(None))
-        doubt = self.doubt()
-        return plan if doubt is None else replace(plan, warnings=(doubt, *plan.warnings))
-
-    def doubt(self) -> str | None:
-        """A warning if a user's own solver call left a shortage above the true one."""
-        return None
+        plan = conclude(self.program.problem, self.solution(), self.route(None))
+        warning = self.invalid_shortage()
+        return replace(plan, warnings=(warning, *plan.warnings)) if warning else plan
 
     def route(self, solver: str | None) -> Route:
         method = "exact" if self.program.problem.scenarios is None else "saa"
         return Route(method, self.backend, solver, self.program.formulation)
 
     def _copy(self, rows: Rows) -> None:
-        terms, bound, _ = self.copied[rows.name] = self.program.scaled(rows)
-        self.add_rows(rows, terms, bound)
+        self.scaled[rows.key] = self.program.scaled(rows)
+        self.add_rows(rows, self.scaled[rows.key])
 
-    def real(self, name: str) -> Array | None:
-        """The values of one of the program's variables in real units, if the solver left any."""
+    def real(self, name: str) -> Array:
+        """The values of one of the program's variables in real units. One that the solver left out is at its origin."""
         values = self.values(name)
-        return None if values is None else self.program.origin[name] + values * self.program.variables[name].unit
+        if values is None and name == "level":
+            raise InputError("the levels have no values. Solve the problem first, and check that it has a solution.")
+        return self.program.origin[name] + (0 if values is None else values * self.program.variables[name].unit)
 
-    def real_values(self) -> dict[str, Array]:
-        """The same for all variables that have values, by name."""
-        return {name: each for name in self.program.variables if (each := self.real(name)) is not None}
+    def set_real(self, name: str, values: Array) -> None:
+        self.set_values(name, (values - self.program.origin[name]) / self.program.variables[name].unit)
 
     def levels(self) -> Array:
-        values = self.real("level")
-        if values is None:
-            raise InputError("the levels have no values. Solve the problem first, and check that it has a solution.")
-        return values.reshape(self.program.problem.model.shape)
+        return self.real("level").reshape(self.program.problem.model.shape)
 
     def scenarios(self) -> Array:
         """Base demand in each scenario, shaped (rows, n)."""
@@ -102,56 +98,48 @@ class Formulation(ABC):
         return scenarios.reshape(-1, scenarios.shape[-1])
 
     def shortages(self) -> Shortages:
-        problem, found = self.program.problem, self.real("shortage")
-        true = problem.demand.shortage(cover(problem.model, self.levels())).ravel()
-        return Shortages(true if found is None else found, true, np.arange(true.size))
+        true = self.program.problem.core_values(self.levels())["shortage"]
+        return Shortages(true if self.values("shortage") is None else self.real("shortage"), true, np.arange(true.size))
 
-    def put_shortages(self, values: Array) -> None:
+    def set_shortages(self, values: Array) -> None:
         """Give the variables of `shortages` these values."""
-        self.set_shortage((values - self.program.origin["shortage"]) / self.program.variables["shortage"].unit)
+        self.set_real("shortage", values)
 
     def make_exact(self) -> None:
         """Replace the solver's shortages, which are only held from below, by the true ones at its levels."""
         self.solved = self.shortages()
-        self.put_shortages(self.solved.true)
+        self.set_shortages(self.solved.true)
 
-    def raised(self, shortages: Shortages, tolerance: float) -> Array:
-        """Which shortages pass the true ones by more than this share of a typical quantity."""
-        size = self.program.problem.size.ravel()[shortages.positions]
-        return np.asarray(shortages.found - shortages.true > tolerance * size)
+    def excess(self, shortages: Shortages) -> Array:
+        """By what share of its demand each shortage passes the true one."""
+        return np.asarray((shortages.found - shortages.true) / self.program.problem.size.ravel()[shortages.positions])
 
-    def describe_raised(self, shortages: Shortages) -> str:
+    def describe_excess(self, shortages: Shortages) -> str:
         """Words for the shortage that passes the true one most."""
-        problem = self.program.problem
-        at = int(np.argmax((shortages.found - shortages.true) / problem.size.ravel()[shortages.positions]))
+        model = self.program.problem.model
+        at = int(np.argmax(self.excess(shortages)))
         return (
-            f"{'expected_shortage' if at < problem.size.size else 'a scenario_shortage'} of "
-            f"{problem.model.label(shortages.positions[at])} is {amount(shortages.found[at], 4)}, but the true "
+            f"{'expected_shortage' if at < model.present.size else 'a scenario_shortage'} of "
+            f"{model.label(shortages.positions[at])} is {amount(shortages.found[at], 4)}, but the true "
             f"shortage at these levels is {amount(shortages.true[at], 4)}"
         )
-
-    def overstatement(self, levels: Array) -> float:
-        """By how much the tangents may overstate the objective at these levels."""
-        return self.program.overstatement(levels) if self.shortage_matters else 0.0
 
     def tighten(self) -> bool:
         """Add tangents near the current solution, and say whether any were needed."""
         found = self.solved.found[: self.program.size.size]
-        rows = self.program.tighten(self.levels(), found, limited_only=not self.shortage_matters)
-        if rows is not None:
+        if rows := self.program.tighten(self.levels(), found, limited_only=not self.shortage_matters):
             self._copy(rows)
         return rows is not None
 
     def solution(self, money: float = 1.0) -> Solution:
-        """The current solution. One unit of the solver's objective is worth `money`."""
-        levels = self.levels()
-        duals, net = {}, np.zeros(levels.size)
-        for rows in self.program.rows:
-            if rows.limit is not None or rows.name in ("on_hand", "capacity"):
-                values = self.dual_values(rows.name)
-                if values is None:
-                    return Solution(levels)
-                duals[rows.name] = np.abs(values) * money / self.copied[rows.name][2]
-                if rows.limit is None:
-                    net[rows.positions] += duals[rows.name] * (1 if rows.name == "capacity" else -1)
-        return Solution(levels, duals=duals, capacity_price=net.reshape(levels.shape))
+        """The current levels and prices, with no bound. One unit of the solver's objective is worth `money`."""
+        unpriced = Solution(self.levels(), math.inf, Stop.CONVERGED)
+        duals = {}
+        net = np.zeros(unpriced.levels.size)
+        for rows in (each for each in self.program.rows if each.limit or each.role in _SIGN_OF_BOUND):
+            if (values := self.dual_values(rows)) is None:
+                return unpriced
+            duals[rows.key] = np.abs(values) * money / self.scaled[rows.key].divisor
+            if rows.role in _SIGN_OF_BOUND:
+                net[rows.positions] += _SIGN_OF_BOUND[rows.role] * duals[rows.key]
+        return replace(unpriced, duals=duals, capacity_price=net.reshape(unpriced.levels.shape))

@@ -1,32 +1,38 @@
-"""The problem as a linear program, which each back end only has to copy."""
+"""The problem as a scaled linear program, which each back end only has to copy."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dcopt.common.display import amount
+from dcopt.common.tolerances import DROPPED_ENTRY, SOLVER_NOISE, TANGENT_ERROR
 from dcopt.common.values import Array, count
 from dcopt.errors import InputError, choose
-from dcopt.model import profit
-from dcopt.model.catalogue import cover_matrix, first_row
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem, has_scenarios
-from dcopt.model.rows import Matrix, Rows, Variables, hinges, pick
+from dcopt.model.rows import CORE, Matrix, Role, Rows, Variables, hinges, pick, product, rows_of_entries
 from dcopt.program.cuts import Cuts
-from dcopt.program.groups import CORE
-from dcopt.program.orders import lasting_ceiling, whole_orders
-from dcopt.program.window import UNITS_PER_SIZE, Lens, Window, core_values, cover_reach
+from dcopt.program.lots import lot_rows
+from dcopt.program.trust_region import WIDEST, TrustRegion
 
 FORMULATIONS = ("cuts", "scenarios")
-MOST_CUTS = 5_000_000
-DROPPED = 1e-9  # HiGHS takes a matrix entry up to this for zero
-_MOST_MAGNIFIED = 1e5
-# Refinement ends when the tangents are this close to L, as a share of a row's typical quantity.
-_CLOSE = 1e-10
+MOST_CUTS = 5_000_000  # about 2 kB each inside cvxpy or Pyomo
+UNITS_PER_SIZE = 16  # solver units in a typical quantity, which suits absolute and relative tolerances alike
+_FAR = 2 * WIDEST  # times the range of a row's terms; solvers measure their tolerances against the largest bound
+_MOST_MAGNIFIED = 1e5  # beyond this, a row's largest entries spoil more than its smallest ones add
+
+
+class Scaled(NamedTuple):
+    """Rows in solver units, and what each was divided by."""
+
+    terms: dict[str, Matrix]
+    bound: Array
+    divisor: Array
 
 
 class Program:
@@ -41,56 +47,40 @@ class Program:
         formulation: str = "cuts",
         *,
         cuts: int | None = None,
-        ceiling: Array | None = None,
-        size: Array | None = None,
         real_levels: bool = False,
-        profit_matters: bool = True,
-        scale: Array | None = None,
-        window: Window | None = None,
+        region: TrustRegion | None = None,
     ) -> None:
-        """`ceiling` stands in for the highest levels, and `size` for the typical quantities.
-
-        `scale` is a typical stake for each position, equal among all that share a limit. Each such group's profit
-        is weighted to be as large as any other's, which moves no optimum.
-        """
-        model, self.problem = problem.model, problem
+        self.problem = problem
         self.formulation = choose("formulation", formulation, FORMULATIONS)
-        self.real_levels, self.window, self.capped = real_levels, window, ceiling is not None
-        self.ceiling = (model.highest if ceiling is None else ceiling).ravel()
-        self.size = (problem.size if size is None else size).ravel()
+        self.real_levels = real_levels
+        self.region = region
+        self.size = region.size if region else problem.extent.ravel()
+        self.scale = region.scale if region else problem.stake / self.size.size
         self._every = np.arange(self.size.size)
-        # Few rows can afford many tangents per round, and so need fewer rounds.
-        self._per_round = int(np.clip(512 // self.size.size, 6, 64))
-        self.scale = typical_stakes(problem, self.size, np.zeros_like(self._every)) if scale is None else scale
-        self.weights, self.money = self.scale.max() / self.scale, float(self.scale.max()) / UNITS_PER_SIZE
-        if model.integer:  # one pack among thousands must still be worth more than a solver's tolerance
-            self.money /= 1000
+        self._cuts = Cuts(problem.demand) if self.formulation == "cuts" else None
 
-        self._cuts: Cuts | None = None
-        shortage = self._hinges() if self.formulation == "scenarios" else [self._first_cuts(cuts, profit_matters)]
-        # The M of "order at most M, or nothing", and where the model itself implies it.
-        self._most, self._implied = self.ceiling, np.ones(self.size.size, bool)
-        if ceiling is None and model.min_order.any():
-            self._most, self._implied = lasting_ceiling(problem)
-        orders = whole_orders(problem, window.high if window else self._most, window)
-        parts = (self._cover(), *self._bounds(), *shortage, *orders, *problem.rows)
+        shortage = [self._first_cuts(self._cuts, cuts)] if self._cuts else self._hinges()
+        parts = (self._cover(), *self._bounds(), *shortage, *lot_rows(problem), *problem.rows)
         self.rows = [rows for rows in parts if rows.bound.size]
-        unit = self.size / UNITS_PER_SIZE
-        core = [
-            Variables(name, np.ones_like(unit) if real_levels and name == "level" else unit, positions=self._every)
-            for name in CORE
-        ]
+        core = [Variables(name, self.size / UNITS_PER_SIZE, positions=self._every) for name in CORE]
         self.variables = {each.name: each for each in (*core, *(v for rows in self.rows for v in rows.variables))}
+        self._typical = {name: UNITS_PER_SIZE * each.unit for name, each in self.variables.items()}
+        self._defined = {*CORE, *(v.name for rows in self.rows if rows.role is Role.DEFINITION for v in rows.variables)}
+        self.integer = any(each.integer for each in self.variables.values())
+        # The worth of a unit of a solver's objective. One pack among thousands must be worth more than its tolerance.
+        self.money = self.scale / UNITS_PER_SIZE / (1000 if self.integer else 1)
+
         self.origin = {name: np.zeros(each.unit.size) for name, each in self.variables.items()}
-        gains = {"level": profit.linear_term(model), "shortage": -model.mismatch}
-        self.objective = {name: self.weights * gain.ravel() for name, gain in gains.items()}
-        # An absent row has no shortage. With no cost on it, an interior point would let its variable drift for ever.
-        self.objective["shortage"] -= ~model.present.ravel() * (1 if real_levels else self.scale.max()) / self.size
-        self.constant = float(self.weights @ profit.constant_term(model, problem.demand).ravel())
-        self._lens = None if window is None else Lens(problem, window, self.variables, self.rows, self.scale)
-        if self._lens is not None:
-            self.variables, self.origin, self.rows = self._lens.variables, self._lens.origin, self._lens.rows
-            self.constant += sum(gain @ self.origin[name] for name, gain in self.objective.items())
+        if region:
+            self._shift_and_rescale(region)
+        elif problem.extent is not problem.size:  # leave out the shortage that no stock within the limits can reach
+            beyond = np.where(problem.extent < problem.size, problem.demand.shortage(_FAR * problem.extent), 0)
+            self.origin["shortage"] = beyond.ravel()
+        if real_levels:
+            self.variables["level"] = replace(core[0], unit=np.ones(self.size.size))
+
+        self.objective = problem.gains
+        self.constant = float(np.sum(problem.objective.constant) + product(self.objective, self.origin))
 
     @classmethod
     def one_shot(cls, problem: Problem, formulation: str, cuts: int | None) -> Program:
@@ -113,156 +103,133 @@ class Program:
         sampled = formulation == "scenarios" or has_scenarios(model)
         return cls.one_shot(Problem.of(model, samples, scenarios, seed, sampling, sampled=sampled), formulation, cuts)
 
-    def scaled(self, rows: Rows) -> tuple[dict[str, Matrix], Array, Array]:
-        """Terms and bound in solver units, each row divided by its largest coefficient, and those divisors.
-
-        With levels in real units, a solver might drop the entry of a level and keep that of its cover, or the reverse,
-        though the two nearly cancel. Such a row is divided by less.
-        """
-        entries = {}
-        largest = np.zeros(rows.bound.size)
-        for name, matrix in rows.terms.items():
-            row = np.repeat(np.arange(rows.bound.size), np.diff(matrix.indptr))
-            entries[name] = row, matrix.data * self.variables[name].unit[matrix.indices]
-            np.maximum.at(largest, row, np.abs(entries[name][1]))
-        largest[largest == 0] = 1
-        if self.real_levels and "level" in entries:
-            row, data = map(np.concatenate, zip(entries["level"], entries.get("cover", entries["level"]), strict=True))
-            divisors = np.abs(data) / (2 * DROPPED)
-            near = divisors > largest[row] / _MOST_MAGNIFIED
-            np.minimum.at(largest, row[near], divisors[near])
+    def scaled(self, rows: Rows) -> Scaled:
+        """The rows counted from the origin, each divided by its largest coefficient, or by more if it is far off."""
+        bound = -rows.slack(self.origin)
+        if self.region:
+            typical = np.minimum(rows.magnitude(self._typical), np.inf if rows.limit_size is None else rows.limit_size)
+            bound[(np.abs(bound) <= self.region.residual * typical) & (rows.equal | (bound > 0))] = 0
+        row = {name: rows_of_entries(matrix) for name, matrix in rows.terms.items()}
+        data = {name: matrix.data * self.variables[name].unit[matrix.indices] for name, matrix in rows.terms.items()}
+        divisor = np.zeros(bound.size)
+        for name in rows.terms:
+            np.maximum.at(divisor, row[name], np.abs(data[name]))
+        if self.region and not rows.equal:
+            reach = _FAR * rows.magnitude(self._ranges)
+            if rows.terms.keys() <= self._defined and not self.integer:  # out of reach, so it may as well be nearer
+                bound = np.maximum(bound, -reach)
+            divisor *= np.maximum(-bound / np.where(reach > 0, reach, np.inf), 1)
+        divisor[divisor == 0] = 1
+        # In real units, HiGHS might drop a level's entry and keep its cover's, though the two nearly cancel.
+        for name in rows.terms.keys() & {"level", "cover"} if self.real_levels and "level" in rows.terms else ():
+            kept = np.abs(data[name]) / (2 * DROPPED_ENTRY)
+            near = kept > divisor[row[name]] / _MOST_MAGNIFIED
+            np.minimum.at(divisor, row[name][near], kept[near])
         terms = {
-            name: sparse.csr_array((data / largest[row], matrix.indices, matrix.indptr), shape=matrix.shape)
-            for (name, (row, data)), matrix in zip(entries.items(), rows.terms.values(), strict=True)
+            name: sparse.csr_array((data[name] / divisor[row[name]], matrix.indices, matrix.indptr), shape=matrix.shape)
+            for name, matrix in rows.terms.items()
         }
-        return terms, (self._lens.bound(rows) if self._lens else rows.bound) / largest, largest
-
-    def earned(self, levels: Array) -> float:
-        """The objective at these levels with the true shortages. In a window, it is counted from the centre."""
-        if self.window is None:
-            return float(self.weights @ profit.profits(self.problem.model, levels, self.problem.demand).ravel())
-        true = core_values(self.problem, levels)
-        return float(sum(gain @ (true[name] - self.origin[name]) for name, gain in self.objective.items()))
-
-    def overstatement(self, levels: Array) -> float:
-        """By how much the tangents overstate the objective at these levels."""
-        return 0.0 if self._cuts is None else self._priced(self._cuts.error(self._cover_at(levels)))
+        return Scaled(terms, bound / divisor, divisor)
 
     def error_bound(self) -> float:
         """By how much the tangents overstate profit at most, at any levels."""
-        return 0.0 if self._cuts is None else self._priced(self._cuts.worst_error())
+        return float(-self.objective["shortage"] @ self._cuts.worst_error()) if self._cuts else 0.0
 
-    def overdrawn(self, levels: Array, share: float) -> Array:
-        """The positions under a limit that their true shortages break, by more than this share of typical ones."""
-        marked, true = np.zeros(self.size.size, bool), core_values(self.problem, levels)
-        for rows in self.problem.rows:
-            if "shortage" in rows.terms:
-                slack = sum(matrix @ true[name] for name, matrix in rows.terms.items()) - rows.bound
-                short = abs(rows.terms["shortage"])
-                marked |= (slack < -share * (short @ self.problem.size.ravel())) @ short > 0
-        return marked
-
-    def tighten(self, levels: Array, found: Array | None = None, *, limited_only: bool = False) -> Rows | None:
+    def tighten(self, levels: Array, found: Array, *, limited_only: bool = False) -> Rows | None:
         """New tangents near these levels, or None when they are exact enough there.
 
         None can help where the solver has `found` a shortage above the true one, or well below the present tangents.
         """
         if self._cuts is None:
             return None
-        cover, positions = self._cover_at(levels), self._cuts.positions
-        error = self._cuts.error(cover)
-        if found is not None:
-            lacking = (core_values(self.problem, levels)["shortage"] - found)[positions]
-            error = np.where(lacking > 4 * error, 0, np.minimum(error, lacking))
-        wanted = error > _CLOSE * np.maximum(self.problem.size.ravel()[positions], np.abs(cover))
+        true = self.problem.core_values(levels)
+        error = self._cuts.error(true["cover"])
+        lacking = true["shortage"] - found
+        error = np.where(lacking > 4 * error, 0, np.minimum(error, lacking))
+        wanted = error > TANGENT_ERROR * np.maximum(self.problem.extent.ravel(), np.abs(true["cover"]))
         if limited_only:
-            wanted &= self.overdrawn(levels, _CLOSE)[positions]
-        rows = self._cuts.refine(cover, wanted, self._per_round) if wanted.any() else None
-        if rows is not None:
-            self.rows.append(rows)
+            wanted &= self._in_broken_rows(true)
+        rows = self._cuts.refine(true["cover"], wanted) if wanted.any() else None
+        self.rows += [rows] if rows else []
         return rows
 
-    @property
-    def confined(self) -> Array:
-        """The positions whose minimum order needed a highest level that the model does not imply."""
-        return np.asarray((self.problem.model.min_order.ravel() > 0) & ~self._implied)
+    def _in_broken_rows(self, true: dict[str, Array]) -> Array:
+        """The positions whose true shortage may break a row of the model."""
+        marked = np.zeros(self.size.size, bool)
+        for rows in (each for each in self.problem.rows if "shortage" in each.terms):
+            broken = np.ones(rows.bound.size, bool)
+            if rows.terms.keys() <= true.keys():
+                broken = rows.slack(true) < -TANGENT_ERROR * rows.magnitude({"shortage": self.size})
+            marked |= broken @ abs(rows.terms["shortage"]) > 0
+        return marked
 
-    def refuse_at_ceiling(self, levels: Array) -> None:
-        """Raise if these levels may rest on the bound that a minimum order needed, which the model does not have."""
-        model = self.problem.model
-        near = levels.ravel() >= 0.9 * self._most - model.case_pack.ravel()
-        if self.real_levels and (resting := near & self.confined).any():
-            at, row = first_row(model, resting)
-            raise InputError(
-                f"{row} has a minimum order, so the program needs a highest level for it. dcopt took "
-                f"{amount(self._most[at])}, and the solution comes so near that this may hold it back. Give it a "
-                f"capacity, of at most {amount(1000 * self._most[at])}."
-            )
+    def _shift_and_rescale(self, region: TrustRegion) -> None:
+        for name, each in self.variables.items():
+            self.origin[name] = np.round(region.centre[name]) if each.integer else region.centre[name]
+        self.origin |= self.problem.core_values(region.centre["level"])
+        # What a solver left of a definition may be more than the region can reach.
+        for rows in (each for each in self.rows if each.role is Role.DEFINITION):
+            defined = rows.variables[-1]
+            exact = self.origin[defined.name] - rows.slack(self.origin) / rows.terms[defined.name].diagonal()
+            self.origin[defined.name] = np.maximum(exact, defined.lower)
+        self._ranges = region.ranges(self.problem, self.rows)
+        for name, moves in self._ranges.items():
+            each = self.variables[name]
+            unit = np.where(moves > 0, np.minimum(each.unit, moves / UNITS_PER_SIZE), each.unit)
+            self.variables[name] = replace(each, unit=unit, lower=-np.inf, upper=np.inf)
+            for sign, end in ((1, each.lower), (-1, each.upper)):
+                if np.isfinite(end):  # as a row, a bound that is now far off can be scaled
+                    terms = {name: pick(np.arange(unit.size), unit.size, sign)}
+                    bound = np.full(unit.size, sign * end)
+                    self.rows.append(Rows(f"{name}{sign:+}", terms, bound, positions=each.positions))
 
-    def _first_cuts(self, cuts: int | None, profit_matters: bool) -> Rows:
-        problem, needed = self.problem, self.problem.shortage_limited() | profit_matters
-        self._cuts = Cuts(problem.demand, np.flatnonzero(needed))
-        cuts = max(self._per_round, 12) if cuts is None else cuts
-        if cuts * needed.sum() > MOST_CUTS:
+    def _first_cuts(self, cuts: Cuts, many: int | None) -> Rows:
+        many = max(cuts.per_round, 12) if many is None else many
+        if many * self.size.size > MOST_CUTS:
             raise InputError(
-                f"{needed.sum():,} item-channel rows with {cuts:,} cuts each pass the limit of "
+                f"{self.size.size:,} item-channel rows with {many:,} cuts each pass the limit of "
                 f"{MOST_CUTS:,} cuts for a general solver. Split the catalogue, or use solver 'native'."
             )
-        if self.window is None:
-            return self._cuts.start(cuts)
-        cover = self._cover_at(self.window.centre["level"].reshape(problem.model.shape))
-        return self._cuts.start_near(cover, np.minimum(cover_reach(problem, self.window.reach), self.size))
-
-    def _cover_at(self, levels: Array) -> Array:
-        assert self._cuts is not None
-        return np.asarray(profit.cover(self.problem.model, levels).ravel()[self._cuts.positions])
-
-    def _priced(self, errors: Array) -> float:
-        assert self._cuts is not None
-        return float(-self.objective["shortage"][self._cuts.positions] @ errors)
+        if self.region is None:
+            return cuts.start(many)
+        cover = self.problem.core_values(self.region.centre["level"])["cover"]
+        return cuts.start_near(cover, self.region.ranges(self.problem, ())["cover"])
 
     def _cover(self) -> Rows:
-        items, channels = self.problem.model.shape
-        blocks = (cover_matrix(self.problem.model), np.arange(items), np.arange(items + 1))
-        matrix = sparse.bsr_array(blocks, shape=(items * channels,) * 2).tocsr()
-        terms = {"level": matrix, "cover": pick(self._every, self._every.size, -1.0)}
+        terms = {"level": self.problem.covering, "cover": pick(self._every, self._every.size, -1.0)}
         return Rows("covered", terms, np.zeros(self._every.size), equal=True, positions=self._every)
 
     def _bounds(self) -> Iterator[Rows]:
-        # Bounds are rows, because cvxpy gives no duals for bounds set on a variable.
+        """Bounds are rows, because cvxpy gives no duals for bounds set on a variable."""
         model = self.problem.model
-        low, high = model.lowest.ravel(), self.ceiling
-        fixed = (~model.present | (model.on_hand > model.capacity)).ravel()
-        stays, sides = low, list[tuple[str, Array, int, Array]]()
-        if window := self.window:
-            fixed, stays = fixed | (window.reach == 0), window.centre["level"]
-            sides += [("window_low", ~fixed & (window.low > low), 1, window.low)]
-            sides += [("window_high", ~fixed & (window.high < high), -1, window.high)]
+        lowest, highest = model.lowest.ravel(), model.highest.ravel()
+        fixed = np.ravel(~model.present | (model.on_hand > model.capacity))
+        low, high = self.region.bounds(model) if self.region else (lowest, highest)
+        held = (low == high) & (lowest < highest)
+        free = ~(fixed | held)
         # Stock exactly at capacity still has a capacity price. A sliver of room keeps interior-point solvers going.
-        high = np.where(high > low, high, low + 1e-9 * self.size)
-        for name, where, sign, bound in (
-            ("fixed", fixed, 1, stays),
-            ("on_hand", ~fixed, 1, low),
-            ("capacity", ~fixed & np.isfinite(high), -1, high),
-            *sides,
+        capacity = np.where(highest > lowest, highest, lowest + SOLVER_NOISE * self.size)
+        for name, role, where, sign, bound in (
+            ("fixed", Role.OTHER, ~free, 1, np.where(held, low, lowest)),
+            ("on_hand", Role.LOWEST_LEVEL, free, 1, lowest),
+            ("capacity", Role.CAPACITY, free & np.isfinite(highest), -1, capacity),
+            ("region_low", Role.TRUST_REGION, free & (low > lowest), 1, low),
+            ("region_high", Role.TRUST_REGION, free & (high < highest), -1, high),
         ):
-            positions = np.flatnonzero(where)
-            terms = {"level": pick(positions, low.size, sign)}
-            yield Rows(name, terms, sign * bound[positions], equal=name == "fixed", positions=positions)
+            at = np.flatnonzero(where)
+            terms = {"level": pick(at, lowest.size, sign)}
+            yield Rows(name, terms, sign * bound[at], equal=role is Role.OTHER, positions=at, role=role)
+        # An absent row's shortage costs nothing, so an interior point would let it drift for ever.
+        at = np.flatnonzero(~model.present)
+        yield Rows("absent", {"shortage": pick(at, lowest.size)}, np.zeros(at.size), equal=True, positions=at)
 
     def _hinges(self) -> Iterator[Rows]:
-        scenarios, rows = self.problem.scenarios, self._every.size
+        scenarios = self.problem.scenarios
         assert scenarios is not None
         remedy = "Leave formulation at 'cuts', which reaches the same optimum."
         yield hinges("hinge", scenarios, self._every, self.size / UNITS_PER_SIZE, remedy)
+        width = self.size.size
         n = scenarios.shape[-1]
-        mean = sparse.csr_array((np.full(rows * n, -1 / n), np.arange(rows * n), np.arange(rows + 1) * n))
-        terms = {"shortage": pick(self._every, rows), "hinge": mean}
-        yield Rows("averaged", terms, np.zeros(rows), equal=True, positions=self._every)
-
-
-def typical_stakes(problem: Problem, size: Array, groups: Array) -> Array:
-    """For each position, the mean stake in its group when typical quantities are `size`."""
-    stakes = (problem.stakes / problem.size).ravel() * size
-    means = np.bincount(groups, stakes) / np.maximum(np.bincount(groups), 1)
-    return np.asarray(np.where(means > 0, means, means.max() or 1.0)[groups])
+        mean = sparse.csr_array((np.full(width * n, -1 / n), np.arange(width * n), np.arange(width + 1) * n))
+        terms = {"shortage": pick(self._every, width), "hinge": mean}
+        yield Rows("averaged", terms, np.zeros(width), equal=True, positions=self._every)

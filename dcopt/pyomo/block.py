@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -47,11 +47,14 @@ class StockBlock(ScalarBlock):  # type: ignore[misc]
     With scenarios, numbered in `scenarios`, there is `scenario_profit` by [scenario], and `scenario_demand`,
     `scenario_shortage` and `scenario_leftover` by [item, channel, scenario]. These are built on first use.
 
+    `variables` has those that the model's terms and constraints bring, as lists by name.
+
     All are in real units. `item_names` and `channel_names` are the index sets. Shortages and leftovers
     are only held from below, so limit them from above or put a cost on them.
     """
 
     _formulation: PyomoFormulation
+    variables: Mapping[str, Sequence[Any]]
     item_profit: Mapping[str, Any]
     scenario_profit: Mapping[int, Any]
     scenario_demand: Mapping[tuple[str, str, int], Any]

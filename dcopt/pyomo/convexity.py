@@ -77,7 +77,7 @@ def _points(variables: list[Any]) -> Callable[[], Array]:
     """Pairs of points, near and far apart, since nothing says what size a user's variable has."""
     rng, (low, high) = np.random.default_rng(0), np.array([each.bounds for each in variables], float).T
     # dcopt's own variables stand for stock, even where rows and not bounds keep them from falling.
-    ours = np.array([hasattr(each.parent_block(), "dcopt_model") for each in variables])
+    ours = np.array([hasattr(each.parent_block(), "dcopt_program") for each in variables])
     low, high = np.where(np.isnan(low), np.where(ours, 0, -np.inf), low), np.where(np.isnan(high), np.inf, high)
     middle = np.clip(0, low, high)
 

@@ -7,22 +7,27 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.common.modeling import unique_component_name
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr
 from pyomo.core.expr.calculus.derivatives import differentiate
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
+from dcopt.common.tolerances import ROUGH
 from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix
-from dcopt.model.rows import MOST_HINGES, Matrix, Rows
-from dcopt.plans.check import Solution
-from dcopt.plans.limits import TOLERANCE
+from dcopt.model.rows import CORE, MOST_HINGES, Key, Role, Rows
+from dcopt.model.terms import LinearForm
+from dcopt.plans.check import at_capacity
+from dcopt.plans.solution import Solution
 from dcopt.program.choice import labels_at
-from dcopt.program.formulation import ROUGH, Formulation, Shortages
-from dcopt.program.program import Program
-from dcopt.program.pull import NOT_VALID, pulled
+from dcopt.program.formulation import Formulation, Shortages
+from dcopt.program.program import Program, Scaled
+from dcopt.program.relaxation import NOT_VALID, is_tight
 from dcopt.pyomo.surroundings import Surroundings
+
+_BOUNDS = (Role.CAPACITY, Role.LOWEST_LEVEL)
 
 
 class PyomoFormulation(Formulation):
@@ -31,37 +36,45 @@ class PyomoFormulation(Formulation):
     backend = "pyomo"
 
     def __init__(self, block: Any, program: Program) -> None:
-        self.program, self.model = program, program.problem.model
-        self._constraints: dict[str, Any] = {}
-        self.vectors: dict[str, list[Any]] = {}
+        self.program = program
+        self.model = program.problem.model
+        self._constraints: dict[Key, Any] = {}
         self._hinged: dict[int, list[Any]] = {}  # by position, a shortage variable for each scenario
         self._sums: dict[bytes, Any] = {}
-        index = pyo.Set(initialize=self.model.items), pyo.Set(initialize=self.model.channels)
-        block.item_names, block.channel_names = index
+        block.item_names = pyo.Set(initialize=self.model.items)
+        block.channel_names = pyo.Set(initialize=self.model.channels)
         block.inner = self.inner = pyo.Block(concrete=True)
-        self.inner.dcopt_model = self.model  # which marks these rows as none of the user's
+        self.inner.dcopt_program = program  # which marks these rows as none of the user's
+        self.vectors = {name: self._add_variables(name) for name in program.variables}
+        self.expressions = {name: self._in_real_units(name) for name in (*CORE, *program.problem.own_variables)}
+        self.level, self.cover, self.shortage = (self.expressions[name] for name in CORE)
+        self._add_expressions()
+        super().__init__(program)
 
-        ranges = self._ranges if program.real_levels else {}
-        for name, each in program.variables.items():
-            if name == "level" and program.real_levels:
-                block.level = variable = pyo.Var(*index)
-            else:
-                variable = pyo.Var(range(each.unit.size), domain=pyo.Integers if each.integer else pyo.Reals)
-                self.inner.add_component(name, variable)
-            self.vectors[name] = list(variable.values())
-            ends = ranges.get(name, (each.lower, each.upper))
-            _bound(self.vectors[name], *((end - program.origin[name]) / each.unit for end in ends))
+    def _add_variables(self, name: str) -> list[Any]:
+        program, block = self.program, self.block
+        each = program.variables[name]
+        if name == "level" and program.real_levels:
+            block.level = variable = pyo.Var(block.item_names, block.channel_names)
+        else:
+            variable = pyo.Var(range(each.unit.size), domain=pyo.Integers if each.integer else pyo.Reals)
+            self.inner.add_component(unique_component_name(self.inner, name), variable)
+        ends = self._ranges[name] if program.real_levels and name in CORE else (each.lower, each.upper)
+        _bound(vector := list(variable.values()), *((end - program.origin[name]) / each.unit for end in ends))
+        return vector
 
+    def _add_expressions(self) -> None:
+        program, block = self.program, self.block
         pairs = labels_at(self.model, np.arange(self.model.present.size))
 
         def indexed(values: list[Any]) -> Any:
-            return pyo.Expression(*index, initialize=dict(zip(pairs, values, strict=True)))
+            by_row = dict(zip(pairs, values, strict=True))
+            return pyo.Expression(block.item_names, block.channel_names, initialize=by_row)
 
-        self.level, self.cover, self.shortage = map(self._real, ("level", "cover", "shortage"))
-        means, on_hand = program.problem.demand.mean.ravel().tolist(), self.model.on_hand.ravel().tolist()
+        means = program.problem.demand.mean.ravel().tolist()
         if not program.real_levels:
             block.level = indexed(self.level)
-        block.order = indexed([y - x for y, x in zip(self.level, on_hand, strict=True)])
+        block.order = indexed([y - x for y, x in zip(self.level, self.model.on_hand.ravel().tolist(), strict=True)])
         block.expected_demand = indexed([y - z + m for y, z, m in zip(self.level, self.cover, means, strict=True)])
         block.expected_shortage = indexed(self.shortage)
         gains = [
@@ -70,14 +83,13 @@ class PyomoFormulation(Formulation):
             for term in zip((gain * program.variables[name].unit).tolist(), self.vectors[name], strict=True)
         ]
         block.profit = pyo.Expression(expr=LinearExpression([program.constant, *gains]))
-        super().__init__(program)
 
     @property
     def block(self) -> Any:
         """The block that now holds the components, which is another one once a rule has returned them."""
         return self.inner.parent_block()
 
-    def _real(self, name: str) -> list[Any]:
+    def _in_real_units(self, name: str) -> list[Any]:
         origin, unit = self.program.origin[name].tolist(), self.program.variables[name].unit.tolist()
         return [o + u * x for o, u, x in zip(origin, unit, self.vectors[name], strict=True)]
 
@@ -92,7 +104,8 @@ class PyomoFormulation(Formulation):
         ranges = {"level": (model.lowest, model.highest), "cover": (low, high), "shortage": (0 * problem.size, most)}
         return {name: (low.ravel(), high.ravel()) for name, (low, high) in ranges.items()}
 
-    def add_rows(self, rows: Rows, terms: dict[str, Matrix], bound: Array) -> None:
+    def add_rows(self, rows: Rows, scaled: Scaled) -> None:
+        terms, bound, _ = scaled
         sums: list[list[Any]] = [[] for _ in bound]
         for name, matrix in terms.items():
             entries, vector = matrix.tocoo(), self.vectors[name]
@@ -101,8 +114,8 @@ class PyomoFormulation(Formulation):
             ):
                 sums[row].append(MonomialTermExpression((weight, vector[column])))
         nothing = [MonomialTermExpression((0.0, self.vectors["level"][0]))]  # Pyomo refuses a row with no variable
-        constraint = self._constraints[rows.name] = pyo.Constraint(range(bound.size))
-        self.inner.add_component(rows.name, constraint)
+        constraint = self._constraints[rows.key] = pyo.Constraint(range(bound.size))
+        self.inner.add_component(unique_component_name(self.inner, ".".join(filter(None, rows.key))), constraint)
         for row, limit in enumerate(bound.tolist()):
             left = LinearExpression(sums[row] or nothing)
             constraint[row] = left == limit if rows.equal else left >= limit
@@ -125,19 +138,23 @@ class PyomoFormulation(Formulation):
                     variable.set_value(max(floor - cover.value, 0.0), skip_validation=True)
         return self._hinged[position]
 
-    def sure(self, positions: Array, overage: Array) -> Any:
-        """The profit of some rows with no base demand, at these costs of a leftover."""
-        margins, overages = (each.ravel()[positions].tolist() for each in (self.model.margin, overage))
-        terms = zip(positions.tolist(), margins, overages, strict=True)
-        return pyo.quicksum(m * self.level[at] - (m + o) * self.cover[at] for at, m, o in terms)
+    def share_of(self, form: LinearForm, positions: Array) -> Any:
+        """What some rows earn of a linear form."""
+        mask = np.zeros(self.model.present.size, bool)
+        mask[positions] = True
+        form = form.within(mask)
+        entries = ((name, at, gain[at]) for name, gain in form.gains.items() for at in np.flatnonzero(gain).tolist())
+        return pyo.quicksum(
+            (float(gain) * self.expressions[name][at] for name, at, gain in entries), float(np.sum(form.constant))
+        )
 
     def sure_variable(self, positions: Array) -> Any:
-        """`sure` at true costs as one variable, so that its terms are not copied into each scenario."""
+        """The certain profit of some rows as one variable, so that its terms are not copied into each scenario."""
         if (key := positions.tobytes()) not in self._sums:
             money = float(self.program.problem.stakes.ravel()[positions].mean()) or 1.0
             holder = pyo.Block(concrete=True)
             self.inner.add_component(f"sum_{len(self._sums)}", holder)
-            total = self.sure(positions, self.program.problem.at_true_costs.overage) / money
+            total = self.share_of(self.program.problem.certain_profit, positions) / money
             low, high = compute_bounds_on_expr(total)
             holder.total = pyo.Var(bounds=(None if low is None else low - 1, None if high is None else high + 1))
             holder.total.set_value(pyo.value(total, exception=False), skip_validation=True)
@@ -149,8 +166,8 @@ class PyomoFormulation(Formulation):
         values = np.array([each.value for each in self.vectors[name]], float)
         return None if name == "level" and np.isnan(values).any() else np.nan_to_num(values)
 
-    def set_shortage(self, values: Array) -> None:
-        _put(self.vectors["shortage"], values)
+    def set_values(self, name: str, values: Array) -> None:
+        _put(self.vectors[name], values)
 
     def shortages(self) -> Shortages:
         expected = super().shortages()
@@ -163,9 +180,9 @@ class PyomoFormulation(Formulation):
         positions = np.append(expected.positions, np.repeat(rows, true.shape[1]))
         return Shortages(np.append(expected.found, found), np.append(expected.true, true), positions)
 
-    def put_shortages(self, values: Array) -> None:
+    def set_shortages(self, values: Array) -> None:
         width = self.model.present.size
-        super().put_shortages(values[:width])
+        super().set_shortages(values[:width])
         if self._hinged:
             units = self.program.variables["cover"].unit[list(self._hinged), None]
             _put(self._shortage_variables()[width:], np.ravel(values[width:].reshape(len(units), -1) / units))
@@ -179,29 +196,27 @@ class PyomoFormulation(Formulation):
         levels = self.vectors["level"] if self.program.real_levels else []
         return [*levels, *self.inner.component_data_objects(pyo.Var)]
 
-    def doubt(self) -> str | None:
+    def invalid_shortage(self) -> str | None:
         shortages = self.shortages()
-        if not (raised := self.raised(shortages, ROUGH)).any():
+        if self.excess(shortages).max() <= ROUGH or is_tight(
+            {self: shortages}, Surroundings(self.block.model()).state, ROUGH
+        ):
             return None
-        if pulled({self: shortages}, Surroundings(self.block.model()).standing, ROUGH):
-            self.put_shortages(shortages.found)
-            return f"The solution is {NOT_VALID.format(self.describe_raised(shortages))}"
-        self.put_shortages(np.where(raised, shortages.true, shortages.found))
-        return None
+        self.set_shortages(shortages.found)
+        return f"The solution is {NOT_VALID.format(self.describe_excess(shortages))}"
 
-    def dual_values(self, name: str) -> Array | None:
+    def dual_values(self, rows: Rows) -> Array | None:
         suffix = self.block.model().component("dual")
         if not (isinstance(suffix, pyo.Suffix) and suffix.import_enabled()):
             return None
-        values = [suffix.get(each) for each in self._constraints[name].values()]
+        values = [suffix.get(each) for each in self._constraints[rows.key].values()]
         return None if None in values else np.array(values, float)
 
     def solution(self, money: float = 1.0) -> Solution:
         solution = super().solution(money)
-        if self.program.real_levels and solution.capacity_price is not None:
-            room = np.abs(solution.levels - self.model.capacity)
-            if (full := np.flatnonzero(room <= TOLERANCE * self.program.problem.size)).size:
-                solution.capacity_price.flat[full] = money * self._worth_of_room(full)
+        full = np.flatnonzero(at_capacity(self.program.problem, solution.levels))
+        if self.program.real_levels and solution.capacity_price is not None and full.size:
+            solution.capacity_price.flat[full] = money * self._worth_of_room(full)
         return solution
 
     def _worth_of_room(self, full: Array) -> Array:
@@ -211,7 +226,7 @@ class PyomoFormulation(Formulation):
         rows = [(name, each) for name, rows in self._constraints.items() for each in rows.values()]
         # Solvers differ in the sign of a dual, which our own floors show: raising one cannot help.
         sign = -np.sign(sum(duals.get(each, 0.0) for _, each in rows if not each.equality)) or surroundings.sign
-        uses_levels = {each.name for each in self.program.rows if "level" in each.terms} - {"capacity", "on_hand"}
+        uses_levels = {each.key for each in self.program.rows if "level" in each.terms and each.role not in _BOUNDS}
         others = [each for name, each in rows if name in uses_levels]
         others += [self.inner.component(f"sum_{at}").summed for at in range(len(self._sums))]
         weighted = [(-sign * duals.get(each, 0.0), each.body) for each in (*others, *surroundings.constraints)]
@@ -227,4 +242,5 @@ def _bound(variables: list[Any], lower: Array, upper: Array) -> None:
 
 def _put(variables: list[Any], values: Array) -> None:
     for variable, value in zip(variables, values.tolist(), strict=True):
-        variable.set_value(value, skip_validation=True)
+        if not variable.fixed:
+            variable.set_value(value, skip_validation=True)

@@ -78,11 +78,7 @@ class Selection:
     @property
     def profit(self) -> Any:
         """The expected profit of these rows together."""
-        part, rows = self._formulation, self._positions
-        costs, means = part.model.mismatch.ravel()[rows].tolist(), part.program.problem.demand.mean.ravel()[rows]
-        lost = sum(cost * part.shortage[at] for at, cost in zip(rows.tolist(), costs, strict=True))
-        gains = np.ravel(part.model.margin + part.model.overage)[rows]
-        return part.sure(rows, part.model.overage) + float(gains @ means) - lost
+        return self._formulation.share_of(self._formulation.program.problem.objective, self._positions)
 
     @property
     def scenario_profit(self) -> View:
@@ -166,9 +162,11 @@ class Selector:
 
     def views(self) -> dict[str, Any]:
         """The block's attributes that cost nothing until they are used."""
-        whole, names = self(), ("scenario_profit", "scenario_demand", "scenario_shortage", "scenario_leftover")
+        part, whole = self._formulation, self()
+        names = ("scenario_profit", "scenario_demand", "scenario_shortage", "scenario_leftover")
         return {name: getattr(whole, name) for name in names} | {
             "item_profit": View(self._items, self._profit_of),
+            "variables": {name: part.expressions[name] for name in part.program.problem.own_variables},
             "scenarios": range(self._formulation.program.problem.samples or 0),
         }
 

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,11 @@ from pyomo.core.base.component import ActiveComponent
 from pyomo.core.expr.visitor import identify_variables
 
 from dcopt.errors import InputError
-from dcopt.program.pull import Standing
+from dcopt.plans.constraint_report import ConstraintReport
+from dcopt.plans.limits import function_report
+from dcopt.program.program import Program
+from dcopt.program.relaxation import State
+from dcopt.pyomo.convexity import bends_wrongly, is_linear
 
 _PLAIN = (pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix, pyo.SOSConstraint)
 _TRANSFORMATIONS = {
@@ -46,17 +51,81 @@ class Surroundings:
         return list({id(variable): variable for variable in found}.values())
 
     @property
-    def whole_orders(self) -> bool:
-        """Whether a stock block brings integers."""
+    def _programs(self) -> list[Program]:
         children = (each for block in self.blocks for each in block.component_objects(pyo.Block, descend_into=False))
-        return any(each.dcopt_model.integer for each in children if hasattr(each, "dcopt_model"))
+        return [each.dcopt_program for each in children if hasattr(each, "dcopt_program")]
 
-    def standing(self) -> Standing:
+    @property
+    def integer(self) -> bool:
+        """Whether the user's components or a stock block bring integers."""
+        ours = any(program.integer for program in self._programs)
+        return ours or bool(self.sos) or any(not variable.is_continuous() for variable in self.variables)
+
+    def check(self, parts: Iterable[Any]) -> None:
+        """Raise unless the model can be solved for these stock blocks."""
+        if len(self.objectives) != 1:
+            raise InputError(f"the Pyomo model needs one active objective, and it has {len(self.objectives)}.")
+        if not {id(part.block) for part in parts} <= set(map(id, self.blocks)):
+            raise InputError("a stock block is no active part of this Pyomo model. Attach it first: m.stock = block.")
+        self.refuse_untransformed()
+
+    def state(self) -> State:
         rows = [(pyo.value(each.body, exception=False), each.lb, each.ub) for each in self.constraints]
         value, low, high = np.array(rows, float).reshape(-1, 3).T
         violations = np.nan_to_num(np.fmax(np.fmax(low - value, value - high), 0))
         gain = pyo.value(self.gain, exception=False) or 0.0
-        return Standing(gain, violations, np.fmax(np.abs(value), 1.0))
+        return State(gain, violations, np.fmax(np.abs(value), 1.0))
+
+    def snapshot(self) -> Callable[[], None]:
+        values = [(each, each.value) for each in (*self.blocks[0].component_data_objects(pyo.Var), *self.variables)]
+
+        def restore() -> None:
+            for variable, value in values:
+                variable.set_value(value, skip_validation=True)
+
+        return restore
+
+    def report(self, constraint: Any, money: float) -> ConstraintReport:
+        suffix = self.blocks[0].component("dual")
+        dual = suffix.get(constraint) if isinstance(suffix, pyo.Suffix) else None
+        if dual is not None and (constraint.lb is None or constraint.ub is None):  # solvers differ in sign
+            dual = abs(dual) if constraint.lb is None else -abs(dual)
+        size = max(float(each.problem.extent.max()) for each in self._programs)
+        return function_report(pyo.value(constraint.body), constraint.lb, constraint.ub, size, dual and dual * money)
+
+    def curved(self, named: Mapping[str, Any]) -> dict[str, Any]:
+        """The objective and constraints that are not linear, by words for them. Some go by the names in `named`."""
+        names = {id(each): name for name, each in named.items()}
+        return {
+            f"the {each.ctype.__name__.lower()} {names.get(id(each), each.name)!r}": each
+            for each in (*self.objectives, *self.constraints)
+            if not is_linear(each.expr if each.ctype is pyo.Objective else each.body)
+        }
+
+    def is_convex(self, component: Any) -> bool:
+        if component.ctype is pyo.Objective:
+            return not bends_wrongly(self.gain, capped=False, floored=True)
+        return not bends_wrongly(component.body, capped=component.has_ub(), floored=component.has_lb())
+
+    @contextmanager
+    def holding(self, parts: Sequence[Any]) -> Iterator[None]:
+        """Meanwhile, only the user's own variables are free. The duals stay as they are."""
+        held = [variable for part in parts for variable in part.variables() if not variable.fixed]
+        suffix = self.blocks[0].component("dual")
+        duals = list(suffix.items()) if isinstance(suffix, pyo.Suffix) else []
+        try:
+            for part in parts:
+                part.inner.deactivate()
+            for variable in held:
+                variable.fix()
+            yield
+        finally:
+            for variable in held:
+                variable.unfix()
+            for part in parts:
+                part.inner.activate()
+            for constraint, dual in duals:
+                suffix[constraint] = dual
 
     def refuse_untransformed(self) -> None:
         """Some solver interfaces pass over what they do not know, and then solve another problem."""
@@ -90,5 +159,5 @@ class Surroundings:
 def _blocks(block: Any) -> Iterator[Any]:
     yield block
     for child in block.component_data_objects(pyo.Block, active=True, descend_into=False):
-        if not hasattr(child, "dcopt_model"):
+        if not hasattr(child, "dcopt_program"):
             yield from _blocks(child)

@@ -9,6 +9,7 @@ import numpy as np
 
 from dcopt.analysis.stockouts import stockouts
 from dcopt.analysis.tightest import LimitCurve, limit_curve
+from dcopt.common.clock import Deadline
 from dcopt.common.display import amount, counted, money
 from dcopt.common.values import Array
 from dcopt.model.model import Model
@@ -98,9 +99,9 @@ def period_word(model: Model) -> str:
     return model.period if model.period in ("day", "week", "month") else "period"
 
 
-def tightest(plan: Plan) -> dict[str, Any] | None:
+def tightest(plan: Plan, deadline: Deadline) -> dict[str, Any] | None:
     """The curve of profit against the tightest limit, as a picture and as figures."""
-    if (curve := limit_curve(plan)) is None:
+    if (curve := limit_curve(plan, deadline)) is None:
         return None
     return {
         "name": curve.name,

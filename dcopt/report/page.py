@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.analysis.evaluation import effects_gain
+from dcopt.common.clock import Deadline
 from dcopt.common.display import Table, amount, cells, counted, heading_of, is_text, money, plain
 from dcopt.common.values import Array
 from dcopt.errors import InputError
@@ -28,10 +29,14 @@ SUFFIXES = (".html", ".htm")
 _FIRST_ROWS, _MOST_ROWS, _MOST_CAPACITIES = 50, 50_000, 10
 
 
-def write_report(plan: Plan, path: PathLike) -> None:
-    """Write a page with the spend, the risks of running out, the orders, the profit, and what holds it back."""
+def write_report(plan: Plan, path: PathLike, *, time_limit: float | None = None) -> None:
+    """Write a page with the spend, the risks of running out, the orders, the profit, and what holds it back.
+
+    Its comparisons take further solves. Those that would pass `time_limit`, in seconds, are left out.
+    """
     import jinja2
 
+    deadline = Deadline.after(time_limit)
     if not isinstance(plan, Plan):
         raise InputError(f"a report needs a plan from dcopt.solve, not a {type(plan).__name__}.")
     check_target(Path(path), SUFFIXES)
@@ -45,11 +50,11 @@ def write_report(plan: Plan, path: PathLike) -> None:
     environment.filters |= {"money": money, "amount": amount, "counted": counted}
     script = environment.get_template("table.js").render()
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # the page runs no other script
-    page = environment.get_template("report.html").render(_content(plan), script=script, script_hash=allowed)
+    page = environment.get_template("report.html").render(_content(plan, deadline), script=script, script_hash=allowed)
     write_file(Path(path), page.encode(errors="replace"))
 
 
-def _content(plan: Plan) -> dict[str, Any]:
+def _content(plan: Plan, deadline: Deadline) -> dict[str, Any]:
     model, horizon, risks = plan.model, isinstance(plan, HorizonPlan), overview.risks(plan)
     catalogue = len(model.items) > 1
     limits, remarks = leading_limits(plan.constraints, integer=model.integer)
@@ -67,14 +72,14 @@ def _content(plan: Plan) -> dict[str, Any]:
         "unit": unit,
         "catalogue": catalogue,
         "horizon": horizon,
-        "gain": None if horizon else effects_gain(plan),
+        "gain": None if horizon else effects_gain(plan, deadline),
         "has_effects": bool(model.stock_effect.any()),
         "timed": is_timed(model),
         "notes": planner_notes(plan),
         "ordered": int(np.any(plan.orders > 0, axis=1).sum()),
         "spend": overview.spend(plan),
         "risks": risks,
-        "curve": overview.tightest(plan) if (catalogue or limits) and not horizon else None,
+        "curve": overview.tightest(plan, deadline) if (catalogue or limits) and not horizon else None,
         "totals": _grid(totals(plan)) if catalogue and len(model.channels) > 1 else None,
         "orders": _grid({name: values[:_MOST_ROWS] for name, values in orders.items()}),
         "first_rows": _FIRST_ROWS,
@@ -83,6 +88,7 @@ def _content(plan: Plan) -> dict[str, Any]:
         "remarks": remarks,
         "capped": bool(np.isfinite(model.capacity[model.present]).any()),
         "full": int(np.sum(plan.capacity_price > 0)),
+        "out_of_time": deadline.passed,
         "capacities": _grid(_capacities(plan)),
         "image": image,
         "method": heading_of(plan),

@@ -34,6 +34,8 @@ def closed_form(model: Model) -> Array:
     """
     check_model(model)
     model = at_arrival(model)
+    if model.terms:
+        raise Declined("the objective has a term of its own", f": {next(iter(model.terms))}")
     if model.integer:
         raise Declined("case packs or minimum orders need an integer program")
     if any(each.needs_scenarios for each in model.constraints.values()):

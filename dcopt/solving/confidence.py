@@ -1,4 +1,4 @@
-"""A confidence bound on what a sampled plan loses."""
+"""The multiple-replications procedure: a confidence bound on what a sampled plan loses."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ from scipy import special
 
 from dcopt.common.values import chance, count
 from dcopt.errors import InputError
-from dcopt.model import profit
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import sample
 from dcopt.plans.plan import GapBound, Plan
@@ -40,19 +39,23 @@ def solve_with_bound(model: Model, options: Options, confidence: float, replicat
             raise InputError(
                 f"the confidence bound cannot take {name}, because a {constraint.kind} limit moves with the sample."
             )
-    plan = optimise(model, options)
+    deadline = options.effort.deadline
+    # Half the time goes to the plan. The replications share the rest, and those that it does not allow are left out.
+    plan = optimise(model, replace(options, effort=replace(options.effort, deadline=deadline.share(0.5))))
     assert plan.samples is not None
-    gaps = []
+    gaps: list[float] = []
     for at, seed in enumerate(other_seeds(options.seed, replications), 1):
+        if deadline.passed and len(gaps) >= 2:
+            break
         log.info("replication %d of %d", at, replications)
         scenarios = sample(model, plan.samples, seed=seed, sampling=options.sampling)
-        again = replace(options, samples=None, scenarios=scenarios, seed=seed)
-        problem, best = again.problem(model), optimise(model, again)
-        ceiling = best.objective + abs(best.objective) * (best.gap or 0)
-        gaps.append(max(ceiling - profit.profit(problem.model, plan.levels, problem.demand), 0))
-    margin = special.stdtrit(replications - 1, confidence) * np.std(gaps, ddof=1) / np.sqrt(replications)
+        effort = replace(options.effort, deadline=deadline.share(1 / (replications - len(gaps))))
+        again = replace(options, samples=None, scenarios=scenarios, seed=seed, effort=effort)
+        problem = again.problem(model)
+        best = optimise(model, again)
+        bound = best.objective + problem.yardstick(best.objective) * (best.gap or 0)
+        gaps.append(max(bound - problem.profit(plan.levels), 0))
+    margin = special.stdtrit(len(gaps) - 1, confidence) * np.std(gaps, ddof=1) / np.sqrt(len(gaps))
     estimate = float(np.mean(gaps))
-    bound = GapBound(
-        confidence=confidence, bound=estimate + float(margin), estimate=estimate, replications=replications
-    )
-    return replace(plan, gap_bound=bound)
+    found = GapBound(confidence=confidence, bound=estimate + float(margin), estimate=estimate, replications=len(gaps))
+    return replace(plan, gap_bound=found)

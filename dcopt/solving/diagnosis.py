@@ -1,113 +1,108 @@
-"""Why a model is infeasible: a smallest set of constraints in conflict, and how far a limit must move."""
+"""An irreducible infeasible subset of the constraints, by the deletion filter, and how far a limit must move."""
 
 from __future__ import annotations
 
 import itertools
 import logging
-import math
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from dcopt.common.clock import Deadline
 from dcopt.common.display import amount
-from dcopt.common.values import Array, in_packs
-from dcopt.errors import InfeasibleError, SolverError, UnboundedError
+from dcopt.common.values import in_packs
+from dcopt.errors import InfeasibleError, SolverError, keyword
 from dcopt.model.limit import SIGN, Constraint
 from dcopt.model.problem import Problem
-from dcopt.model.rows import Side
-from dcopt.plans.check import Solution
+from dcopt.model.selection import chosen
 from dcopt.plans.constraint_report import describe_limit
-from dcopt.program.orders import working_ceiling
-from dcopt.program.program import Program
-from dcopt.solving.general.refinement import Effort, OutOfTime, run_to_optimum
-from dcopt.solving.general.via_highs import HighsSession
-from dcopt.solving.native import solver as native
+from dcopt.solving.feasibility import feasible, nearest_limits
 
 log = logging.getLogger("dcopt")
-_CONFLICT_SECONDS, _FIGURE_SECONDS = 60, 20  # for each program of the one search, and for all of the other
-_EDGE_SECONDS = 5
 _MOST_SUBSETS = 200  # tried in search of a conflict smaller than the first one found
-_MOST_ROWS_FOR_HIGHS = 200
 _MOST_GROUPS = 8  # of one constraint that are named; a conflict that needs more goes by the constraint's name
+_GRACE = 1.0  # seconds past a time limit in which a conflict may still be narrowed
 
 
-class Contradicted(SolverError):
-    """A solver found no plan, but a second check finds one."""
-
-    reason = "it found no plan, though there is one"
-
-
-def diagnose(problem: Problem, seconds: float | None = None) -> InfeasibleError | None:
-    """The error that explains the model's infeasibility, or None if it proves feasible.
-
-    The search for each limit gives up after `seconds`.
-    """
+def diagnose(problem: Problem, deadline: Deadline) -> InfeasibleError | None:
+    """The error that explains the model's infeasibility, or None if it proves feasible."""
     constraints = dict(problem.model.constraints)
 
-    def holds(names: Sequence[str]) -> bool:
-        log.info("looking for the conflict among %d constraints", len(names))
-        return _feasible(problem, {name: constraints[name] for name in names}, time.monotonic() + _CONFLICT_SECONDS)
-
     def may_hold(names: Sequence[str]) -> bool:
-        try:
-            return holds(names)
-        except SolverError:  # the larger conflict still stands
-            return True
+        log.info("looking for the conflict among %d constraints", len(names))
+        return _may_hold(problem, {name: constraints[name] for name in names}, deadline)
 
-    if holds(list(constraints)):
+    if feasible(problem, deadline.extended(_GRACE)):
         return None
     conflict = smallest_conflict(list(constraints), may_hold)
     if not conflict:
         return InfeasibleError(f"no plan exists: {_impossible_order(problem)}")
     for name in [name for name in conflict if constraints[name].grouped_by]:
-        parts = constraints[name].split(name, problem.model)
-        others = [other for other in conflict if other != name]
-        if few := _few_groups(problem, {other: constraints[other] for other in others}, name, parts):
-            rest = [part for part in parts if part not in few]
-            del constraints[name]
-            constraints |= {part: parts[part] for part in few}
-            constraints |= {name: _joined(problem, name, [parts[part] for part in rest])} if rest else {}
-            conflict = smallest_conflict(
-                [part for each in conflict for part in (few if each == name else [each])], may_hold
-            )
-    everything = {name: _nearest_limit(problem, constraints, name, seconds) for name in conflict}
-    moves = everything
-    if not any(moves.values()) and len(conflict) < len(constraints):
-        moves = {
-            name: _nearest_limit(problem, {n: constraints[n] for n in conflict}, name, seconds) for name in conflict
-        }
-    found = {name: move for name, move in moves.items() if move}
-    remedies = [
-        f"{name} must be at {'least' if side == 'max' else 'most'} {amount(limit)}"
-        for name, (side, limit) in found.items()
-    ]
-    message = (
-        describe_conflict(problem.with_only(constraints), conflict)
-        + ("; " + ", or ".join(remedies) if remedies else "")
-        + "."
+        others = {other: constraints[other] for other in conflict if other != name}
+        if few := _few_groups(problem, others, name, deadline):
+            parts = constraints.pop(name).split(name, problem.model)
+            constraints |= {part: parts.pop(part) for part in few}
+            constraints |= {name: _joined(problem, name, list(parts.values()))} if parts else {}
+            names = [part for each in conflict for part in (few if each == name else [each])]
+            conflict = smallest_conflict(names, may_hold)
+    return _with_remedies(problem.with_only(constraints), conflict, deadline)
+
+
+def _with_remedies(problem: Problem, conflict: list[str], deadline: Deadline) -> InfeasibleError:
+    """Each limit that ends all conflicts by moving alone, or else each that ends this one."""
+    constraints = problem.model.constraints
+    moves = [(name, *move) for name in conflict for move in nearest_limits(problem, name, deadline)]
+    another = not moves and len(conflict) < len(constraints)
+    if another:
+        alone = problem.with_only({name: constraints[name] for name in conflict})
+        moves = [(name, *move) for name in conflict for move in nearest_limits(alone, name, deadline)]
+    remedies = (
+        f"{name} must be at {'least' if side == 'max' else 'most'} {amount(limit)}" for name, side, limit in moves
     )
-    if remedies and moves is not everything:
-        message += " Another conflict remains after that."
-    return InfeasibleError(message, conflict, {name: limit for name, (_, limit) in found.items()})
+    message = "; ".join(filter(None, [describe_conflict(problem, conflict), ", or ".join(remedies)])) + "."
+    message += " Another conflict remains after that." if another and moves else ""
+    if len(conflict) == 1 and constraints[conflict[0]].each_row and len(problem.model.items) > 1:
+        message += _item_at_fault(problem, conflict[0], deadline)
+    return InfeasibleError(message, conflict, {name: limit for name, _, limit in moves})
 
 
-def _few_groups(
-    problem: Problem, others: Mapping[str, Constraint], name: str, parts: Mapping[str, Constraint]
-) -> list[str]:
+def _item_at_fault(problem: Problem, name: str, deadline: Deadline) -> str:
+    """A sentence on one item for which a promise cannot hold, with what the model says of that item."""
+    model = problem.model
+    constraint = model.constraints[name]
+    others = {key: value for key, value in (constraint.where or {}).items() if keyword(key) != "item"}
+    items = [model.items[at] for at in np.flatnonzero(chosen(model, constraint.where).any(axis=1))]
+    item, *more = _halved(
+        items, lambda some: _may_hold(problem, {name: replace(constraint, where=others | {"item": some})}, deadline)
+    )
+    remarks = [f", where {doubt}" for doubt, rows in model.doubts.items() if rows[model.items.index(item)].any()]
+    return "" if more else f" It cannot hold for item {item!r}{''.join(remarks[:1])}."
+
+
+def _may_hold(problem: Problem, constraints: Mapping[str, Constraint], deadline: Deadline) -> bool:
+    try:
+        return feasible(problem.with_only(constraints), deadline.extended(_GRACE))
+    except SolverError:  # the larger conflict still stands
+        return True
+
+
+def _halved(names: list[str], may_hold: Callable[[list[str]], bool]) -> list[str]:
+    """Names that cannot hold together, halved for as long as one half cannot hold by itself."""
+    halves = names[: len(names) // 2], names[len(names) // 2 :]
+    return next((_halved(half, may_hold) for half in halves if len(names) > 1 and not may_hold(half)), names)
+
+
+def _few_groups(problem: Problem, others: Mapping[str, Constraint], name: str, deadline: Deadline) -> list[str]:
     """A few of a constraint's groups that conflict with the others by themselves, if halving finds any."""
-    names = list(parts)
-    while len(names) > 1:
-        for half in (names[: len(names) // 2], names[len(names) // 2 :]):
-            joined = _joined(problem, name, [parts[part] for part in half])
-            if not _feasible(problem, {**others, name: joined}, time.monotonic() + _CONFLICT_SECONDS):
-                names = half
-                break
-        else:
-            break
-    return names if len(names) <= _MOST_GROUPS else []
+    parts = problem.model.constraints[name].split(name, problem.model)
+
+    def may_hold(names: list[str]) -> bool:
+        return _may_hold(problem, {**others, name: _joined(problem, name, [parts[part] for part in names])}, deadline)
+
+    few = _halved(list(parts), may_hold)
+    return few if len(few) <= _MOST_GROUPS else []
 
 
 def _joined(problem: Problem, name: str, parts: Sequence[Constraint]) -> Constraint:
@@ -149,104 +144,6 @@ def _limits_in_words(constraint: Constraint) -> str:
     )
 
 
-def _best(program: Program, objective: dict[str, Array], deadline: float) -> Array:
-    if (left := deadline - time.monotonic()) <= 0:
-        raise OutOfTime("highs")
-    return run_to_optimum(HighsSession(program, objective, Effort(left)))[0].levels
-
-
-def _is_large(problem: Problem) -> bool:
-    """Whether to ask the native solver. HiGHS is an independent check on it, but too slow for a catalogue."""
-    return problem.size.size > _MOST_ROWS_FOR_HIGHS and native.obstacle(problem) is None
-
-
-def _natively(problem: Problem, pushed: str | None, deadline: float) -> Array:
-    if (left := deadline - time.monotonic()) <= 0:
-        raise OutOfTime("native")
-    ceiling = np.minimum(1000 * working_ceiling(problem), problem.model.highest)
-    return native.furthest(problem, ceiling, Effort(left), pushed)
-
-
-def _feasible(problem: Problem, constraints: Mapping[str, Constraint], deadline: float) -> bool:
-    try:
-        if _is_large(some := problem.with_only(constraints)):
-            _natively(some, None, deadline)
-        else:
-            _best(Program(some, profit_matters=False), {}, deadline)
-    except InfeasibleError:
-        return False
-    return True
-
-
-def _nearest_limit(
-    problem: Problem, constraints: Mapping[str, Constraint], name: str, seconds: float | None
-) -> tuple[Side, float] | None:
-    """The limit at which `name` fits with the other constraints, rounded so that it still does."""
-    constraint = constraints[name]
-    others = {other: each for other, each in constraints.items() if other != name}
-    deadline = time.monotonic() + (seconds or _FIGURE_SECONDS)
-    try:
-        if constraint.grouped_by or not _feasible(problem, others, deadline):
-            return None
-        for side, limit in constraint.limits():
-            alone = replace(constraint, min=limit if side == "min" else None, max=limit if side == "max" else None)
-            search = _bisected if math.isfinite(constraint.span[0]) else _optimised
-            reach = search(problem, others, name, alone, deadline)
-            if reach is not None and SIGN[side] * (limit - reach) > 0:
-                step = 10.0 ** (min(math.floor(math.log10(abs(reach))), 3) - 3) if reach else 1.0
-                return side, round(SIGN[side] * math.floor(SIGN[side] * reach / step + 1e-6) * step, 12) + 0.0
-    except SolverError:  # a hard integer program: the conflict still stands, without the figure
-        pass
-    return None
-
-
-def _optimised(
-    problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint, deadline: float
-) -> float | None:
-    """For a limit on one total: push the total as far as the other constraints allow."""
-    both = problem.with_only({**others, name: alone})
-    if _is_large(both):
-        return float(alone.values(both, _natively(both, name, deadline))[0])
-    program = Program(both, profit_matters=False)
-    limit = next(rows for rows in program.rows if rows.limit and rows.limit[0] == name)
-    program.rows.remove(limit)
-    largest = program.scaled(limit)[2]
-    try:
-        levels = _best(
-            program, {key: matrix.toarray().ravel() / largest for key, matrix in limit.terms.items()}, deadline
-        )
-    except (InfeasibleError, UnboundedError):  # the others are feasible, so this side has no end
-        return None
-    return float(alone.values(both, levels)[0])
-
-
-def _bisected(
-    problem: Problem, others: Mapping[str, Constraint], name: str, alone: Constraint, deadline: float
-) -> float | None:
-    """For a share that every row must reach, which no single linear program finds."""
-    [(side, bad)] = alone.limits()
-    good = alone.span[0 if side == "min" else 1]
-    hard = problem.model.integer and problem.size.size > _MOST_ROWS_FOR_HIGHS
-
-    def holds(limit: float) -> bool:
-        moved = replace(alone, min=limit) if side == "min" else replace(alone, max=limit)
-        if not hard:
-            return _feasible(problem, {**others, name: moved}, deadline)
-        try:  # at the very edge, whole orders are hard both to find and to rule out
-            return _feasible(problem, {**others, name: moved}, min(deadline, time.monotonic() + _EDGE_SECONDS))
-        except OutOfTime:
-            if time.monotonic() >= deadline:
-                raise
-            return False
-
-    if holds(bad):
-        return None
-    for _ in range(11 if hard else 17):
-        middle = (good + bad) / 2
-        good, bad = (middle, bad) if holds(middle) else (good, middle)
-    return None if good in alone.span else good
-
-
 def _impossible_order(problem: Problem) -> str:
     """With no constraint to blame, a backlog needs an order that pack, minimum and capacity forbid."""
     model = problem.model
@@ -258,27 +155,3 @@ def _impossible_order(problem: Problem) -> str:
                 f"so its capacity must be at least {amount(level)}."
             )
     return "case packs and minimum orders conflict with capacities and stock on hand."
-
-
-def explained(
-    problem: Problem,
-    run: Callable[[], Solution],
-    seconds: float | None = None,
-    otherwise: Callable[[], InfeasibleError] | None = None,
-) -> Solution:
-    """The solution, or else the reason. A solver that fails has most often met an infeasible model."""
-    try:
-        return run()
-    except OutOfTime:
-        raise
-    except (InfeasibleError, SolverError) as error:
-        if explanation := diagnose(problem, seconds):
-            raise explanation from None
-        if isinstance(error, SolverError):
-            raise
-        if otherwise is not None:
-            raise otherwise() from None
-        raise Contradicted(
-            f"{error} But a second check finds the model feasible, so it is badly scaled or only just "
-            "feasible. Give each channel a capacity, loosen the tightest limit, or try another solver."
-        ) from None

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
@@ -15,24 +14,18 @@ from dcopt.errors import InputError, NotApplicableError, choose
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
 from dcopt.program.program import FORMULATIONS
+from dcopt.solving.effort import Effort
 from dcopt.solving.general.functions import Function, named
-from dcopt.solving.general.refinement import Effort
 from dcopt.solving.general.solvers import BACKENDS
 
 METHODS = ("auto", "closed-form", "exact", "saa")
 
 
-def effort_of(time_limit: float | None, mip_gap: float, options: Mapping[str, Any] | None, verbose: bool) -> Effort:
-    """The arguments that concern a general solver's runs, checked."""
-    if options is not None and not (isinstance(options, Mapping) and all(isinstance(key, str) for key in options)):
-        raise InputError(f"solver_options must map names to values, as in {{'max_iter': 500}}, not {options!r}.")
-    return Effort(time_limit, mip_gap, dict(options or {}), bool(verbose))
-
-
 @contextmanager
 def narrated(verbose: bool) -> Iterator[None]:
     """Print dcopt's own steps, as a general solver prints its log."""
-    log, handler = logging.getLogger("dcopt"), logging.StreamHandler(sys.stdout)
+    log = logging.getLogger("dcopt")
+    handler = logging.StreamHandler(sys.stdout)
     level = log.level
     if verbose:
         handler.addFilter(lambda record: record.levelno < logging.WARNING)  # warnings have their own way out
@@ -59,11 +52,8 @@ class Options:
     seed: int = 0
     sampling: str = "stratified"
     constraints: Function | Sequence[Function] = ()
-    time_limit: float | None = None
-    mip_gap: float = 1e-6
-    solver_options: Mapping[str, Any] | None = None
-    verbose: bool = False
-    explain: bool = True  # whether to look for the cause when the native solver finds no plan, which takes many solves
+    effort: Effort = field(default_factory=Effort)
+    explain: bool = True  # whether to look for the cause when a solver finds no plan, which takes many solves
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "method", choose("method", self.method, METHODS))
@@ -72,7 +62,6 @@ class Options:
             object.__setattr__(self, "backend", choose("backend", self.backend, BACKENDS))
         if self.solver is not None and not isinstance(self.solver, str):
             raise InputError(f"solver must be a name such as 'highs', not {self.solver!r}.")
-        effort_of(self.time_limit, self.mip_gap, self.solver_options, self.verbose)
         if self.method in ("closed-form", "exact") and self.sampled:
             raise InputError(
                 f"method {self.method!r} uses no samples or scenarios. Leave them out, or use method 'saa'."
@@ -85,10 +74,6 @@ class Options:
             raise InputError(f"the solver native cannot take {self.needs_general}. Use the solver highs or clarabel.")
 
     @property
-    def effort(self) -> Effort:
-        return effort_of(self.time_limit, self.mip_gap, self.solver_options, self.verbose)
-
-    @property
     def sampled(self) -> bool:
         given = self.samples is not None or self.scenarios is not None
         return given or self.method == "saa" or self.formulation == "scenarios"
@@ -96,6 +81,11 @@ class Options:
     @property
     def native(self) -> bool:
         return self.solver is not None and self.solver.lower() == "native"
+
+    @property
+    def general(self) -> str | None:
+        """The general solver that is named, if any."""
+        return None if self.native else self.solver
 
     @property
     def functions(self) -> dict[str, Function]:
@@ -110,7 +100,7 @@ class Options:
         wishes = {
             "constraint functions": self.functions,
             "a backend": self.backend,
-            "solver_options": self.solver_options,
+            "solver_options": self.effort.solver_options,
             "formulation 'scenarios'": self.formulation == "scenarios",
         }
         return next((wish for wish, given in wishes.items() if given), None)

@@ -3,43 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
+from dcopt.common.clock import Stopwatch
 from dcopt.errors import InfeasibleError, InputError, UnboundedError
 from dcopt.plans.check import conclude
 from dcopt.plans.plan import Plan
 from dcopt.solving.diagnosis import diagnose
-from dcopt.solving.general.modelled import ModelledSession
-from dcopt.solving.general.refinement import Effort
+from dcopt.solving.effort import Effort
+from dcopt.solving.general.optimum import optimum
+from dcopt.solving.general.session import Session
 from dcopt.solving.general.solvers import find, wrap
-from dcopt.solving.options import effort_of, narrated
+from dcopt.solving.options import narrated
 
 if TYPE_CHECKING:
     from dcopt.cvxpy import Part
 
 
+class _Keywords(TypedDict, total=False):
+    solver: Any
+    time_limit: float | None
+    mip_gap: float
+    solver_options: Mapping[str, Any] | None
+    verbose: bool
+
+
 @overload
-def refine(
-    problem: Any,
-    parts: Sequence[Any],
-    *,
-    solver: Any = ...,
-    time_limit: float | None = ...,
-    mip_gap: float = ...,
-    solver_options: Mapping[str, Any] | None = ...,
-    verbose: bool = ...,
-) -> list[Plan]: ...
+def refine(problem: Any, parts: Sequence[Any], **keywords: Unpack[_Keywords]) -> list[Plan]: ...
 @overload
-def refine(
-    problem: Any,
-    parts: Part | object,
-    *,
-    solver: Any = ...,
-    time_limit: float | None = ...,
-    mip_gap: float = ...,
-    solver_options: Mapping[str, Any] | None = ...,
-    verbose: bool = ...,
-) -> Plan: ...
+def refine(problem: Any, parts: Part | object, **keywords: Unpack[_Keywords]) -> Plan: ...
 def refine(
     problem: Any,
     parts: Any,
@@ -61,15 +53,21 @@ def refine(
     array([[593., 389.]])
     """
     listed = list(parts) if isinstance(parts, list | tuple) else [parts]
-    session, status = _session(problem, listed, solver, effort_of(time_limit, mip_gap, solver_options, verbose)), None
+    watch = Stopwatch()
+    session = _session(problem, listed, solver, Effort.of(time_limit, mip_gap, solver_options, verbose))
+    status = None
     try:
         with narrated(verbose):
-            plans = _plans(session, problem)
+            solved = zip(session.parts, optimum(session), strict=True)
+        plans = [
+            conclude(part.program.problem, each, part.route(session.solver.name), watch.seconds)
+            for part, each in solved
+        ]
         status = next((plan.status for plan in plans if plan.status != "optimal"), "optimal")
     except InfeasibleError as error:
         status = "infeasible"
         for part in session.parts:
-            if explanation := diagnose(part.program.problem):
+            if explanation := diagnose(part.program.problem, session.effort.deadline):
                 raise explanation from None
         raise InfeasibleError(
             f"{error} The stock model alone is feasible, so look at the constraints that you added."
@@ -83,31 +81,18 @@ def refine(
     return plans if indexed or isinstance(parts, list | tuple) else plans[0]
 
 
-def _plans(session: Any, problem: Any) -> list[Plan]:
-    if session.parts[0].backend == "cvxpy":
-        from dcopt.solving.general.rewritten.in_cvxpy import CvxpyRewriter
-
-        solutions = CvxpyRewriter(session, problem).optimum()
-    else:
-        from dcopt.solving.general.rewritten.in_pyomo import PyomoRewriter
-
-        solutions = PyomoRewriter(session, problem).optimum()
-    return [
-        conclude(part.program.problem, solution, part.route(session.solver.name))
-        for part, solution in zip(session.parts, solutions, strict=True)
-    ]
-
-
-def _session(problem: Any, parts: list[Any], solver: Any, effort: Effort) -> ModelledSession:
+def _session(problem: Any, parts: list[Any], solver: Any, effort: Effort) -> Session:
     named = solver is None or isinstance(solver, str)
     if hasattr(problem, "is_dcp"):
-        from dcopt.cvxpy import Part
+        from dcopt.cvxpy.part import Part, formulation_of
         from dcopt.solving.general.via_cvxpy import CvxpySession
 
         if not named:
             raise InputError(f"with cvxpy, solver must be a name such as 'highs', not {solver!r}.")
         if parts and all(isinstance(part, Part) for part in parts):
-            return CvxpySession(problem, parts, find(solver, "cvxpy")[0] if solver else None, effort)
+            return CvxpySession(
+                problem, list(map(formulation_of, parts)), find(solver, "cvxpy")[0] if solver else None, effort
+            )
     if hasattr(problem, "component_data_objects"):
         from dcopt.pyomo.block import formulations_in
         from dcopt.solving.general.via_pyomo import PyomoSession

@@ -2,39 +2,41 @@
 
 from __future__ import annotations
 
-import time
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from dcopt.common.values import Array, Frozen
-from dcopt.errors import DcoptError, NotApplicableError, UnboundedError
+from dcopt.common.clock import Stopwatch
+from dcopt.common.values import Frozen
+from dcopt.errors import DcoptError, InfeasibleError, NotApplicableError, SolverError, UnboundedError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
-from dcopt.plans.check import Route, Solution, conclude
+from dcopt.plans.check import Route, conclude
 from dcopt.plans.limits import constraint_reports
 from dcopt.plans.plan import Plan
-from dcopt.solving.ceilings import refuse_free_stock, under_ceilings
+from dcopt.plans.solution import Solution, Stop
+from dcopt.program.program import Program
 from dcopt.solving.closed_form import Declined, closed_form
-from dcopt.solving.diagnosis import Contradicted, explained
-from dcopt.solving.general.optimum import by_general
-from dcopt.solving.general.refinement import OutOfTime
+from dcopt.solving.diagnosis import describe_conflict, diagnose, smallest_conflict
+from dcopt.solving.effort import Unfinished
+from dcopt.solving.general.functions import Function
+from dcopt.solving.general.optimum import optimum, own_session
 from dcopt.solving.general.solvers import find
 from dcopt.solving.native import solver as native
-from dcopt.solving.native.items import Unsettled
+from dcopt.solving.native.decomposition import declined, obstacle
 from dcopt.solving.options import Options
+from dcopt.solving.unbounded import least_stock, refuse_unbounded
 
 _DEFAULTS = Options()
 
 
 def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
-    """The optimal plan of problem (15)."""
-    general, backend = None, options.backend or "cvxpy"
-    if options.solver is not None and not options.native:
-        general, backend = find(options.solver, options.backend)
+    """The optimal plan of problem (15), by the first route that applies."""
+    if options.general:
+        find(options.general, options.backend)  # so that a misspelt name fails before any work
     problem = options.problem(model)
     route = Route("saa" if problem.samples else "exact")
-
     free_choice = not (options.solver or options.needs_general or problem.samples)
     if options.method == "closed-form" or (options.method == "auto" and free_choice):
         try:
@@ -43,68 +45,110 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
             if options.method == "closed-form":
                 raise
             route = replace(route, notes=(f"T{str(reason)[1:]}",))
-    if not options.functions:
-        refuse_free_stock(problem)
-    if general is None and not options.needs_general:
+    if not (options.general or options.needs_general):
         try:
-            if (plan := _by_native(problem, route, options)) is not None:
-                return plan
-            obstacle = native.obstacle(problem)
-        except (Unsettled, Contradicted, OutOfTime) as failure:
-            if options.native or (options.time_limit and isinstance(failure, OutOfTime)):
+            return _by_native(problem, route, options)
+        except (NotApplicableError, SolverError) as reason:
+            if options.native or options.effort.deadline.passed:
                 raise
-            obstacle = failure.reason
-        if options.native:
-            raise NotApplicableError(f"the solver native does not apply, because {obstacle}. Use the solver highs.")
-        route = replace(route, notes=(*route.notes, f"The native solver does not apply, because {obstacle}."))
-    plan = by_general(problem, replace(route, backend=backend, formulation=options.formulation), general, options)
-    return _with_rough_prices(problem, plan, options) if problem.model.integer and model.constraints else plan
+            route = replace(
+                route, notes=(*route.notes, f"The native solver gave way: {str(reason).partition('. ')[0]}.")
+            )
+    return _by_general(problem, route, options)
 
 
 def _by_closed_form(problem: Problem) -> Plan:
-    start = time.perf_counter()
-    solution = Solution(closed_form(problem.model), capacity_price=np.zeros(problem.model.shape))
-    solution.duals = {rows.name: np.zeros(rows.bound.size) for rows in problem.rows}
-    solution.solve_seconds = time.perf_counter() - start
-    return conclude(problem, solution, Route("closed-form"))
+    watch = Stopwatch()
+    levels = closed_form(problem.model)
+    solution = Solution(levels, 0.0, Stop.CONVERGED, duals={}, capacity_price=np.zeros(levels.shape))
+    return conclude(problem, solution, Route("closed-form"), watch.seconds)
 
 
-def _by_native(problem: Problem, route: Route, options: Options) -> Plan | None:
-    """The native solver's plan, if it has one. It leaves out limits on scenarios, which serves if they then hold."""
-    risks = [each for each in problem.model.constraints.values() if each.needs_scenarios]
-    rest, effort = problem.without_risks(), options.effort
-    _ = rest.rows  # a promise that no stock can keep says so here, in its own words
-    if native.obstacle(rest):
-        return None
-
-    def optimum() -> Solution:
-        start, found = time.monotonic(), list[Solution]()
-
-        def attempt(ceiling: Array, _: Array) -> Solution:
-            found.append(native.solve_native(rest, ceiling, effort, time.monotonic() - start, bool(found)))
-            return found[-1]
-
-        return under_ceilings(rest, attempt)
-
+def _by_native(problem: Problem, route: Route, options: Options) -> Plan:
+    """The native solver leaves out the constraints that it cannot take, which serves if they then hold."""
+    watch = Stopwatch()
+    kept = dict(problem.model.constraints)
+    left_out = {name: kept.pop(name) for name in declined(problem)}
+    relaxed = problem.with_only(kept) if left_out else problem
+    if reason := obstacle(relaxed):
+        raise _declining(reason)
     try:
-        solution = explained(rest, optimum, options.time_limit) if options.explain else optimum()
+        refuse_unbounded(relaxed)
+        solution = native.solve_native(relaxed, options.effort)
     except UnboundedError:
-        if risks:
-            return None
+        if left_out:
+            raise _declining(f"it cannot take {next(iter(left_out))}, without which profit has no maximum") from None
         raise
-    if any(each.room(problem, solution.levels) < 0 for each in risks):
-        return None
-    return conclude(problem, solution, replace(route, solver="native"))
+    except (InfeasibleError, SolverError) as error:
+        raise _explained(relaxed, error, options) from None
+    solution = replace(solution, levels=least_stock(relaxed, solution.levels))
+    for name, constraint in left_out.items():
+        if constraint.room(problem, solution.levels) < 0:
+            raise _declining(f"it cannot take {name}, a {constraint.kind} constraint that binds")
+    return conclude(problem, solution, replace(route, solver="native"), watch.seconds)
+
+
+def _declining(reason: str) -> NotApplicableError:
+    return NotApplicableError(f"the solver native does not apply, because {reason}. Use the solver highs.")
+
+
+def _by_general(problem: Problem, route: Route, options: Options) -> Plan:
+    watch = Stopwatch()
+    if not options.functions:
+        refuse_unbounded(problem)
+    try:
+        solution, ran = _general_optimum(problem, options.functions, options)
+        if not options.functions:
+            solution = replace(solution, levels=least_stock(problem, solution.levels))
+        plan = conclude(problem, solution, replace(ran, notes=route.notes), watch.seconds)
+    except (InfeasibleError, SolverError) as error:
+        raise _explained(problem, error, options) from None
+    return _with_rough_prices(problem, plan, options) if problem.model.integer and plan.constraints else plan
+
+
+def _general_optimum(problem: Problem, functions: Mapping[str, Function], options: Options) -> tuple[Solution, Route]:
+    solver, backend = find(options.general, options.backend) if options.general else (None, options.backend)
+    session = own_session(Program(problem, options.formulation), functions, backend, solver, options.effort)
+    return optimum(session)[0], session.parts[0].route(session.solver.name)
+
+
+def _explained(problem: Problem, error: DcoptError, options: Options) -> DcoptError:
+    """The cause of a solver's error. One that fails has most often met an infeasible model."""
+    if isinstance(error, Unfinished) or not options.explain:
+        return error
+    try:
+        if explanation := diagnose(problem, options.effort.deadline):
+            return explanation
+    except SolverError:  # then there is no second opinion
+        return error
+    if isinstance(error, SolverError):
+        return error
+    if not options.functions:
+        return SolverError(
+            f"{str(error).rstrip('.')}, but a second check finds the model feasible. So it is badly scaled or only "
+            "just feasible. Give each channel a capacity, loosen the tightest limit, or try another solver."
+        )
+
+    def may_hold(names: Sequence[str]) -> bool:
+        kept = problem.with_only({name: each for name, each in problem.model.constraints.items() if name in names})
+        try:
+            _general_optimum(kept, {name: each for name, each in options.functions.items() if name in names}, options)
+        except (InfeasibleError, SolverError, UnboundedError) as failure:
+            return not isinstance(failure, InfeasibleError)
+        return True
+
+    conflict = smallest_conflict([*problem.model.constraints, *options.functions], may_hold)
+    return InfeasibleError(describe_conflict(problem, conflict) + ".", conflict)
 
 
 def _with_rough_prices(problem: Problem, plan: Plan, options: Options) -> Plan:
     """An integer program has no duals. Its limits get the prices that bound its profit, or those of its fractions."""
     try:
-        if options.functions or native.obstacle(problem):
-            route, solver = Route(plan.method, plan.backend), find(str(plan.solver), plan.backend)[0]
-            priced = by_general(problem.in_fractions(), route, solver, options).constraints
+        if options.functions or obstacle(problem) or any(declined(problem)):
+            relaxed = problem.in_fractions()
+            priced = conclude(relaxed, *_general_optimum(relaxed, options.functions, options)).constraints
         else:
-            priced = constraint_reports(problem, plan.levels, native.rough_duals(problem, plan.levels))
+            priced = constraint_reports(problem, plan.levels, native.rough_duals(problem, plan.levels, options.effort))
     except DcoptError:  # the plan stands without them
         return plan
     reports = {

@@ -12,6 +12,7 @@ from dcopt.errors import InputError
 from dcopt.model.model import Model
 from dcopt.plans.plan import Plan
 from dcopt.solving.confidence import solve_with_bound
+from dcopt.solving.effort import Effort
 from dcopt.solving.general.functions import Function
 from dcopt.solving.horizon.plan import HorizonPlan, solve_horizon
 from dcopt.solving.options import Options, narrated
@@ -72,7 +73,7 @@ def solve(
     solver: "native", "ecos", "clarabel", "highs", "ipopt", or any other that the back end has.
     scenarios: base demand shaped (items, channels, n), as `sample` gives it.
     constraints: functions that take the cvxpy part, or the Pyomo block, and return more constraints.
-    time_limit, mip_gap: when a general solver stops. Integer programs get 60 seconds by default.
+    time_limit, mip_gap: when to stop. With no time limit, the same input gives the same plan on any clock.
     confidence, replications: bound what a sampled plan loses, in `plan.gap_bound`.
     horizon, grid: solve the recursion over this many periods, or `math.inf`, and return a HorizonPlan.
     solver_options: a general solver's own options, by its own names. With them, a general solver runs.
@@ -92,10 +93,7 @@ def solve(
         seed=seed,
         sampling=sampling,
         constraints=constraints,
-        time_limit=time_limit,
-        mip_gap=mip_gap,
-        solver_options=solver_options,
-        verbose=verbose,
+        effort=Effort.of(time_limit, mip_gap, solver_options, verbose),
     )
     with narrated(verbose):
         plan = _solve(model, options, confidence, replications, horizon, grid)
@@ -114,7 +112,7 @@ def _solve(
             "a solver": options.solver,
             "the closed form": options.method == "closed-form",
             "a confidence": confidence is not None,
-            "a time limit": options.time_limit,
+            "a time limit": options.effort.deadline.given,
         }
         if wish := options.needs_general or next((wish for wish, given in wishes.items() if given), None):
             raise InputError(f"a horizon is solved by its own recursion, which cannot take {wish}.")

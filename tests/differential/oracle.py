@@ -5,10 +5,12 @@ plan, so the program sees most of any gain and promises none that is not there. 
 plain evaluation, so a verdict of "wrong" always rests on a better plan.
 """
 
+import itertools
+
 import numpy as np
 from scipy import optimize, sparse
 
-BROKEN = 1e-6  # of the size of a limit's terms
+BROKEN = 1e-6  # of a limit, and of the size of its terms
 TOTAL = 1e-6  # of profit, beyond the gap that the plan admits to
 ITEM, WHOLE_ITEM = 1e-6, 1e-5  # of an item's stake: in any amounts, and where there are packs or minimum orders
 _STEPS = np.geomspace(3e-4, 300, 16)
@@ -18,7 +20,9 @@ def broken(shop, levels, tolerance=BROKEN):
     """Words for each rule that these levels break."""
     faults = [f"row {row} cannot have {levels[row]}" for row in np.flatnonzero(shop.unorderable(levels))]
     slacks, sizes = shop.slacks(levels, shop.shortages(levels)), shop.sizes(levels, True)
-    rules = zip([*shop.limits, *shop.floors], slacks, sizes, strict=True)
+    # A total is also held to its own size, however large its terms are.
+    own = [each.size or np.inf for each in shop.limits] + [abs(each.bound) or np.inf for each in shop.floors]
+    rules = zip([*shop.limits, *shop.floors], slacks, np.minimum(sizes, own), strict=True)
     return faults + [
         f"{rule.name} is broken by {-slack:.6g}" for rule, slack, size in rules if slack < -tolerance * size
     ]
@@ -140,10 +144,9 @@ def _search(shop, levels, short, groups, worth, slacks):
             if not price and (limit.on_level[rows].any() or limit.on_shortage[rows].any()):
                 terms = (step[rows], (limit.on_level * unit)[rows]), (shorter[rows], -(limit.on_shortage * fine)[rows])
                 program.require(-slack, *terms)
-    for floor, slack in zip(shop.floors, slacks[len(shop.limits) :], strict=True):
-        for rows in groups:
-            if (rows & floor.rows).any():
-                _keep_floor(program, shop, levels, floor, slack, rows, step, unit)
+    for (floor, slack), rows in itertools.product(zip(shop.floors, slacks[len(shop.limits) :], strict=True), groups):
+        if (rows & floor.rows).any():
+            _keep_floor(program, shop, levels, floor, slack, rows, step, unit)
     money = sum(rows * shop.stakes[rows].sum() for rows in groups) / 1e6
     found = program.maximise(np.concatenate([gain * unit / money, loss * fine / money]))
     if found is None:

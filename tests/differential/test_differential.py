@@ -37,8 +37,9 @@ def test_no_route_is_wrong_on_a_mixed_catalogue(seed):
         ("millions-in-packs-d", "highs"),
     ],
 )
-def test_levels_of_millions_do_not_mislead_the_integer_search(name, route):
-    assert trial(regression(name), [route])[route][:2] == ("right", "")
+def test_with_millions_in_packs_only_native_proves_its_plan(name, route):
+    verdicts = trial(regression(name), ["default", route])
+    assert (verdicts["default"][0], verdicts[route][:2]) == ("right", ("unproved", "feasible, gap None"))
 
 
 @pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"constant", "samples"}))
@@ -82,7 +83,7 @@ def test_the_fifth_digit_of_a_price_does_not_condemn_a_plan():
     }
 
 
-def test_what_a_rough_solve_left_of_an_equality_does_not_stay_in_the_windows():
+def test_what_a_rough_solve_left_of_an_equality_does_not_stay_in_the_trust_regions():
     assert trial(regression("residual-of-an-equality"), ["refine-cvxpy"])["refine-cvxpy"][:2] == ("right", "")
 
 
@@ -94,7 +95,7 @@ def test_a_level_with_far_to_go_leaves_the_gap_unknown():
     assert trial(regression("level-with-far-to-go"), ["refine-cvxpy"])["refine-cvxpy"][0] != "wrong"
 
 
-def test_a_settled_group_keeps_its_prices_while_another_needs_many_windows():
+def test_a_settled_group_keeps_its_prices_while_another_needs_many_trust_regions():
     model = dcopt.build(**regression("prices-at-many-scales").keys)
     native, general = (dcopt.solve(model, solver=each).constraints for each in ("native", "clarabel"))
     assert [general[name].shadow_price for name in native] == pytest.approx(
@@ -115,7 +116,7 @@ def test_they_count_in_a_users_own_solve_too():
     assert value == pytest.approx(dcopt.solve(model, scenarios=drawn.scenarios).objective, rel=1e-8)
 
 
-def test_an_entry_that_the_solver_drops_puts_its_item_in_doubt(monkeypatch):
+def test_an_entry_that_the_solver_drops_counts_in_its_items_gap(monkeypatch):
     monkeypatch.setattr("dcopt.program.program._MOST_MAGNIFIED", 1)
     assert trial(regression("cheap-items-in-cvar"), ["default", "refine-pyomo"])["refine-pyomo"][:2] == ("right", "")
 
@@ -123,7 +124,7 @@ def test_an_entry_that_the_solver_drops_puts_its_item_in_doubt(monkeypatch):
 @pytest.mark.parametrize(
     ("name", "route"), [("scenario-shortages-a", "default"), ("scenario-shortages-b", "refine-cvxpy")]
 )
-def test_a_window_starts_from_each_scenarios_true_shortage(name, route):
+def test_a_trust_region_starts_from_each_scenarios_true_shortage(name, route):
     assert trial(regression(name), ["default", route])[route][:2] == ("right", "")
 
 

@@ -1,7 +1,5 @@
 """A user's own program on laptops and screws. The screws have the laptops' ratios, and so their level in proportion."""
 
-from dataclasses import replace
-
 import cvxpy as cp
 import numpy as np
 import pyomo.environ as pyo
@@ -11,7 +9,7 @@ from differential.trial import solved
 from support import needs
 
 import dcopt
-from dcopt.solving.general import refinement
+from dcopt.solving.general.session import Session
 
 CASH = 1.1e9
 
@@ -90,19 +88,19 @@ def test_a_constraint_function_prices_the_small_item_too(backend):
     assert plan.levels[1] == pytest.approx(plan.levels[0] / 10_000, rel=2e-4)
 
 
-def test_a_users_minimum_order_never_rests_on_its_big_m():
+def test_a_minimum_order_puts_no_bound_on_a_users_level():
     model = dcopt.paper_model(M1=None, M2=None).with_values({"store.min_order": 100})
     part = dcopt.cvxpy.formulate(model, cuts=16)
     subsidised = cp.Maximize(part.profit + 50 * part.level[0, 0])
-    with pytest.raises(dcopt.InputError, match=r"channel 'store' has a minimum order.*Give it a capacity"):
-        dcopt.refine(cp.Problem(subsidised, [*part.constraints, part.level <= 1e5]), part)
+    plan = dcopt.refine(cp.Problem(subsidised, [*part.constraints, part.level <= 1e5]), part)
+    assert plan.levels[0, 0] == pytest.approx(1e5)
 
 
 @pytest.mark.parametrize(
     ("symbols", "limit"),
     [({"a1": 0.35}, dcopt.Linear(max=1e5)), ({}, dcopt.Linear(min=1e5, where={"channel": "store"}))],
 )
-def test_the_big_m_leaves_room_for_what_the_model_asks(symbols, limit):
+def test_a_minimum_order_leaves_room_for_what_the_model_asks(symbols, limit):
     model = dcopt.paper_model(M1=None, **symbols).with_values({"store.min_order": 100}).with_constraints(far=limit)
     plan = solved("refine-cvxpy", model)
     assert plan.levels[0, 0] > 9e4
@@ -138,16 +136,18 @@ def lumpy():
     return dcopt.build(items=table, channels={"store": {"unmet": "lost"}}, discount=0.95)
 
 
-def test_a_small_item_that_the_solver_left_at_its_big_m_is_mended(monkeypatch):
+def test_a_small_item_that_the_solver_left_far_too_high_is_mended(monkeypatch):
     model = lumpy().with_values({"items.laptop.store.price": 1.5e9, "items.laptop.store.cost": 1e9})
-    part, read, best = dcopt.cvxpy.formulate(model), refinement._read, dcopt.solve(model)
+    part, solve, best = dcopt.cvxpy.formulate(model), Session.solve, dcopt.solve(model)
 
-    def sloppy(session, run):
-        if (program := session.parts[0].program).real_levels:
-            part.level.variables()[0].value = np.array([part.level.value[0], program._most[1:]])
-        return read(session, replace(run, shortfall=run.shortfall + 100 / session.money))
+    def sloppy(session, gap):
+        run = solve(session, gap)
+        if session.parts[0].program.real_levels:
+            part.level.value = np.array([part.level.value[0], [20]])
+            return run._replace(gap=run.gap + 100 / session.money)
+        return run
 
-    monkeypatch.setattr(refinement, "_read", sloppy)
+    monkeypatch.setattr(Session, "solve", sloppy)
     plan = dcopt.refine(cp.Problem(cp.Maximize(part.profit), part.constraints), part)
     assert plan.levels == pytest.approx(best.levels, rel=1e-3)
 
@@ -170,7 +170,7 @@ def test_so_is_a_floor_in_a_function(backend):
 
 
 @pytest.mark.parametrize("backend", ["cvxpy", "pyomo"])
-def test_refine_asks_for_a_capacity_where_a_users_floor_needs_more_than_the_big_m(backend):
+def test_so_is_a_floor_in_a_users_program(backend):
     def refined(model):
         if backend == "cvxpy":
             part = dcopt.cvxpy.formulate(model, cuts=16)
@@ -180,12 +180,11 @@ def test_refine_asks_for_a_capacity_where_a_users_floor_needs_more_than_the_big_
         m.goal, m.spend = pyo.Objective(expr=m.stock.profit, sense=pyo.maximize), pyo.Constraint(expr=spend(m.stock))
         return dcopt.refine(m, m.stock)
 
-    with pytest.raises(dcopt.InputError, match=r"item 'screw'.*Give it a capacity"):
-        refined(lumpy())
+    assert optimal(refined(lumpy())).levels.ravel() == pytest.approx([200, 3000])
     assert optimal(refined(lumpy().with_values({"store.capacity": 5000}))).levels.ravel() == pytest.approx([200, 3000])
 
 
-def test_a_level_that_a_fill_rate_draws_far_above_its_demand_is_not_called_optimal():
+def test_a_fill_rate_can_draw_a_level_far_above_its_demand():
     """Screws on show sell themselves, which lifts the joint fill rate for less than spare laptops would."""
     table = {
         "item": ["laptop", "screw"],
@@ -200,10 +199,10 @@ def test_a_level_that_a_fill_rate_draws_far_above_its_demand_is_not_called_optim
         "effect_store": [0, 0.1],
     }
     model = dcopt.build(items=table, channels={"store": {"unmet": "lost"}}, discount=0.95)
-    plan = solved("highs", model.with_constraints(fill=dcopt.FillRate(min=0.99, aggregate=True)))
+    model = model.with_constraints(fill=dcopt.FillRate(min=0.99, aggregate=True))
+    plan = solved("highs", model)
     assert plan.levels[1, 0] > 1e4
-    assert (plan.status, plan.gap) == ("feasible", None)
-    assert any("item 'screw'" in note for note in plan.notes)
+    assert plan.profit == pytest.approx(optimal(solved("native", model)).profit, rel=1e-6)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -223,13 +222,11 @@ def far_floor(screw_holding):
 
 
 @pytest.mark.parametrize("route", ["highs", "pyomo", "refine-cvxpy", "refine-pyomo"])
-def test_no_gap_is_claimed_where_a_better_plan_lies_beyond_all_ceilings(route):
-    plan, best = solved(route, far_floor(0)), optimal(solved("native", far_floor(0)))
-    assert best.levels.ravel() == pytest.approx([0, 1e8])
-    assert (plan.status, plan.gap) == ("feasible", None)
-    assert "may draw item 'screw'" in plan.notes[-1]
+def test_a_floor_can_draw_a_minimum_order_any_distance(route):
+    assert optimal(solved("native", far_floor(0))).levels.ravel() == pytest.approx([0, 1e8])
+    assert solved(route, far_floor(0)).levels.ravel() == pytest.approx([0, 1e8])
 
 
 @pytest.mark.parametrize("route", ["highs", "pyomo", "refine-cvxpy", "refine-pyomo"])
-def test_the_gap_stays_where_nothing_pays_beyond_them(route):
+def test_it_does_not_where_that_costs_more(route):
     assert optimal(solved(route, far_floor(3))).levels.ravel() == pytest.approx([100_000, 1])

@@ -8,12 +8,14 @@ import pytest
 from support import EVERY, MODELS, cash_flows, reference
 
 import dcopt
+from dcopt.common.clock import Deadline
 from dcopt.model.problem import Problem
-from dcopt.program.groups import groups_of
+from dcopt.plans.solution import Solution, Stop, status_of
 from dcopt.program.program import Program
-from dcopt.solving.general import closer, refinement
+from dcopt.solving.direct import highs_optimum
+from dcopt.solving.general import iterative_refinement
+from dcopt.solving.general.session import Run
 from dcopt.solving.general.via_cvxpy import CvxpySession
-from dcopt.solving.general.via_highs import HighsSession
 
 
 def shop(stakes, **keys):
@@ -22,17 +24,23 @@ def shop(stakes, **keys):
     return dcopt.build(discount=0.9, items=items | {"sd": np.divide(stakes, 3)}, channels={"s": channel | keys})
 
 
-def test_groups_follow_the_rows_of_the_limits():
-    model = shop([1, 2, 3, 4, 5]).with_constraints(
-        one=dcopt.Budget(max=99, where={"item": ["i0", "i2"]}),
-        risk=dcopt.CVaR(min=0, tail=0.5, where={"item": ["i2", "i4"]}),
-        each=dcopt.FillRate(min=0.5),
-    )
-    assert groups_of(Problem.of(model, 4)).tolist() == [0, 1, 0, 2, 0]
+@pytest.mark.parametrize(
+    ("stop", "gap", "status"),
+    [
+        (Stop.CONVERGED, 1e-6, "optimal"),
+        (Stop.CONVERGED, 2e-6, "feasible"),
+        (Stop.CONVERGED, math.inf, "feasible"),
+        (Stop.CONVERGED, math.nan, "feasible"),
+        (Stop.GAVE_UP, 0, "feasible"),
+        (Stop.TIME_LIMIT, 0, "time_limit"),
+    ],
+)
+def test_optimal_needs_both_convergence_and_a_bound(stop, gap, status):
+    assert status_of(Solution(np.zeros((1, 1)), gap, stop, aim=1e-6), gap) == status
 
 
 @pytest.mark.parametrize("formulation", ["cuts", "scenarios"])
-def test_pieces_of_an_integer_problem_keep_their_limits(formulation):
+def test_small_items_of_an_integer_problem_keep_their_limits(formulation):
     model = shop(np.geomspace(3, 3e4, 12), case_pack=2).with_constraints(
         cash=dcopt.Budget(max=60, where={"item": ["i0", "i1"]}),
         risk=dcopt.CVaR(min=9000, tail=0.2, where={"item": "i10"}),
@@ -51,7 +59,7 @@ def test_an_item_that_could_not_be_settled_is_named(monkeypatch):
     plan = dcopt.solve(model, solver="clarabel", formulation="scenarios", samples=50)
     exact = dcopt.solve(model, samples=50)
     assert (plan.status, plan.levels) == ("optimal", pytest.approx(exact.levels, rel=1e-5))
-    monkeypatch.setattr(closer, "_MOST_WINDOWS", 0)
+    monkeypatch.setattr(iterative_refinement, "_MOST_STEPS", 0)
     plan = dcopt.solve(model, solver="clarabel")
     assert (plan.status, "not proved optimal" in plan.warnings[0]) == ("feasible", True)
     assert "item 'i1'" in plan.notes[-1]
@@ -61,9 +69,9 @@ def test_an_item_that_could_not_be_settled_is_named(monkeypatch):
 def test_the_status_follows_the_solvers_bound(share, status, monkeypatch):
     honest = CvxpySession.run
 
-    def loose(session, seconds):
-        honest(session, seconds)
-        return refinement.Run(True, share * 9500 / session.money)
+    def loose(session):
+        honest(session)
+        return Run(Stop.CONVERGED, share * 9500 / session.money)
 
     monkeypatch.setattr(CvxpySession, "run", loose)
     plan = dcopt.solve(reference("budget").with_values({"store.case_pack": 5}), solver="highs")
@@ -71,25 +79,20 @@ def test_the_status_follows_the_solvers_bound(share, status, monkeypatch):
     assert plan.gap == (None if math.isinf(share) else pytest.approx(share, abs=1e-6))
 
 
-def test_an_integer_search_settles_for_less_once_it_is_slow(monkeypatch):
-    honest, limits = CvxpySession.run, []
-
-    def slow(session, seconds):
-        honest(session, None)
-        limits.append(seconds)
-        return refinement.Run(False, 2e-5 * 9500 / session.money)
-
-    monkeypatch.setattr(CvxpySession, "run", slow)
-    plan = dcopt.solve(reference("budget").with_values({"store.case_pack": 5}), solver="highs")
-    assert (plan.status, 2e-5 <= plan.gap <= 1e-4) == ("feasible", True)
-    assert len(limits) == 1
-    assert limits[0] < 10
+@pytest.mark.parametrize("backend", ["cvxpy", "pyomo"])
+def test_a_search_that_runs_out_of_nodes_gives_its_plan_and_its_true_gap(backend, monkeypatch):
+    model = shop(np.linspace(20, 90, 25), case_pack=7).with_values({"items.i3.s.cost": 5.13, "items.i7.s.cost": 6.71})
+    model = model.with_constraints(cash=dcopt.Budget(max=6000), room=dcopt.Linear(max=1003))
+    monkeypatch.setattr("dcopt.solving.general.session.most_nodes", lambda _: 1)
+    plan, best = dcopt.solve(model, solver="highs", backend=backend), dcopt.solve(model)
+    assert (plan.status, best.status) == ("feasible", "optimal")
+    assert best.profit <= plan.profit * (1 + plan.gap) < 1.02 * best.profit
 
 
 def test_an_unbounded_integer_program_is_not_called_infeasible():
-    program = Program(Problem(shop([5], case_pack=2)), profit_matters=False)
+    program = Program(Problem(shop([5], case_pack=2)))
     with pytest.raises(dcopt.UnboundedError):
-        HighsSession(program, {"level": np.ones(1)}, refinement.Effort()).run(None)
+        highs_optimum(program, {"level": np.ones(1)}, Deadline())
 
 
 @pytest.mark.parametrize("route", EVERY)
@@ -130,14 +133,3 @@ def test_an_impossible_order_is_blamed_on_the_backlog_that_stands_today():
     model = dcopt.build(discount=0.9, items=items, channels={"s": keys | {"base_demand": dcopt.Poisson(5)}})
     with pytest.raises(dcopt.InfeasibleError, match=r"item 'standing'.* is 50, so its capacity must be at least 42"):
         dcopt.solve(model)
-
-
-def test_each_run_of_highs_gets_its_own_time():
-    program = Program(Problem(shop([5, 7])))
-    session = HighsSession(program, program.objective, refinement.Effort())
-    session.run(10)
-    spent = session.part.highs.getRunTime()
-    assert spent > 0
-    session.run(10)
-    assert session.part.highs.getRunTime() >= spent  # its clock does go on
-    assert session.part.highs.getOptionValue("time_limit")[1] == 10 + spent

@@ -3,12 +3,14 @@
 import importlib.util
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from support import EVERY, MODELS, reference
 
 import dcopt
+from dcopt.common.clock import Deadline
 from dcopt.model.problem import Problem
 from dcopt.solving import diagnosis
 from dcopt.solving.diagnosis import diagnose
@@ -93,12 +95,14 @@ def test_a_wrong_answer_from_a_solver_is_never_returned(monkeypatch):
 
     def generous(*given):
         solution = honest(*given)
-        solution.levels = solution.levels + 1
-        return solution
+        return replace(solution, levels=solution.levels + 1)
 
     monkeypatch.setattr(native, "solve_native", generous)
     with pytest.raises(dcopt.SolverError, match=r"cash \(max 15,000\) is broken"):
-        dcopt.solve(reference("budget"))
+        dcopt.solve(reference("budget"), solver="native")
+    plan = dcopt.solve(reference("budget"))
+    assert (plan.solver, plan.constraints["cash"].met) == ("clarabel", True)
+    assert "native returned levels that do not pass the check" in plan.notes[-1]
 
 
 @pytest.mark.parametrize("route", EVERY)
@@ -154,12 +158,12 @@ def test_the_smallest_of_several_conflicts_is_named():
 
 
 def test_a_conflict_is_named_though_the_solver_fails_to_narrow_it(monkeypatch):
-    def feasible(problem, constraints, deadline, check=diagnosis._feasible):
-        if len(constraints) < 2:
+    def feasible(problem, deadline, check=diagnosis.feasible):
+        if len(problem.model.constraints) < 2:
             raise dcopt.SolverError("highs failed")
-        return check(problem, constraints, deadline)
+        return check(problem, deadline)
 
-    monkeypatch.setattr(diagnosis, "_feasible", feasible)
+    monkeypatch.setattr(diagnosis, "feasible", feasible)
     with pytest.raises(dcopt.InfeasibleError) as caught:
         dcopt.solve(dcopt.paper_model().with_constraints(cash=dcopt.Budget(max=6000), promise=PROMISE))
     assert caught.value.conflict == ("cash", "promise")
@@ -236,7 +240,7 @@ def test_a_small_unbounded_item_is_seen_beside_a_large_one(route):
 
 def test_a_figure_that_takes_too_long_is_left_out():
     model = dcopt.paper_model().with_constraints(cash=dcopt.Budget(max=6000), promise=PROMISE)
-    assert str(diagnose(Problem(model), 1e-9)) == "cash (max 6,000) conflicts with promise (min 0.95)."
+    assert str(diagnose(Problem(model), Deadline.after(1e-9))) == "cash (max 6,000) conflicts with promise (min 0.95)."
 
 
 @pytest.mark.parametrize("solver", ["native", "highs", "clarabel"])  # ECOS reports numerical trouble at this range

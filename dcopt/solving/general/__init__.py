@@ -1,1 +1,1 @@
-"""General solvers, through cvxpy, Pyomo or HiGHS itself."""
+"""General solvers, through cvxpy or Pyomo: cutting planes, and then iterative refinement."""

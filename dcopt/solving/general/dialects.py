@@ -18,11 +18,18 @@ class Dialect:
 
     time: Callable[[float], Settings] | None = None  # from seconds
     gap: Callable[[float, float], Settings] = lambda absolute, relative: {}
-    shortfall: Callable[[Any], float] = lambda raw: math.inf  # of an integer program, from what the solver gave cvxpy
+    nodes: str | None = None  # the option that limits a branch and bound
+    bound_gap: Callable[[Any], float] = lambda raw: math.inf  # of an integer program, from what the solver gave cvxpy
     nest: str | None = None  # the key under which cvxpy wants the solver's own options
     known: tuple[str, ...] | None = None  # all options, for an interface that passes over others in silence
     duals: bool = True
     spatial: bool = False  # whether its bound holds for a program that is not convex
+
+    def flat(self, options: Mapping[str, Any]) -> Settings:
+        """A user's options, whether they come plain or nested as cvxpy takes them."""
+        nested = [key for key in (self.nest, "highs_options") if isinstance(options.get(str(key)), Mapping)]
+        plain = {key: value for key, value in options.items() if key not in nested}
+        return plain | {key: value for nest in nested for key, value in options[str(nest)].items()}
 
 
 def _time(key: str) -> Callable[[float], Settings]:
@@ -34,13 +41,17 @@ def _gap(absolute_key: str, relative_key: str) -> Callable[[float, float], Setti
     return lambda absolute, relative: {absolute_key: absolute, relative_key: 0.0}
 
 
-_HIGHS_GAP, _SCIP_GAP = _gap("mip_abs_gap", "mip_rel_gap"), _gap("limits/absgap", "limits/gap")
+_HIGHS_GAP = _gap("mip_abs_gap", "mip_rel_gap")
+_SCIP_GAP = _gap("limits/absgap", "limits/gap")
 _GUROBI_GAP = _gap("MIPGapAbs", "MIPGap")
 _OR_TOOLS = Dialect(_time("time_limit_sec"), known=("time_limit_sec", "parameters_proto"))
 _CVXPY = {
     "clarabel": Dialect(_time("time_limit")),
     "highs": Dialect(
-        _time("time_limit"), _HIGHS_GAP, lambda raw: raw["info"].objective_function_value - raw["info"].mip_dual_bound
+        _time("time_limit"),
+        _HIGHS_GAP,
+        "mip_max_nodes",
+        lambda raw: raw["info"].objective_function_value - raw["info"].mip_dual_bound,
     ),
     "scs": Dialect(_time("time_limit_secs")),
     "osqp": Dialect(_time("time_limit")),
@@ -49,33 +60,40 @@ _CVXPY = {
     "scipy": Dialect(
         _time("time_limit"),
         lambda absolute, relative: {"mip_rel_gap": relative / 100},  # it has no absolute one
+        None,  # cvxpy takes its limit on nodes for a failure
         lambda raw: raw.fun - raw.mip_dual_bound,
         nest="scipy_options",
     ),
     "scip": Dialect(
         _time("limits/time"),
         _SCIP_GAP,
+        "limits/nodes",
         lambda raw: raw["model"].getPrimalbound() - raw["model"].getDualbound(),
         nest="scip_params",
         duals=False,  # it gives 0 for a row with one variable
     ),
-    "gurobi": Dialect(_time("TimeLimit"), _GUROBI_GAP, lambda raw: raw["model"].ObjVal - raw["model"].ObjBound),
+    "gurobi": Dialect(
+        _time("TimeLimit"), _GUROBI_GAP, "NodeLimit", lambda raw: raw["model"].ObjVal - raw["model"].ObjBound
+    ),
     "cplex": Dialect(
         _time("timelimit"),
         _gap("mip.tolerances.absmipgap", "mip.tolerances.mipgap"),
+        "mip.limits.nodes",
         lambda raw: raw["model"].solution.get_objective_value() - raw["model"].solution.MIP.get_best_objective(),
         nest="cplex_params",
     ),
 }
 # Pyomo's `timelimit` does not reach every solver, and kills a program that overruns it by a second.
 _PYOMO = {
-    "highs": Dialect(_time("time_limit"), _HIGHS_GAP),
+    "highs": Dialect(_time("time_limit"), _HIGHS_GAP, "mip_max_nodes"),
     "ipopt": Dialect(_time("max_cpu_time")),
     "glpk": Dialect(lambda seconds: {"tmlim": math.ceil(seconds)}),
-    "cbc": Dialect(lambda seconds: {"sec": seconds, "timeMode": "elapsed"}, _gap("allowableGap", "ratioGap")),
-    "scip": Dialect(_time("limits/time"), _SCIP_GAP, duals=False, spatial=True),
-    "gurobi": Dialect(_time("TimeLimit"), _GUROBI_GAP, spatial=True),
-    "cplex": Dialect(_time("timelimit"), _gap("mip_tolerances_absmipgap", "mip_tolerances_mipgap")),
+    "cbc": Dialect(
+        lambda seconds: {"sec": seconds, "timeMode": "elapsed"}, _gap("allowableGap", "ratioGap"), "maxNodes"
+    ),
+    "scip": Dialect(_time("limits/time"), _SCIP_GAP, "limits/nodes", duals=False, spatial=True),
+    "gurobi": Dialect(_time("TimeLimit"), _GUROBI_GAP, "NodeLimit", spatial=True),
+    "cplex": Dialect(_time("timelimit"), _gap("mip_tolerances_absmipgap", "mip_tolerances_mipgap"), "mip_limits_nodes"),
 }
 
 

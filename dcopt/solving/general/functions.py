@@ -1,4 +1,4 @@
-"""A user's constraint functions: their names, what they return, and their reports."""
+"""Callbacks: a user's constraint functions, their names, and what they return."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from dcopt.errors import InputError
-from dcopt.plans.constraint_report import ConstraintReport
-from dcopt.plans.limits import TOLERANCE
 
 Function = Callable[[Any], Any]  # from a cvxpy part or a Pyomo block to one constraint or several
 
@@ -37,22 +35,3 @@ def returned_by(
         if not kind(constraint):
             raise InputError(f"the constraint function {name!r} must return {backend} constraints, not {constraint!r}.")
     return {name: constraints[0]} if len(constraints) == 1 else {f"{name}[{at}]": c for at, c in enumerate(constraints)}
-
-
-def function_report(
-    value: float, low: float | None, high: float | None, size: float, price: float | None
-) -> ConstraintReport:
-    """The report for a constraint from a user's function. `size` is a typical size of its terms."""
-    room = min(float("inf") if low is None else value - low, float("inf") if high is None else high - value)
-    allowed = TOLERANCE * max(size, abs(value), 1.0)
-    binding = abs(room) <= allowed
-    price = price if price is None or binding else 0.0
-    return ConstraintReport(
-        kind="function",
-        min=low,
-        max=high,
-        value=value,
-        met=room >= -allowed,
-        binding=binding,
-        shadow_price=price,
-    )

@@ -1,74 +1,137 @@
-"""One model's plan from a general solver."""
+"""A session's optimum, by cutting planes and iterative refinement, and whether the solver's proof can be trusted."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 
+import numpy as np
+
+from dcopt.common.tolerances import FEASIBILITY, MOST_PACKS
 from dcopt.common.values import Array
-from dcopt.errors import InfeasibleError, UnboundedError
-from dcopt.model.problem import Problem
-from dcopt.plans.check import Route, Solution, conclude
-from dcopt.plans.plan import Plan
+from dcopt.errors import InfeasibleError, SolverError, UnboundedError
+from dcopt.model import profit
+from dcopt.model.catalogue import first_row
+from dcopt.plans.solution import Solution, Stop
+from dcopt.program.formulation import Formulation
 from dcopt.program.program import Program
-from dcopt.solving.ceilings import under_ceilings
-from dcopt.solving.diagnosis import describe_conflict, explained, smallest_conflict
+from dcopt.program.trust_region import TrustRegion
+from dcopt.solving.effort import Effort, Unfinished
+from dcopt.solving.general.cutting_planes import cutting_planes
 from dcopt.solving.general.functions import Function
-from dcopt.solving.general.pieces import by_pieces
-from dcopt.solving.general.refinement import Effort, Session
+from dcopt.solving.general.iterative_refinement import iterative_refinement, solve_substituted
+from dcopt.solving.general.session import Session
 from dcopt.solving.general.solvers import Solver
-from dcopt.solving.options import Options
+from dcopt.solving.unbounded import free_stock, no_maximum
+
+_MOST_STRETCH = 1e4  # of a first trust region that holds no solution
+_LEAST_SEEN = {True: 1e-4, False: 1e-7}  # with integers and without: the share of all stakes that one solve can see
 
 
-def by_general(problem: Problem, route: Route, solver: Solver | None, options: Options) -> Plan:
-    """The plan from this solver, or from the default one for the program."""
-    open_session, effort = _opener(route.backend), options.effort
-    functions, ran = options.functions, list[str]()
-
-    def optimum(problem: Problem, functions: Mapping[str, Function]) -> Solution:
-        deadline = time.perf_counter() + effort.seconds(problem.model.integer)  # for all ceilings together
-
-        def opened(programs: Sequence[Program]) -> Session:
-            session = open_session(programs[0], functions, solver, effort)
-            ran.append(session.solver.name)
-            return session
-
-        def attempt(ceiling: Array, size: Array) -> Solution:
-            start = time.perf_counter()
-            solution = by_pieces(
-                problem, options.formulation, ceiling, size, opened, effort, linked=bool(functions), deadline=deadline
-            )
-            solution.build_seconds = time.perf_counter() - start - solution.solve_seconds
-            return solution
-
-        return under_ceilings(problem, attempt, enlarged=bool(functions))
-
-    def holds(names: Sequence[str]) -> bool:
-        kept = {name: each for name, each in problem.model.constraints.items() if name in names}
-        try:
-            optimum(problem.with_only(kept), {name: each for name, each in functions.items() if name in names})
-        except InfeasibleError:
-            return False
-        except UnboundedError:
-            pass
-        return True
-
-    def blame_functions() -> InfeasibleError:
-        conflict = smallest_conflict([*problem.model.constraints, *functions], holds)
-        return InfeasibleError(describe_conflict(problem, conflict) + ".", conflict)
-
-    solution = explained(
-        problem, lambda: optimum(problem, functions), options.time_limit, blame_functions if functions else None
-    )
-    return conclude(problem, solution, replace(route, solver=ran[-1]))
-
-
-def _opener(backend: str | None) -> Callable[[Program, Mapping[str, Function], Solver | None, Effort], Session]:
+def own_session(
+    program: Program, functions: Mapping[str, Function], backend: str | None, solver: Solver | None, effort: Effort
+) -> Session:
+    """The program that maximises profit, with the constraints that a user's functions add."""
     if backend == "pyomo":
         from dcopt.solving.general.via_pyomo import PyomoSession
 
-        return PyomoSession.of
-    from dcopt.solving.general.via_cvxpy import CvxpySession
+        session: Session = PyomoSession.of(program, functions, solver, effort)
+    else:
+        from dcopt.solving.general.via_cvxpy import CvxpySession
 
-    return CvxpySession.of
+        session = CvxpySession.of(program, functions, solver, effort)
+    session.weight = 1 / program.money
+    return session
+
+
+def optimum(session: Session) -> list[Solution]:
+    """One solution for each part. The session's variables hold them afterwards."""
+    try:
+        solutions = cutting_planes(session)
+    except (InfeasibleError, SolverError, UnboundedError) as error:
+        if isinstance(error, Unfinished) or session.integer or not (solutions := _from_a_trust_region(session)):
+            raise
+    else:
+        session.refuse_loose_shortage()
+        solutions = _refined(session, session, solutions)
+    reports = {name: session.around.report(constraint, session.money) for name, constraint in session.named.items()}
+    found = []
+    for part, solution in zip(session.parts, solutions, strict=True):
+        _refuse_free_stock(session, part, solution.levels)
+        solution = _unless_too_many_packs(session, part, solution) if session.integer else solution
+        notes = (*session.notes, *solution.notes)
+        found.append(replace(solution, reports=reports, notes=notes, seconds=session.seconds))
+    return found
+
+
+def _refined(session: Session, first: Session, solutions: list[Solution]) -> list[Solution]:
+    if not session.weight:  # then profit is no measure of what an item has at stake
+        return [_unless_unseen(session, part, each) for part, each in zip(session.parts, solutions, strict=True)]
+    return iterative_refinement(session, first, solutions) if math.isfinite(solutions[0].gap) else solutions
+
+
+def _from_a_trust_region(session: Session, stretch: float = 1) -> list[Solution]:
+    """A second try, since numbers of very different size can make a solver see no optimum. Empty if it fails."""
+    programs = [part.program for part in session.parts]
+    regions = [TrustRegion.round_mean_demand(each.problem, each.origin, each.scale, stretch) for each in programs]
+    boxed = [
+        Program(each.problem, each.formulation, region=region) for each, region in zip(programs, regions, strict=True)
+    ]
+    try:
+        first, solutions, _ = solve_substituted(session, boxed, unless_worse=False)
+    except (InfeasibleError, SolverError, UnboundedError) as error:
+        too_narrow = isinstance(error, InfeasibleError) and stretch < _MOST_STRETCH
+        return _from_a_trust_region(session, 100 * stretch) if too_narrow else []
+    if session.weight is None:
+        session.measure_weight()
+    solutions = _refined(session, first, solutions)
+    inside = all(np.all(it.levels.ravel() < each.radius / 2) for it, each in zip(solutions, regions, strict=True))
+    judged = session.weight and solutions[0].duals is not None and solutions[0].stop is Stop.CONVERGED
+    return solutions if inside or judged else []
+
+
+def _unless_too_many_packs(session: Session, part: Formulation, solution: Solution) -> Solution:
+    """The solution, but with no bound if a level counts so many packs that a solver's cuts can be false by rounding."""
+    problem = part.program.problem
+    pack = problem.model.case_pack
+    countless = (pack > 0) & (np.maximum(problem.extent, solution.levels) > MOST_PACKS * pack)
+    if not countless.any():
+        return solution
+    note = (
+        f"The level of {first_row(problem.model, countless)[1]} runs to over {MOST_PACKS:,} packs, where the bound "
+        f"that {session.solver.name} gives cannot be trusted. Use the solver native, or let that row order any amount."
+    )
+    return replace(solution, gap=math.inf, notes=(note,))
+
+
+def _unless_unseen(session: Session, part: Formulation, solution: Solution) -> Solution:
+    """The solution, but not as converged if some stakes are too small for a solver that is not a simplex method."""
+    problem = part.program.problem
+    unseen = (problem.stakes > 0) & (problem.stakes < _LEAST_SEEN[session.integer] * problem.stake)
+    if not unseen.any() or (session.solver.integers and not session.integer):
+        return solution
+    note = (
+        f"The stake of {first_row(problem.model, unseen)[1]} is below what {session.solver.name} can see beside "
+        "the rest, so its level may be off. Plan such items apart, or use highs on a linear program."
+    )
+    return replace(solution, stop=session.why_stopped(), notes=(note,))
+
+
+def _refuse_free_stock(session: Session, part: Formulation, levels: Array) -> None:
+    """Raise if the user's terms do not limit a level that nothing in the model does."""
+    problem = part.program.problem
+    free = free_stock(problem)
+    if free.any():  # a level that stops well short of all demand is held by something
+        free &= profit.service_levels(problem.model, levels) > 1 - 10 * FEASIBILITY
+    if not (session.weight and free.any()):
+        return
+    before = session.around.state()
+    restore = session.around.snapshot()
+    for name, values in problem.core_values(levels + free * problem.size / FEASIBILITY).items():
+        part.set_real(name, values)
+    after = session.around.state()
+    restore()
+    unharmed = (before.gain - after.gain) * session.money <= FEASIBILITY * problem.stakes[free].sum()
+    if unharmed and np.all(after.violations <= before.violations + FEASIBILITY * before.sizes):
+        raise no_maximum(problem, free)

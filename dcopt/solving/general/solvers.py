@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from dcopt.common.tolerances import LEAST_GAP, SOLVER_NOISE
 from dcopt.errors import InputError, SolverError, choose, hint
 
 BACKENDS = ("cvxpy", "pyomo")
@@ -23,6 +24,8 @@ class Solver:
     program: str | None = None  # a program on PATH that serves as well
     integers: bool = True
     options: Mapping[str, Any] = field(default_factory=dict)
+    integer_options: Mapping[str, Any] = field(default_factory=dict)
+    fallbacks: tuple[Mapping[str, Any], ...] = ()  # options to add, each in turn, when it fails
     engine: Any = None  # a user's own Pyomo solver object
 
     @property
@@ -47,17 +50,24 @@ _CLARABEL = {
     **dict.fromkeys(("reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"), 1e-7),
     "max_iter": 400,
 }
+# One that circles round the optimum gets wider gaps to reach. Iterative refinement judges what it leaves.
+_WIDER = (300, 300**2)
+_ECOS_FALLBACKS = tuple(
+    {key: times * _ECOS[key] for key in _ECOS if key.startswith(("abs", "rel"))} for times in _WIDER
+)
+_CLARABEL_FALLBACKS = tuple({key: times * _CLARABEL[key] for key in _CLARABEL if "gap" in key} for times in _WIDER)
+_HIGHS = dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), SOLVER_NOISE)
+_HIGHS_INTEGER = {
+    "mip_feasibility_tolerance": LEAST_GAP,
+    "dual_feasibility_tolerance": SOLVER_NOISE,
+    "small_matrix_value": 1e-12,  # its presolve drops smaller products, though a level of millions multiplies them
+}
 SOLVERS = {
     solver.name: solver
     for solver in (
-        Solver("ecos", ("cvxpy",), "ecos", integers=False, options=_ECOS),
-        Solver("clarabel", ("cvxpy",), "clarabel", integers=False, options=_CLARABEL),
-        Solver(
-            "highs",
-            ("cvxpy", "pyomo"),
-            "highspy",
-            options={"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9},
-        ),
+        Solver("ecos", ("cvxpy",), "ecos", integers=False, options=_ECOS, fallbacks=_ECOS_FALLBACKS),
+        Solver("clarabel", ("cvxpy",), "clarabel", integers=False, options=_CLARABEL, fallbacks=_CLARABEL_FALLBACKS),
+        Solver("highs", BACKENDS, "highspy", options=_HIGHS, integer_options=_HIGHS_INTEGER),
         Solver("ipopt", ("pyomo",), "casadi", program="ipopt", integers=False),
     )
 }

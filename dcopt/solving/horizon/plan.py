@@ -1,21 +1,22 @@
-"""This period's optimal plan over a horizon, with its error and what the myopic policy would lose."""
+"""Dynamic programming over a horizon: this period's plan, its error, and what the myopic policy would lose."""
 
 from __future__ import annotations
 
 import math
-import time
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from dcopt.common.clock import Stopwatch
 from dcopt.common.display import Block, amount, counted, money, records
 from dcopt.common.values import Array, count, read_only
 from dcopt.errors import InputError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
-from dcopt.plans.check import Route, Solution, conclude
+from dcopt.plans.check import Route, conclude
 from dcopt.plans.plan import Plan
+from dcopt.plans.solution import Solution, Stop
 from dcopt.plans.warnings import FIRST_PERIOD_ONLY
 from dcopt.solving.horizon.recursion import Values, backward, grids_for, optimal_values, two_channel
 from dcopt.solving.route import optimise
@@ -77,24 +78,30 @@ def check_horizon(model: Model, horizon: float) -> float:
 
 def solve_horizon(model: Model, horizon: float, grid: int | None) -> HorizonPlan:
     """Solve the recursion (7) to (13) from the model's stock on hand."""
-    start, pair = time.perf_counter(), two_channel(model)
+    watch = Stopwatch()
+    pair = two_channel(model)
     horizon = check_horizon(model, horizon)
     points = count("grid", DEFAULT_GRID if grid is None else grid, 17, 2049)
     fine = optimal_values(pair, horizon, points)
-    grids, width = fine.rules[0].grids, len(model.channels)
+    grids = fine.rules[0].grids
+    width = len(model.channels)
     coarse = backward(pair, horizon, grids_for(pair, np.array([each[-1] for each in grids]), points // 2 + 1))
 
     def first_levels(values: Values) -> Array:
         return np.concatenate(values.first.decide(*pair.on_hand.T))
 
-    levels, rough, myopic = first_levels(fine), first_levels(coarse), optimise(pair).levels[0]
+    levels = first_levels(fine)
+    rough = first_levels(coarse)
+    myopic = optimise(pair).levels[0]
     stock_worth = float(np.sum(model.cost * model.on_hand))  # (10): V = V+ + c·x
     value = fine.at(levels) + stock_worth
     shown = int(min(horizon, _MOST_TARGETS)) if math.isfinite(horizon) else len(pair.season)
-    plan = conclude(Problem(model), Solution(levels[None, :width]), Route("recursion"))
+    plan = conclude(
+        Problem(model), Solution(levels[None, :width], 0.0, Stop.CONVERGED), Route("recursion"), watch.seconds
+    )
     common: dict[str, Any] = {each.name: getattr(plan, each.name) for each in fields(plan)}
     common["warnings"] = tuple(warning for warning in plan.warnings if warning != FIRST_PERIOD_ONLY)
-    common["objective"], common["solve_seconds"] = value, time.perf_counter() - start
+    common["objective"] = value
     common["gap"] = None  # the grid's errors stand in its place
     return HorizonPlan(
         **common,

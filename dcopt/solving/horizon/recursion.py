@@ -1,4 +1,7 @@
-"""The recursion (11) to (13) on a grid of stock on hand: V+_t(x) = max over x ≤ y ≤ M of C+(y) + γ E V+_{t+1}."""
+"""Backward induction on a grid of stock on hand, for the recursion (11) to (13).
+
+V+_t(x) is the maximum over x ≤ y ≤ M of C+(y) + γ E V+_{t+1}.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +23,7 @@ from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
 from dcopt.model.selection import chosen
 from dcopt.solving.horizon.stage import Future, Rule, Stage, order_limits, ungrouped
+from dcopt.solving.native.decomposition import declined
 from dcopt.solving.route import optimise
 
 log = logging.getLogger("dcopt")
@@ -32,21 +36,23 @@ _MOST_PERIODS = 20_000
 
 def obstacle(model: Model, *, myopic: bool = False) -> str | None:
     """What in the model the recursion cannot honour, if anything. A `myopic` rule needs no view of later periods."""
-    if is_timed(model):
-        return "a lead_time" if model.delay.any() else "stock on_order"
-    if len(model.items) > 1:
-        return f"a catalogue of {len(model.items):,} items; it takes one item"
-    if len(model.channels) > 2:
-        return f"{len(model.channels)} channels; it takes one or two"
-    if model.integer:
-        return "case_pack" if model.case_pack.any() else "min_order"
+    features = {
+        "a lead_time" if model.delay.any() else "stock on_order": is_timed(model),
+        f"a catalogue of {len(model.items):,} items; it takes one item": len(model.items) > 1,
+        f"{len(model.channels)} channels; it takes one or two": len(model.channels) > 2,
+        "case_pack" if model.case_pack.any() else "min_order": model.integer,
+        f"the term {next(iter(model.terms), '')!r}": bool(model.terms),
+    }
+    if any(features.values()):
+        return next(feature for feature, present in features.items() if present)
     model = ungrouped(model)
     if not myopic and model.base_demand.joint and (tie := _tie(model)):
         return f"joint scenarios together with {tie}, since it takes the two channels' demands as independent"
     on_orders = order_limits(model)
+    foreign = list(declined(Problem(model)))  # like the native solver, it knows only levels, covers and shortages
     for name, each in model.constraints.items():
-        if each.needs_scenarios:
-            return f"the constraint {name!r}, a cvar limit"
+        if name in foreign:
+            return f"the constraint {name!r}, a {each.kind} limit"
         ceiling = isinstance(each, Total) and each.min is None and each.row_weights(model).min() >= 0
         if name in on_orders:
             limited = on_orders[name].row_weights(model) > 0
@@ -138,11 +144,14 @@ def backward(model: Model, horizon: float, grids: Grids, *, myopic: bool = False
     Once a whole season changes V+ by the same amount in every state, so does each earlier one, only
     discounted. The pass then ends with a geometric sum, which also gives the infinite horizon.
     """
-    cycle, mesh = len(model.season), np.meshgrid(*grids, indexing="ij")
+    cycle = len(model.season)
+    mesh = np.meshgrid(*grids, indexing="ij")
     seasons = [model.in_period(period) for period in range(1, int(min(cycle, horizon)) + 1)]
     shortsighted = {tuple(each.season[0]): Stage(each, grids) for each in seasons} if myopic else {}
     last = int(horizon) if math.isfinite(horizon) else cycle * 10**9
-    table, rules, stake = np.zeros(mesh[0].shape), list[Rule](), Problem(model).stake
+    table = np.zeros(mesh[0].shape)
+    rules = list[Rule]()
+    stake = Problem(model).stake
     before, added, error = None, 0.0, 0.0  # `before` is V+ one season later
     for period in range(last, 0, -1):
         current = seasons[(period - 1) % cycle]
@@ -156,7 +165,8 @@ def backward(model: Model, horizon: float, grids: Grids, *, myopic: bool = False
             factor = model.discount**cycle
             seasons_left = (period - 1) // cycle if math.isfinite(horizon) else math.inf
             times = seasons_left if factor == 1 else factor * (1 - factor**seasons_left) / (1 - factor)
-            added, error = times * float(change.mean()), times * float(np.ptp(change))
+            added = times * float(change.mean())
+            error = times * float(np.ptp(change))
             break
         if len(rules) > _MOST_PERIODS:
             raise SolverError(f"the recursion did not settle within {_MOST_PERIODS:,} periods. Use a shorter horizon.")
@@ -175,9 +185,11 @@ def _future(model: Model, grids: Grids, table: Array) -> Future:
     axes, weights = [], []
     for channel, (row, grid) in enumerate(zip(cover_matrix(model)[0], grids, strict=True)):
         corners = row * [grids[0][-1], grids[1][-1]]
-        start, step = np.minimum(corners, 0).sum(), (np.abs(corners).sum() or grid[-1]) / (grid.size - 1)
+        start = np.minimum(corners, 0).sum()
+        step = (np.abs(corners).sum() or grid[-1]) / (grid.size - 1)
         covers = start + step * np.arange(-_MARGIN, grid.size + _MARGIN)
-        demand, spare = model.demand.take(np.array([channel])), (covers[:, None] - grid[:-1])[..., None]
+        demand = model.demand.take(np.array([channel]))
+        spare = (covers[:, None] - grid[:-1])[..., None]
         above = (spare - demand.mean + demand.shortage(spare))[..., 0]  # E(leftover − grid point)+
         ramps = -np.diff(above, axis=1, append=0) / grid[1]  # the last one goes on past the grid
         weights.append(-np.diff(ramps, axis=1, prepend=1, append=0))
@@ -196,7 +208,8 @@ def optimal_values(model: Model, horizon: float, points: int) -> Values:
     wanted = reach(model, horizon)
     for _ in range(20):
         grids = grids_for(model, wanted, points)
-        values, tops = backward(model, horizon, grids), np.array([grid[-1] for grid in grids])
+        values = backward(model, horizon, grids)
+        tops = np.array([grid[-1] for grid in grids])
         cramped = (np.max([rule.target for rule in values.rules], axis=0) > 0.9 * tops) & (tops < model.capacity[0])
         if not cramped.any():
             return values

@@ -1,4 +1,4 @@
-"""One period's decision for an item of two channels, from any stock on hand.
+"""A nested grid search with an exact penalty: one period's decision for an item of two channels.
 
 The period's gain H(y) is concave. So the best levels within reach of stock x are the peak y* if that
 is within reach, and else lie on one of the paper's curves z1 and z2, with the other level at a bound.
@@ -69,17 +69,21 @@ class Stage:
     """H(y) = C+(y) + `future`, to be maximised within the capacities and the constraints on levels."""
 
     def __init__(self, model: Model, grids: tuple[Array, Array], future: Future | None = None) -> None:
-        self._grids, self._future = grids, future
-        self._matrix, self._mismatch = cover_matrix(model)[0], model.mismatch[0]
+        self._grids = grids
+        self._future = future
+        self._matrix = cover_matrix(model)[0]
+        self._mismatch = model.mismatch[0]
         self._linear = profit.linear_term(model)[0]
         self._constant = profit.constant_term(model, model.demand).sum()
         self._demands = [model.demand.take(np.array([at])) for at in (0, 1)]
         self._tops = np.minimum(model.capacity[0], [grid[-1] for grid in grids])
-        on_orders, self._supply = order_limits(model), np.full(2, np.inf)
+        on_orders = order_limits(model)
+        self._supply = np.full(2, np.inf)
         for limit in order_limits(ungrouped(model)).values():  # each is a max on one channel
             weights = limit.row_weights(model)[0]
             self._supply[weights > 0] = min(self._supply[weights > 0].item(), (limit.max or 0) / weights.max())
-        problem, self._rows = Problem(model), []
+        problem = Problem(model)
+        self._rows = []
         for rows in (each for each in problem.rows if each.limit and each.limit[0] not in on_orders):
             terms = [
                 rows.terms[name].toarray() if name in rows.terms else np.zeros((rows.bound.size, 2))
@@ -129,7 +133,8 @@ class Stage:
 
     def _search(self, channel: int, other: Array) -> tuple[Array, Array]:
         """The best level and its gain, along many lines at once."""
-        lines, held = np.arange(other.size), other[:, None]
+        lines = np.arange(other.size)
+        held = other[:, None]
         low, high = np.zeros(other.size), np.full(other.size, self._tops[channel])
         # At a constraint the gain has a sharp peak, and comparing lines then needs each peak's exact height.
         for _ in range(10 if self._rows else 7):

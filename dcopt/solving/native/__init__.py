@@ -1,1 +1,1 @@
-"""The native solver: price the shared limits, and solve all items at once."""
+"""The native solver: Lagrangian relaxation of the shared limits, with all items solved at once."""

@@ -1,148 +1,133 @@
-"""The native solver: given a price on each shared limit, items are independent and solved all at once."""
+"""Lagrangian relaxation: price the shared limits within a box on the levels, and then choose whole orders."""
 
 from __future__ import annotations
 
-import time
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from dcopt.common.values import Array
-from dcopt.model import profit
+from dcopt.errors import InfeasibleError
 from dcopt.model.problem import Problem
-from dcopt.plans.check import Solution
-from dcopt.program.orders import stand_in_ceiling, working_ceiling
-from dcopt.solving.general.refinement import Effort, OutOfTime
+from dcopt.model.rows import Key
+from dcopt.plans.solution import Solution, Stop
+from dcopt.solving.effort import Effort, Unfinished
+from dcopt.solving.native.decomposition import lagrangian_of, on_lots
 from dcopt.solving.native.duals import duals_of
-from dcopt.solving.native.items import Gains, Unsettled
-from dcopt.solving.native.market import Market
-from dcopt.solving.native.prices import settle
-from dcopt.solving.native.response import best_levels
-from dcopt.solving.native.setup import is_coupled, is_shared, market_of, on_lots
-from dcopt.solving.native.whole.patience import Patience
+from dcopt.solving.native.integer.search import Search, whole_dual
+from dcopt.solving.native.integer.stopping_rule import BUDGET, StoppingRule
+from dcopt.solving.native.level_bounds import binding, first_bounds, grown, useful
+from dcopt.solving.native.pricing.column_generation import solve_dual
+from dcopt.solving.native.pricing.lagrangian import DualSolution, Lagrangian
+from dcopt.solving.native.subproblem.branch_and_bound import best_levels
+from dcopt.solving.native.subproblem.items import NotConverged
 
-_MOST_RAISES = 5
-_MOST_WHOLE_CHANNELS = 10  # an item's branching doubles with each
-
-
-def obstacle(problem: Problem) -> str | None:
-    """Why the native solver cannot take this problem, if it cannot."""
-    model = problem.model
-    for name, constraint in model.constraints.items():
-        if constraint.needs_scenarios:
-            return f"it cannot take {name}, a {constraint.kind} constraint that binds"
-    many = len(model.channels) > _MOST_WHOLE_CHANNELS and is_coupled(model)
-    if many and np.count_nonzero(model.case_pack + model.min_order, axis=1).max() > _MOST_WHOLE_CHANNELS:
-        return f"it takes whole orders in at most {_MOST_WHOLE_CHANNELS} channels that move each other's demand"
-    return None
+_MOST_GROWTHS = 8  # of the box, which is then 1e17 typical quantities: more than any number in a model
+_GRACE = 0.5  # seconds past a time limit that pricing may take, so that even a very short one gives a plan
 
 
-def separable(problem: Problem) -> bool:
-    """Whether the native solver can take each item on its own, from any stock on hand."""
-    return obstacle(problem) is None and not problem.rows
+class _Box(NamedTuple):
+    """Level bounds, and the prices under them."""
+
+    bounds: Array
+    lagrangian: Lagrangian
+    unit: Array
+    dual: DualSolution
 
 
-def solve_native(
-    problem: Problem, ceiling: Array, effort: Effort, spent: float = 0.0, planned: bool = False
-) -> Solution:
-    """The optimum with levels up to `ceiling`. A whole plan that stays clear of that is optimal without it, too.
-
-    The seconds `spent` under lower ceilings count against the time limit. If those gave a plan, the problem is
-    `planned`, and the limit cuts short even the pricing.
-    """
-    start = time.perf_counter()
+def solve_native(problem: Problem, effort: Effort) -> Solution:
+    """The optimum of a problem that has a maximum, and that the native solver takes."""
+    box = _priced(problem, first_bounds(problem), effort)
     if problem.model.integer:
-        market, unit, prices, solution = _in_whole_lots(problem, ceiling, effort, spent, planned)
+        box, solution = _in_whole_lots(problem, box, effort)
     else:
-        market, unit = market_of(problem, ceiling)
-        prices = (settled := settle(market)).prices
-        shortfall = settled.bound - float(market.outcome(settled.levels).profit.sum()) if prices.any() else 0.0
-        solution = Solution(settled.levels, shortfall=max(shortfall, 0.0))
-    solution.duals, solution.capacity_price = duals_of(problem, market, unit, prices, solution.levels)
-    solution.levels, solution.solve_seconds = solution.levels.reshape(ceiling.shape), time.perf_counter() - start
-    return solution
-
-
-def _in_whole_lots(
-    problem: Problem, ceiling: Array, effort: Effort, spent: float, planned: bool
-) -> tuple[Market, Array, Array, Solution]:
-    """The market and its units, the prices, and the plan."""
-    from dcopt.solving.native.whole.headroom import cramped
-    from dcopt.solving.native.whole.search import WholePlan, whole_plan
-
-    highest, constant = problem.model.highest, float(profit.constant_term(problem.model, problem.demand).sum())
-    patience = Patience(effort, lambda value: problem.gap(constant + value + 1, constant + value), spent)
-    (market, unit), plan, raises = market_of(problem, ceiling), None, 0
-    standing_in = stand_in_ceiling(problem).reshape(market.items.low.shape)
-
-    def too_low(plan: WholePlan, loss: float) -> Array:
-        raisable = (ceiling < highest).reshape(plan.levels.shape)
-        return cramped(market, plan.settled, loss, raisable, standing_in).reshape(ceiling.shape)
-
-    while True:
-        deadline = patience.last_moment if planned or plan else np.inf
-        try:
-            plan = whole_plan(replace(market, deadline=deadline), patience.renewed(), plan)
-        except Unsettled:
-            if time.monotonic() <= deadline:
-                raise
-            if plan is None:
-                raise OutOfTime("native") from None
-            solution = Solution(plan.levels, "time_limit", None)
-            break
-        value, tight = float(market.outcome(plan.levels).profit.sum()), too_low(plan, plan.loss)
-        status = "time_limit" if plan.hurried else patience.status(plan.shortfall, value)
-        solution = Solution(plan.levels, status, plan.shortfall)
-        # A plan near a ceiling goes back to the caller, who can tell whether profit rises for ever.
-        if not tight.any() or np.any((ceiling < highest) & (plan.levels.reshape(ceiling.shape) >= ceiling / 2)):
-            break
-        if plan.loss <= patience.enough(value) and not too_low(plan, 0.0).any():
-            solution.shortfall = plan.loss  # the bound from the prices holds under any ceiling
-            break
-        if solution.status == "time_limit" or raises == _MOST_RAISES:
-            solution = Solution(plan.levels, "time_limit" if solution.status == "time_limit" else "feasible", None)
-            break
-        while tight.any() and raises < _MOST_RAISES:
-            ceiling, raises = np.where(tight, np.minimum(100 * ceiling, highest), ceiling), raises + 1
-            market, _ = market_of(problem, ceiling)
-            tight = too_low(plan, plan.loss)
-    return market, unit, plan.settled.prices, solution
-
-
-def rough_duals(problem: Problem, levels: Array) -> dict[str, Array]:
-    """The duals that native would give a whole plan with these levels, which another solver found."""
-    market, unit = market_of(
-        problem, np.minimum(np.maximum(working_ceiling(problem), 2 * levels), problem.model.highest)
+        outcome = box.lagrangian.outcome(box.dual.levels)
+        if box.dual.converged:
+            gap = box.dual.bound - float(outcome.profit.sum()) if box.dual.prices.any() else 0.0
+            solution = Solution(outcome.levels, gap, Stop.CONVERGED)
+        elif box.lagrangian.broken(outcome).any():
+            raise Unfinished("native", Stop.TIME_LIMIT)
+        else:
+            solution = Solution(outcome.levels, math.inf, Stop.TIME_LIMIT)
+    duals, capacity_price = duals_of(problem, box.lagrangian, box.unit, box.dual.prices, solution.levels)
+    return replace(
+        solution, levels=solution.levels.reshape(problem.model.shape), duals=duals, capacity_price=capacity_price
     )
-    return duals_of(problem, market, unit, settle(market, 1e-8).prices, levels.reshape(market.items.low.shape))[0]
 
 
-def furthest(problem: Problem, ceiling: Array, effort: Effort, limit: str | None = None) -> Array:
-    """Levels that keep all constraints, but go as far towards the total `limit` as the others allow."""
-    market, _ = market_of(problem, ceiling)
-    owners = np.array([rows.limit and rows.limit[0] for rows in problem.rows if is_shared(rows) for _ in rows.bound])
-    scale, pushed = float(market.stakes.sum()), np.array([owner == limit for owner in owners], bool)
-    if pushed.any():
-        # A trace of profit settles what the limit leaves open.
-        faint = replace(market, gains=Gains(1e-9 * market.gains.linear, 1e-9 * market.gains.mismatch))
-        market = replace(market, gains=faint.priced(pushed * 1.0)).under(np.flatnonzero(~pushed))
-    if market.items.lots is None:
-        return settle(market, 1e-8 if limit else 1e-3).levels.reshape(ceiling.shape)
-    from dcopt.solving.native.whole.search import whole_plan
+def _priced(problem: Problem, bounds: Array, effort: Effort) -> _Box:
+    """A box that is large enough for the optimum in fractions."""
+    for growths in range(_MOST_GROWTHS + 1):
+        try:
+            lagrangian, unit = lagrangian_of(problem, bounds)
+            lagrangian = replace(lagrangian, deadline=effort.deadline.extended(_GRACE))
+            dual = whole_dual(lagrangian, effort.mip_gap) if problem.model.integer else solve_dual(lagrangian)
+        except InfeasibleError:
+            if growths == _MOST_GROWTHS or not (tight := useful(problem, bounds)).any():
+                raise
+        else:
+            # Half way counts, since packs, or a mix with other responses, stop a level short.
+            near = (dual.levels.reshape(bounds.shape) >= bounds / 2) & (bounds < problem.model.highest)
+            tight = binding(problem, bounds, lagrangian, dual, near, 0.0)
+            if not (dual.converged and tight.any()):
+                return _Box(bounds, lagrangian, unit, dual)
+        bounds = grown(problem, bounds, tight)
+    raise NotConverged("a bound on the levels")
 
-    effort = replace(effort, mip_gap=1e-5 if limit else 1)
-    return whole_plan(market, Patience(effort, lambda _: 1 / scale)).levels.reshape(ceiling.shape)
+
+def _in_whole_lots(problem: Problem, box: _Box, effort: Effort) -> tuple[_Box, Solution]:
+    """Round, and grow the box until it holds every plan that could beat the rounded one. Then search in it."""
+    constant = float(np.sum(problem.objective.constant))
+    rule = StoppingRule(effort, lambda profit: problem.yardstick(constant + profit), effort.work * BUDGET)
+    search = Search(box.lagrangian, box.dual, rule)
+    for _ in range(_MOST_GROWTHS):
+        bounds = _wide_enough(problem, box, search.loss)
+        held_back = bounds is not box.bounds
+        if not held_back or effort.deadline.passed:
+            break
+        box = _priced(problem, bounds, effort)
+        search = Search(box.lagrangian, box.dual, rule, search.plan.levels if search.plan else None)
+    search.improve()
+    if search.plan is None:
+        if math.isinf(search.least_loss):
+            raise InfeasibleError("no whole orders meet the shared limits.")
+        raise Unfinished("native", search.stop)
+    gap = search.gap
+    if held_back and _wide_enough(problem, box, search.loss) is not box.bounds:  # only the prices' bound may hold
+        gap = search.loss if _wide_enough(problem, box, 0.0) is box.bounds else math.inf
+    return box, Solution(search.plan.levels, gap, search.stop, effort.mip_gap)
+
+
+def _wide_enough(problem: Problem, box: _Box, loss: float) -> Array:
+    """Bounds beyond which every plan loses more than this. A dear pack less may be worth many cheap ones."""
+    bounds = box.bounds
+    for _ in range(_MOST_GROWTHS):
+        tight = binding(problem, bounds, box.lagrangian, box.dual, useful(problem, bounds), loss)
+        if not tight.any():
+            break
+        bounds = grown(problem, bounds, tight)
+    return bounds
+
+
+def rough_duals(problem: Problem, levels: Array, effort: Effort) -> dict[Key, Array]:
+    """The duals that native would give a whole plan with these levels, which another solver found."""
+    box = _priced(problem, first_bounds(problem), effort)
+    return duals_of(problem, box.lagrangian, box.unit, box.dual.prices, levels.reshape(box.dual.levels.shape))[0]
 
 
 def best_from(problem: Problem, on_hand: Array) -> Array:
-    """Each item's best levels from stock shaped (paths, items, channels), for a problem that is `separable`."""
-    model, low = problem.model, np.maximum(on_hand, 0)
-    reach = working_ceiling(problem) + np.maximum(low.max(axis=0), -on_hand.min(axis=0))
-    market, _ = market_of(problem, np.maximum(np.minimum(reach, model.highest), model.lowest))
-    every = np.tile(np.arange(market.stakes.size), len(on_hand))
-    items = market.items.take(every)
-    low, capacity = low.reshape(items.low.shape), np.minimum(reach, model.capacity).reshape(-1, items.low.shape[1])
+    """Each item's best levels from stock shaped (paths, items, channels), for a problem with no constraints."""
+    model = problem.model
+    low = np.maximum(on_hand, 0)
+    reach = first_bounds(problem) + np.maximum(low.max(axis=0), -on_hand.min(axis=0))
+    lagrangian, _ = lagrangian_of(problem, np.clip(reach, model.lowest, model.highest))
+    every = np.tile(np.arange(lagrangian.stakes.size), len(on_hand))
+    items = lagrangian.items.take(every)
+    low = low.reshape(items.low.shape)
+    capacity = np.minimum(reach, model.capacity).reshape(-1, items.low.shape[1])
     if items.lots is not None:
         items = replace(items, lots=replace(items.lots, on_hand=on_hand.reshape(low.shape)))
     items = on_lots(items.within(low, np.maximum(capacity[every], low)))
-    return best_levels(items, market.gains.take(every)).reshape(on_hand.shape)
+    return best_levels(items, lagrangian.gains.take(every)).reshape(on_hand.shape)

@@ -6,8 +6,8 @@ import shop
 from catalogues import catalogue
 
 import dcopt
-from dcopt.solving.native import newton
-from dcopt.solving.native.market import Market
+from dcopt.solving.native.pricing import quasi_newton
+from dcopt.solving.native.pricing.lagrangian import Lagrangian
 
 
 def awkward(seed):
@@ -34,14 +34,14 @@ def awkward(seed):
 @pytest.mark.parametrize("seed", range(9))
 def test_awkward_limits_get_the_same_plan_without_newton(seed, monkeypatch):
     plan = dcopt.solve(model := awkward(seed), solver="native")
-    monkeypatch.setattr(newton, "MOST_LIMITS", 0)
+    monkeypatch.setattr(quasi_newton, "MOST_LIMITS", 0)
     assert plan.status == "optimal"
     assert plan.profit == pytest.approx(dcopt.solve(model, solver="native").profit, rel=1e-8)
 
 
 def test_three_limits_take_few_trials(monkeypatch):
-    model, trials, respond = catalogue(200, normal=True)[0], [], Market.respond
-    monkeypatch.setattr(Market, "respond", lambda *given: trials.append(None) or respond(*given))
+    model, trials, respond = catalogue(200, normal=True)[0], [], Lagrangian.respond
+    monkeypatch.setattr(Lagrangian, "respond", lambda *given: trials.append(None) or respond(*given))
     plan = dcopt.solve(model, solver="native")
     assert len(trials) <= 25
     # The catalogue's limits were taken from the plan at these prices, and rounded.

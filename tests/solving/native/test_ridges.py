@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import dcopt
-from dcopt.solving.native import response
-from dcopt.solving.native.items import Gains, Items, Lots
+from dcopt.solving.native.subproblem import branch_and_bound
+from dcopt.solving.native.subproblem.items import Gains, Items, Lots
 
 
 @pytest.mark.parametrize("channels", [2, 3])
@@ -20,9 +20,9 @@ def test_a_flat_ridge_is_searched_in_few_steps_and_exactly(seed, channels, monke
     matrix, linear = np.eye(channels)[None], -one
     matrix[0, 1, 0], linear[0, 0] = share, -share * (1 + 1e-7)
     items = Items(model.demand, matrix, 100 * one, 0 * one, 1e6 * one, lots=Lots(0 * one, one, 0 * one))
-    gains, depths, mended = Gains(linear, 5 * one), [], response._mended
-    monkeypatch.setattr(response, "_mended", lambda *given: depths.append(1) or mended(*given))
-    found = items.value(gains, response.best_levels(items, gains)).item()
+    gains, depths, mended = Gains(linear, 5 * one), [], branch_and_bound.reoptimised
+    monkeypatch.setattr(branch_and_bound, "reoptimised", lambda *given: depths.append(1) or mended(*given))
+    found = items.value(gains, branch_and_bound.best_levels(items, gains)).item()
 
     first = np.arange(1.0, 250_000)
     lacking = np.maximum(wanted - share * first, 0)

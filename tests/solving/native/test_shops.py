@@ -12,15 +12,15 @@ import dcopt
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.problem import Problem
 from dcopt.model.profit import profits
-from dcopt.solving import diagnosis
-from dcopt.solving.general.refinement import Effort
-from dcopt.solving.native import one_price, prices
-from dcopt.solving.native.response import best_fractions
-from dcopt.solving.native.setup import market_of
-from dcopt.solving.native.simplex import pivot
+from dcopt.solving import feasibility
+from dcopt.solving.effort import Effort
+from dcopt.solving.native.decomposition import lagrangian_of
+from dcopt.solving.native.integer.search import Search
+from dcopt.solving.native.pricing import column_generation
+from dcopt.solving.native.pricing.lagrangian import Lagrangian
 from dcopt.solving.native.solver import solve_native
-from dcopt.solving.native.whole import search
-from dcopt.solving.native.whole.patience import Patience
+from dcopt.solving.native.subproblem.dual_simplex import pivot
+from dcopt.solving.native.subproblem.fractions import best_fractions
 
 
 def limits(rows):
@@ -36,7 +36,7 @@ def limits(rows):
 
 @pytest.mark.parametrize("seed", range(9))
 def test_any_mix_of_limits_agrees_with_highs(seed, monkeypatch):
-    monkeypatch.setattr(prices, "_FEW_ITEMS", 0)
+    monkeypatch.setattr(column_generation, "_FEW_ITEMS", 0)
     rng = np.random.default_rng(seed)
     rows = shop.table(30, 2 + seed % 3, seed, suppliers=4, family=["negative_binomial", "gamma"][seed % 2])
     chosen = {name: each for name, each in limits(rows).items() if rng.random() < 0.5 and name != "trucks"}
@@ -95,9 +95,10 @@ def test_the_quick_methods_agree_with_the_simplex_method(channels):
     for name in rows["channel"].unique():
         rows[f"effect_{name}"] = rng.uniform(0, 0.3, len(rows)) * np.where(rows["channel"] == name, 0.1, -1 / channels)
     model = replace(shop.model(rows), constraints={"fill": dcopt.FillRate(min=0.97, where={"supplier": "s001"})})
-    market, _ = market_of(Problem(model), 3 * Problem(model).size + model.lowest)
+    lagrangian, _ = lagrangian_of(Problem(model), 3 * Problem(model).size + model.lowest)
     quick, slow = (
-        market.items.value(market.gains, method(market.items, market.gains)) for method in (best_fractions, pivot)
+        lagrangian.items.value(lagrangian.gains, method(lagrangian.items, lagrangian.gains))
+        for method in (best_fractions, pivot)
     )
     assert quick == pytest.approx(slow, rel=1e-8, abs=1e-8)
 
@@ -108,20 +109,11 @@ def test_a_singular_item_is_solved_too():
     assert dcopt.solve(model, solver="native").profit == pytest.approx(dcopt.solve(model, solver="highs").profit)
 
 
-@pytest.mark.parametrize("share", [0.2, 0.9, 1.28, 5])
-def test_a_guess_from_a_sample_changes_no_plan(share, monkeypatch):
-    model = shop.model(shop.table(600))
-    model = model.with_values({"cash.max": share * model.constraints["cash"].max})
-    plain = dcopt.solve(model)
-    monkeypatch.setattr(one_price, "_SAMPLE", 20)
-    assert dcopt.solve(model).levels == pytest.approx(plain.levels, abs=1e-6)
-
-
 def test_cells_of_many_items_and_of_one_agree(monkeypatch):
     model = shop.model(shop.table(300, family="normal"))
     twice = model.with_constraints(again=dcopt.Linear(max=0.9 * dcopt.solve(model).levels.sum()))
     both = dcopt.solve(twice)
-    monkeypatch.setattr(prices, "_FEW_ITEMS", 1000)
+    monkeypatch.setattr(column_generation, "_FEW_ITEMS", 1000)
     assert dcopt.solve(twice).profit == pytest.approx(both.profit, rel=1e-9)
 
 
@@ -167,8 +159,7 @@ def test_a_floor_on_risk_that_does_not_bind_stays_native():
 
 @pytest.mark.parametrize("packs", [False, True])
 def test_a_conflict_in_a_catalogue_gets_limits_that_suffice(packs, monkeypatch):
-    monkeypatch.setattr(diagnosis, "_MOST_ROWS_FOR_HIGHS", 0)
-    monkeypatch.setattr(diagnosis, "_FIGURE_SECONDS", 600)  # so that a slow machine still gets the figures
+    monkeypatch.setattr(feasibility, "_MOST_ROWS_FOR_HIGHS", 0)
     model = shop.model(shop.table(12, 1, packs=packs), fill=dcopt.FillRate(min=0.99, aggregate=True))
     with pytest.raises(dcopt.InfeasibleError) as caught:
         dcopt.solve(model)
@@ -177,15 +168,34 @@ def test_a_conflict_in_a_catalogue_gets_limits_that_suffice(packs, monkeypatch):
         assert dcopt.solve(model.with_values({path: caught.value.limits[limit]}), mip_gap=0.01).status == "optimal"
         tighter = Problem(model.with_values({path: beyond * caught.value.limits[limit]}))
         with pytest.raises(dcopt.InfeasibleError):
-            solve_native(tighter, 1000 * tighter.size, Effort())
+            solve_native(tighter, Effort())
+
+
+def none_found(*_):
+    raise dcopt.InfeasibleError("there is no plan.")
+
+
+NO_SEARCH = [(Search, "_round", lambda *_: None), (Search, "improve", lambda _: None)]
 
 
 @pytest.mark.parametrize(
     ("packs", "faults", "solver", "note", "error"),
     [
-        (False, [(prices, "_MOST_TRIALS", 1)], "clarabel", "did not settle the prices", "native did not settle"),
-        (True, [(search._Search, "run", lambda _: None)], "highs", "limits in time", "before it found a plan"),
-        (False, [(prices, "ABSURD_PRICE", 0), (prices, "EXCESS", -1e9)], "clarabel", "there is one", "second check"),
+        (
+            False,
+            [(column_generation, "_MOST_TRIALS", 1)],
+            "clarabel",
+            "did not converge on the prices",
+            "native did not",
+        ),
+        (True, NO_SEARCH, "highs", "gave up before it found a plan", "native gave up"),
+        (
+            False,
+            [(Lagrangian, "check", none_found)],
+            "clarabel",
+            "a second check finds the model feasible",
+            "second check",
+        ),
     ],
 )
 def test_a_native_search_that_fails_gives_way_and_says_so(packs, faults, solver, note, error, monkeypatch):
@@ -202,30 +212,21 @@ def test_a_native_search_that_fails_gives_way_and_says_so(packs, faults, solver,
 
 
 def test_no_other_solver_gets_the_time_that_the_user_denied_to_native(monkeypatch):
-    monkeypatch.setattr(search._Search, "run", lambda _: None)
+    for fault in NO_SEARCH:
+        monkeypatch.setattr(*fault)
     with pytest.raises(dcopt.SolverError, match="native reached the time limit"):
-        dcopt.solve(shop.model(shop.table(6, packs=True)), time_limit=30)
-
-
-def test_a_plan_under_lower_ceilings_outlasts_a_search_that_finds_none(monkeypatch):
-    problem = Problem(shop.model(shop.table(6, packs=True)))
-    lower, higher = (market_of(problem, times * problem.size + 24)[0] for times in (16, 1600))
-    patience = Patience(Effort(), lambda _: 1e-3)
-    first = search.whole_plan(lower, patience)
-    monkeypatch.setattr(search._Search, "run", lambda _: None)
-    monkeypatch.setattr(search, "_still_best", lambda *_: False)
-    assert search.whole_plan(higher, patience, first).levels.tolist() == first.levels.tolist()
+        dcopt.solve(shop.model(shop.table(6, packs=True)), time_limit=1e-9)
 
 
 def test_a_limit_on_held_items_has_no_price_or_cannot_be_met():
     rows = shop.table(12, suppliers=3)
     problem = Problem(shop.model(rows, suppliers=limits(rows)["suppliers"]))
-    market, _ = market_of(problem, 16 * problem.size)
-    whole = prices.settle(market)
+    lagrangian, _ = lagrangian_of(problem, 16 * problem.size)
+    whole = column_generation.solve_dual(lagrangian)
     free = np.flatnonzero(rows["supplier"][:12] != rows["supplier"][0])
-    rest = market.holding(market.outcome(whole.levels), free)
-    assert prices.settle(rest).levels == pytest.approx(whole.levels[free], rel=1e-4, abs=1e-4)
+    rest = lagrangian.holding(lagrangian.outcome(whole.levels), free)
+    assert column_generation.solve_dual(rest).levels == pytest.approx(whole.levels[free], rel=1e-4, abs=1e-4)
     lavish = whole.levels.copy()
     lavish[0] += 1e4
     with pytest.raises(dcopt.InfeasibleError):
-        prices.settle(market.holding(market.outcome(lavish), free))
+        column_generation.solve_dual(lagrangian.holding(lagrangian.outcome(lavish), free))

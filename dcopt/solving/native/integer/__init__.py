@@ -1,0 +1,1 @@
+"""Whole packs and minimum orders under shared limits, by rounding and the core method."""

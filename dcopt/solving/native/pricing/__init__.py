@@ -1,0 +1,1 @@
+"""The Lagrangian dual: the prices of the shared limits."""

@@ -1,0 +1,1 @@
+"""The Lagrangian subproblem: each item's best levels at given prices."""

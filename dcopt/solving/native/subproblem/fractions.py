@@ -1,0 +1,53 @@
+"""The newsvendor's critical fractile for every item at once, and an active-set step where a bound is in the way.
+
+In z alone the channels separate, and the answer is a quantile. If those levels leave their box, then by concavity an
+optimum lies on a side that they crossed. An item with no feasible levels gets some that `Items.allow` refuses.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcopt.common.values import Array, times
+from dcopt.solving.native.subproblem.dual_simplex import pivot
+from dcopt.solving.native.subproblem.fixed_point import follow_sides
+from dcopt.solving.native.subproblem.items import Gains, Items, clip, critical_cover, in_any_channel
+from dcopt.solving.native.subproblem.jacobi import sweep
+
+
+def best_fractions(items: Items, gains: Gains) -> Array:
+    """The optimal levels if any amount can be ordered."""
+    if items.singular.any():
+        levels = np.empty(items.low.shape)
+        for chosen, method in (
+            (np.flatnonzero(items.singular), pivot),
+            (np.flatnonzero(~items.singular), best_fractions),
+        ):
+            if chosen.size:
+                levels[chosen] = method(items.take(chosen), gains.take(chosen))
+        return levels
+    duals = -times(items.inverse.swapaxes(1, 2), gains.linear)
+    cover = clip(critical_cover(items.demand, gains.mismatch - duals, gains.mismatch), *items.cover_range)
+    free = times(items.inverse, cover)
+    levels = clip(free, items.low, items.high)
+    return reoptimised(items, gains, levels, levels != free, duals)
+
+
+def reoptimised(items: Items, gains: Gains, levels: Array, held: Array, duals: Array | None = None) -> Array:
+    """The optimum, from levels that were optimal until those `held` were moved onto a bound."""
+    width = levels.shape[1]
+    if width == 2 and held.any():
+        follow_sides(items, gains, levels, np.flatnonzero(held))
+    if width <= 2 and items.fills is None:
+        return levels
+    open_ = ~items.allow(levels) if items.fills is not None else np.zeros(len(levels), bool)
+    left = np.flatnonzero(open_ | in_any_channel(held) if width > 2 else open_)
+    if left.size:
+        some, their = items.take(left), gains.take(left)
+        start = their.mismatch / 2 if duals is None else clip(duals[left], 0, their.mismatch)
+        levels[left], settled = sweep(some, their, levels[left], start)
+        if items.fills is not None and some.fills is not None:
+            items.fills.guess[left] = some.fills.guess
+        if (hard := np.flatnonzero(~settled)).size:
+            levels[left[hard]] = pivot(some.take(hard), their.take(hard))
+    return levels

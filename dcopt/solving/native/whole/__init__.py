@@ -1,1 +1,0 @@
-"""Whole packs and minimum orders under shared limits."""
