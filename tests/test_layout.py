@@ -64,3 +64,14 @@ def test_no_module_uses_the_underscored_members_of_another():
     private = {name for tree in TREES.values() for name in defined(tree) if name[0] == "_" and name[-1] != "_"}
     found = {name: (set(borrowed(tree)) & private) - set(defined(tree)) for name, tree in TREES.items()}
     assert {name: members for name, members in found.items() if members} == {}
+
+
+def test_one_module_reads_the_clock():
+    assert [name for name, tree in TREES.items() if any(imported(tree, {"time", "timeit"}))] == ["dcopt.common.clock"]
+
+
+def test_no_function_is_longer_than_a_screen():
+    """Sixty lines, without its signature and its docstring."""
+    functions = [node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, ast.FunctionDef)]
+    bodies = [(node.name, node.body[bool(ast.get_docstring(node)) :]) for node in functions]
+    assert [name for name, body in bodies if body and body[-1].end_lineno - body[0].lineno >= 60] == []

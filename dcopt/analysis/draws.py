@@ -65,7 +65,8 @@ def _shaken(model: Model, spread: float, rng: np.random.Generator) -> Model:
         document["scenarios"] = document["scenarios"] * shake(np.ones((*model.shape, 1)))
     odds = shake(model.discount)
     return replace(
-        assemble(document),
+        assemble(document | {"constraints": model.constraints}),
+        terms=model.terms,
         discount=odds / (odds + 1 - model.discount),
         capacity=model.capacity * rng.uniform(1, 1 + 3 * spread, model.shape),
         **{

@@ -12,9 +12,10 @@ from dcopt.errors import InputError
 from dcopt.files.models import read_model
 from dcopt.files.output import write_files
 from dcopt.files.results import csv_bytes
+from dcopt.model.constraints import KINDS
 from dcopt.model.keys.assembly import FORMAT
 from dcopt.model.keys.forecasts import scenario_table
-from dcopt.model.model import Model, check_model
+from dcopt.model.model import Model, check_model, refuse_terms
 from dcopt.reading.encodings import normalised
 from dcopt.reading.options import PathLike, Reading, as_path
 
@@ -38,6 +39,10 @@ def scenario_table_path(path: Path) -> Path:
 def model_files(model: Model, path: Path) -> dict[Path, bytes]:
     """The content of each file that holds the model, the tables first."""
     check_model(model)
+    refuse_terms(model, "a model file")
+    for name, constraint in model.constraints.items():
+        if type(constraint) is not KINDS.get(constraint.kind):
+            raise InputError(f"a model file cannot hold the constraint {name!r}, which is of a kind of your own.")
     document = {"format": FORMAT, **to_document(model)}
     for name, keys in document["channels"].items():
         if not isinstance(keys.get("base_demand", {}), Mapping):

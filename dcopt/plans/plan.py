@@ -153,7 +153,7 @@ class Stocking(Result):
 class Plan(Stocking):
     """The levels that a solver found, checked against every bound and constraint."""
 
-    status: str  # "optimal"; "time_limit"; or "feasible" when read back from a user's own solve
+    status: str  # "optimal"; "time_limit"; or "feasible" where no bound proves the gap that was asked for
     method: str
     backend: str | None
     solver: str | None
