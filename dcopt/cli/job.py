@@ -29,6 +29,7 @@ _TARGETS = {
     "program": programs.SUFFIXES,
     "model_output": (".toml",),
 }
+_SECONDS_A_ROW = 4e-5  # to write a workbook or a report, which a time limit keeps back for each file
 SAMPLING_OPTIONS = ("formulation", "samples", "seed", "sampling")
 SOLVING_OPTIONS = ("method", "solver", "backend", *SAMPLING_OPTIONS, "mip_gap")
 
@@ -55,6 +56,9 @@ class Job:
                 model = model.with_values({path: arguments.value(text) for path, text in changes.items()})
         model = models.with_columns_checked(model, self.reading)
         self.check_targets(model)
+        if left := self.deadline.time_limit:
+            writing = _SECONDS_A_ROW * model.present.size * len(self.given(*_TARGETS))
+            self.deadline = self.deadline.extended(-min(writing, left / 2))
         return model
 
     def levels(self, text: str) -> Any:
