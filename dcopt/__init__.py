@@ -8,6 +8,7 @@ array([[592.55, 388.54]])
 import importlib
 from typing import TYPE_CHECKING
 
+from dcopt.common import concurrency as _concurrency  # noqa: F401  (it prepares HiGHS for any later fork)
 from dcopt.version import __version__ as __version__
 
 if TYPE_CHECKING:

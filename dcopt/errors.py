@@ -13,6 +13,10 @@ class DcoptError(Exception):
 
     exit_code = 1
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Unpickle without `__init__`, whose arguments differ by class. A pool hangs on an unreadable error."""
+        return type(self).__new__, (type(self), *self.args), vars(self)
+
 
 class SolverError(DcoptError):
     """A solver is missing, failed, or returned a plan that does not pass the checks."""

@@ -10,7 +10,8 @@ import numpy as np
 
 from dcopt.common.tolerances import ROUGH
 from dcopt.common.values import Array
-from dcopt.model.rows import Key, Rows, sums
+from dcopt.cvxpy.ids import next_id, renumber
+from dcopt.model.rows import Rows, sums
 from dcopt.program.formulation import Formulation
 from dcopt.program.program import Program, Scaled
 
@@ -22,7 +23,6 @@ class CvxpyFormulation(Formulation):
 
     def __init__(self, program: Program) -> None:
         self.model = program.problem.model
-        self._constraints: dict[Key, cp.Constraint] = {}
         self._bounds: list[cp.Constraint] = []
         self.vectors: dict[str, cp.Expression] = {}
         for name, each in program.variables.items():
@@ -35,6 +35,14 @@ class CvxpyFormulation(Formulation):
         self.vectors["level"] = cp.vec(self._raw, order="C")
         self._shortage_is_out = False  # whether a user's program can hold it
         super().__init__(program)
+
+    def __getstate__(self) -> tuple[dict[str, Any], int]:
+        return vars(self), next_id()
+
+    def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
+        vars(self).update(state[0])
+        variables = (variable for each in self.vectors.values() for variable in each.variables())
+        renumber([*variables, *self.constraints], past=state[1])
 
     def expression(self, name: str) -> cp.Expression:
         """One of the program's variables, in real units."""
@@ -112,7 +120,7 @@ class CvxpyFormulation(Formulation):
 
     @property
     def constraints(self) -> list[cp.Constraint]:
-        return [*self._bounds, *self._constraints.values()]
+        return [*self._bounds, *self.copied.values()]
 
     def needed_constraints(self) -> list[cp.Constraint]:
         """`constraints`, without those that define expected shortage if nothing depends on it."""
@@ -125,7 +133,7 @@ class CvxpyFormulation(Formulation):
         first, *others = (matrix @ self.vectors[name] for name, matrix in scaled.terms.items())
         slack = sum(others, first) + -scaled.bound if scaled.bound.any() else sum(others, first)
         # cvxpy would turn a comparison into these cones, anew in every round.
-        self._constraints[rows.key] = cp.Zero(slack) if rows.equal else cp.NonNeg(slack)
+        self.copied[rows.key] = cp.Zero(slack) if rows.equal else cp.NonNeg(slack)
 
     def values(self, name: str) -> Array | None:
         values = self.vectors[name].value
@@ -136,7 +144,7 @@ class CvxpyFormulation(Formulation):
         variable.save_value(values.reshape(variable.shape))
 
     def dual_values(self, rows: Rows) -> Array | None:
-        values = self._constraints[rows.key].dual_value
+        values = self.copied[rows.key].dual_value
         return None if values is None else np.ravel(values)
 
     def invalid_shortage(self) -> str | None:

@@ -15,13 +15,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from dcopt.common.clock import NEVER
+from dcopt.common.tolerances import DROPPED_ENTRY
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, UnboundedError
 from dcopt.files.output import check_target, write_file
 from dcopt.files.program_text import LinearProgram, lp_lines, mps_lines
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
-from dcopt.model.rows import Variables
+from dcopt.model.rows import Matrix, Variables, rows_of_entries
 from dcopt.program.matrix_form import MatrixForm
 from dcopt.program.program import Program
 from dcopt.reading.options import PathLike
@@ -30,7 +31,8 @@ from dcopt.solving.effort import Unfinished
 
 _WRITERS = {".lp": lp_lines, ".mps": mps_lines}
 SUFFIXES = tuple(_WRITERS)
-_LONGEST = 99
+_LONGEST = 99  # characters in a name, for CBC
+_LARGEST_ENTRY = 1e9  # to which a row is magnified; HiGHS refuses 1e15
 
 
 def export(
@@ -74,6 +76,7 @@ def _named(program: Program) -> LinearProgram:
     matrix = sparse.hstack([form.matrix, sparse.csr_array((form.matrix.shape[0], 1))], format="csr")
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
+    factors = _magnified(matrix, np.concatenate([np.full(each.bound.size, bool(each.owner)) for each in program.rows]))
     columns = zip(_safe([each.name for each in variables]), variables, strict=True)
     rows = zip(_safe([each.name for each in program.rows]), program.rows, strict=True)
     return LinearProgram(
@@ -86,10 +89,19 @@ def _named(program: Program) -> LinearProgram:
             _indexed(stem, _safe(each.groups) if each.groups else _members(each.bound.size, each.positions, labels))
             for stem, each in rows
         ),
-        matrix=matrix,
-        bounds=form.rows[0] + 0.0,
+        matrix=sparse.csr_array(sparse.diags_array(factors) @ matrix).sorted_indices(),
+        bounds=factors * form.rows[0] + 0.0,
         equal=form.rows[0] == form.rows[1],
     )
+
+
+def _magnified(matrix: Matrix, chosen: Array) -> Array:
+    """A power of ten for each row, which lifts the entries of the chosen rows above what a reader would drop."""
+    least, largest = np.ones(chosen.size), np.zeros(chosen.size)
+    np.minimum.at(least, rows_of_entries(matrix), np.abs(matrix.data))
+    np.maximum.at(largest, rows_of_entries(matrix), np.abs(matrix.data))
+    wanted = np.minimum(10 * DROPPED_ENTRY / least, _LARGEST_ENTRY / np.maximum(largest, least))
+    return np.asarray(10 ** np.ceil(np.log10(np.where(chosen, np.maximum(wanted, 1), 1))))
 
 
 def _safe(names: tuple[str, ...] | list[str]) -> list[str]:

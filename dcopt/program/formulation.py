@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -40,12 +41,13 @@ class Formulation(ABC):
         """Copy the rows. A subclass calls this once it has made the variables."""
         self.program = program
         self.scaled: dict[Key, Scaled] = {}
+        self.copied: dict[Key, Any] = {}  # the rows as the modelling language holds them
         for rows in program.rows:
             self._copy(rows)
 
     @abstractmethod
     def add_rows(self, rows: Rows, scaled: Scaled) -> None:
-        """Add rows to the modelling language."""
+        """Add rows to the modelling language, and to `copied`."""
 
     @abstractmethod
     def values(self, name: str) -> Array | None:

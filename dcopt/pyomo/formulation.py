@@ -17,7 +17,7 @@ from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix
-from dcopt.model.rows import CORE, MOST_HINGES, Key, Role, Rows
+from dcopt.model.rows import CORE, MOST_HINGES, Role, Rows
 from dcopt.model.terms import LinearForm
 from dcopt.plans.check import at_capacity
 from dcopt.plans.solution import Solution
@@ -38,7 +38,6 @@ class PyomoFormulation(Formulation):
     def __init__(self, block: Any, program: Program) -> None:
         self.program = program
         self.model = program.problem.model
-        self._constraints: dict[Key, Any] = {}
         self._hinged: dict[int, list[Any]] = {}  # by position, a shortage variable for each scenario
         self._sums: dict[bytes, Any] = {}
         block.item_names = pyo.Set(initialize=self.model.items)
@@ -114,7 +113,7 @@ class PyomoFormulation(Formulation):
             ):
                 sums[row].append(MonomialTermExpression((weight, vector[column])))
         nothing = [MonomialTermExpression((0.0, self.vectors["level"][0]))]  # Pyomo refuses a row with no variable
-        constraint = self._constraints[rows.key] = pyo.Constraint(range(bound.size))
+        constraint = self.copied[rows.key] = pyo.Constraint(range(bound.size))
         self.inner.add_component(unique_component_name(self.inner, ".".join(filter(None, rows.key))), constraint)
         for row, limit in enumerate(bound.tolist()):
             left = LinearExpression(sums[row] or nothing)
@@ -209,7 +208,7 @@ class PyomoFormulation(Formulation):
         suffix = self.block.model().component("dual")
         if not (isinstance(suffix, pyo.Suffix) and suffix.import_enabled()):
             return None
-        values = [suffix.get(each) for each in self._constraints[rows.key].values()]
+        values = [suffix.get(each) for each in self.copied[rows.key].values()]
         return None if None in values else np.array(values, float)
 
     def solution(self, money: float = 1.0) -> Solution:
@@ -223,7 +222,7 @@ class PyomoFormulation(Formulation):
         """What more of these levels would add. A solver may put that on a variable's bound and not on its row."""
         model, levels = self.block.model(), [self.vectors["level"][at] for at in full]
         surroundings, duals = Surroundings(model), model.dual
-        rows = [(name, each) for name, rows in self._constraints.items() for each in rows.values()]
+        rows = [(name, each) for name, rows in self.copied.items() for each in rows.values()]
         # Solvers differ in the sign of a dual, which our own floors show: raising one cannot help.
         sign = -np.sign(sum(duals.get(each, 0.0) for _, each in rows if not each.equality)) or surroundings.sign
         uses_levels = {each.key for each in self.program.rows if "level" in each.terms and each.role not in _BOUNDS}

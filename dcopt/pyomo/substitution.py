@@ -20,10 +20,19 @@ Range = tuple[float | None, Any, float | None]  # lower, body, upper
 
 
 class PyomoSubstitution:
-    """`model` maximises the user's objective from its value at the centre, in this `unit`, on the new `parts`."""
+    """`model` maximises the user's objective from its value at the centre, in this `unit`, on the new `parts`.
+
+    With `hold_integers`, the user's integer variables keep their values.
+    """
 
     def __init__(
-        self, around: Surroundings, parts: Sequence[PyomoFormulation], programs: Sequence[Program], unit: float
+        self,
+        around: Surroundings,
+        parts: Sequence[PyomoFormulation],
+        programs: Sequence[Program],
+        unit: float,
+        *,
+        hold_integers: bool,
     ) -> None:
         if around.sos:
             raise SolverError("a special ordered set cannot be counted from another origin.")
@@ -44,7 +53,8 @@ class PyomoSubstitution:
         used = (v for each in (around.gain, *(body for _, body, _ in ranges)) for v in identify_variables(each, False))
         model.steps = pyo.VarList()
         self._moved = [
-            (v, _shifted(v, model.steps.add())) for v in {id(v): v for v in used if id(v) not in swaps}.values()
+            (v, _shifted(v, model.steps, hold_integers))
+            for v in {id(v): v for v in used if id(v) not in swaps}.values()
         ]
         swaps |= {id(variable): moved for variable, moved in self._moved}
 
@@ -80,11 +90,13 @@ def _added_to(part: PyomoFormulation) -> Iterator[Range]:
             yield level.lb, level, level.ub
 
 
-def _shifted(variable: Any, step: Any) -> Any:
-    centre = variable.value or 0.0
-    if not variable.is_continuous():
-        centre = round(centre)
-        step.domain = pyo.Integers
+def _shifted(variable: Any, steps: Any, hold_integers: bool) -> Any:
+    whole = not variable.is_continuous()
+    centre = round(variable.value or 0) if whole else variable.value or 0.0
+    if whole and hold_integers:
+        return centre
+    step = steps.add()
+    step.domain = pyo.Integers if whole else pyo.Reals
     step.bounds = tuple(None if end is None else end - centre for end in variable.bounds)
     return centre + step
 

@@ -44,11 +44,14 @@ class Surroundings:
         return [each for b in self.blocks for each in b.component_data_objects(kind, active=True, descend_into=False)]
 
     @cached_property
+    def _mentioned(self) -> list[Any]:
+        expressions = [*(each.expr for each in self.objectives), *(each.body for each in self.constraints)]
+        return list({id(variable): variable for each in expressions for variable in identify_variables(each)}.values())
+
+    @cached_property
     def variables(self) -> list[Any]:
         """The free variables in these components, wherever they are declared."""
-        expressions = [*(each.expr for each in self.objectives), *(each.body for each in self.constraints)]
-        found = (variable for each in expressions for variable in identify_variables(each, include_fixed=False))
-        return list({id(variable): variable for variable in found}.values())
+        return [each for each in self._mentioned if not each.fixed]
 
     @property
     def _programs(self) -> list[Program]:
@@ -68,6 +71,13 @@ class Surroundings:
         if not {id(part.block) for part in parts} <= set(map(id, self.blocks)):
             raise InputError("a stock block is no active part of this Pyomo model. Attach it first: m.stock = block.")
         self.refuse_untransformed()
+
+    def by_name(self) -> dict[str, list[Any]]:
+        """The user's constraints, by the names of their components."""
+        named = dict[str, list[Any]]()
+        for each in self.constraints:
+            named.setdefault(each.parent_component().name, []).append(each)
+        return named
 
     def state(self) -> State:
         rows = [(pyo.value(each.body, exception=False), each.lb, each.ub) for each in self.constraints]
@@ -126,6 +136,35 @@ class Surroundings:
                 part.inner.activate()
             for constraint, dual in duals:
                 suffix[constraint] = dual
+
+    @contextmanager
+    def without(self, constraints: Sequence[Any], variable: Any) -> Iterator[None]:
+        """Meanwhile these constraints are off, and the objective is flat. Pyomo needs a variable in it."""
+        [objective] = self.objectives
+        goal = objective.expr
+        members = (member for each in constraints for member in (each.values() if each.is_indexed() else [each]))
+        active = [each for each in members if each.active]
+        try:
+            objective.expr = 0 * variable
+            for each in active:
+                each.deactivate()
+            yield
+        finally:
+            objective.expr = goal
+            for each in active:
+                each.activate()
+
+    @contextmanager
+    def fixed_as_real(self) -> Iterator[None]:
+        """Meanwhile, fixed integers are real. Pyomo hands them to HiGHS as integer columns, and then has no duals."""
+        whole = [(each, each.domain) for each in self._mentioned if each.fixed and not each.is_continuous()]
+        try:
+            for variable, _ in whole:
+                variable.domain = pyo.Reals
+            yield
+        finally:
+            for variable, domain in whole:
+                variable.domain = domain
 
     def refuse_untransformed(self) -> None:
         """Some solver interfaces pass over what they do not know, and then solve another problem."""

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from dcopt.common.concurrency import own_warning_filters
 from dcopt.errors import InputError, choose, keyword
 from dcopt.reading import limits
 from dcopt.reading.encodings import normalised
@@ -48,7 +49,7 @@ def read_workbook(path: Path, content: bytes, reading: Reading, score: Score) ->
         archive = zipfile.ZipFile(io.BytesIO(content))
         size = sum(part.file_size for part in archive.infolist())  # no part is read past the size that it states
         limits.check_unpacked(path, size, len(content))
-        with warnings.catch_warnings():
+        with own_warning_filters():
             warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions, which do not matter
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             sheet = _sheet(path, book.worksheets, reading, score)

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from dcopt.common.concurrency import ONE_SETTER
 from dcopt.common.display import Result
 from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
@@ -51,7 +52,7 @@ def drawing(inches: tuple[float, float]) -> Iterator[Figure]:
     import matplotlib
     from matplotlib.figure import Figure
 
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+    with ONE_SETTER, matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
         yield Figure(figsize=inches, dpi=110, layout="constrained")
 
 
@@ -60,6 +61,6 @@ def picture(figure: Figure, kind: str) -> bytes:
     import matplotlib
 
     content = io.BytesIO()
-    with matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
+    with ONE_SETTER, matplotlib.rc_context(_STYLE):  # type: ignore[arg-type]
         figure.savefig(content, format=kind, metadata={"Date": None} if kind == "svg" else None)
     return content.getvalue()

@@ -19,9 +19,11 @@ from dcopt.model.problem import Problem
 from dcopt.model.selection import chosen
 from dcopt.plans.constraint_report import describe_limit
 from dcopt.solving.feasibility import feasible, nearest_limits
+from dcopt.solving.general.session import Session
 
 log = logging.getLogger("dcopt")
 _MOST_SUBSETS = 200  # tried in search of a conflict smaller than the first one found
+_BATCHES = (512, 64, 8, 1)  # of names that are dropped at once, so that a thousand take some tens of solves
 _MOST_GROUPS = 8  # of one constraint that are named; a conflict that needs more goes by the constraint's name
 _GRACE = 1.0  # seconds past a time limit in which a conflict may still be narrowed
 
@@ -48,6 +50,27 @@ def diagnose(problem: Problem, deadline: Deadline) -> InfeasibleError | None:
             names = [part for each in conflict for part in (few if each == name else [each])]
             conflict = smallest_conflict(names, may_hold)
     return _with_remedies(problem.with_only(constraints), conflict, deadline)
+
+
+def diagnose_session(session: Session) -> InfeasibleError:
+    """The conflict in a program with constraints of a user's own, whose models are feasible by themselves."""
+    limits = dict[str, list[Any]]()
+    for at, part in enumerate(session.parts):
+        for name in part.program.problem.model.constraints:
+            keys = (rows.key for rows in part.program.problem.rows_of(name) if rows.key in part.copied)
+            limits[f"parts[{at}].{name}" if len(session.parts) > 1 else name] = [part.copied[key] for key in keys]
+    limits |= {f"your {name}" if name in limits else name: each for name, each in session.by_name().items()}
+
+    def may_hold(names: Sequence[str]) -> bool:
+        left_out = [each for name, constraints in limits.items() if name not in names for each in constraints]
+        try:
+            return session.effort.deadline.passed or session.has_a_solution(left_out)
+        except SolverError:  # the larger conflict still stands
+            return True
+
+    if not (conflict := smallest_conflict(list(limits), may_hold)):
+        return InfeasibleError("the bounds or fixed values of your variables conflict with each other or the model's.")
+    return InfeasibleError(describe_conflict(session.parts[0].program.problem, conflict) + ".", conflict)
 
 
 def _with_remedies(problem: Problem, conflict: list[str], deadline: Deadline) -> InfeasibleError:
@@ -120,9 +143,10 @@ def _joined(problem: Problem, name: str, parts: Sequence[Constraint]) -> Constra
 def smallest_conflict(names: list[str], holds: Callable[[Sequence[str]], bool]) -> list[str]:
     """A set of names that cannot hold, from which none can be dropped, given that all together cannot hold."""
     conflict = list(names)
-    for name in reversed(names):
-        if not holds(rest := [other for other in conflict if other != name]):
-            conflict = rest
+    for size in (each for each in _BATCHES if each == 1 or each < len(names)):
+        for start in reversed(range(0, len(conflict), size)):
+            if not holds(rest := conflict[:start] + conflict[start + size :]):
+                conflict = rest
     smaller = (subset for size in range(1, len(conflict)) for subset in itertools.combinations(names, size))
     untried = (subset for subset in smaller if not set(subset) <= set(conflict))
     return next((list(subset) for subset in itertools.islice(untried, _MOST_SUBSETS) if not holds(subset)), conflict)

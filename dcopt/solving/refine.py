@@ -9,12 +9,14 @@ from dcopt.common.clock import Stopwatch
 from dcopt.errors import InfeasibleError, InputError, UnboundedError
 from dcopt.plans.check import conclude
 from dcopt.plans.plan import Plan
-from dcopt.solving.diagnosis import diagnose
+from dcopt.program.program import Program
+from dcopt.solving.diagnosis import diagnose, diagnose_session
 from dcopt.solving.effort import Effort
 from dcopt.solving.general.optimum import optimum
 from dcopt.solving.general.session import Session
 from dcopt.solving.general.solvers import find, wrap
 from dcopt.solving.options import narrated
+from dcopt.solving.rough_prices import Reports, reports_of, with_rough_prices
 
 if TYPE_CHECKING:
     from dcopt.cvxpy import Part
@@ -63,15 +65,14 @@ def refine(
             conclude(part.program.problem, each, part.route(session.solver.name), watch.seconds)
             for part, each in solved
         ]
+        plans = with_rough_prices(plans, lambda: _relaxed(session)) if session.integer else plans
         status = next((plan.status for plan in plans if plan.status != "optimal"), "optimal")
-    except InfeasibleError as error:
+    except InfeasibleError:
         status = "infeasible"
         for part in session.parts:
             if explanation := diagnose(part.program.problem, session.effort.deadline):
                 raise explanation from None
-        raise InfeasibleError(
-            f"{error} The stock model alone is feasible, so look at the constraints that you added."
-        ) from None
+        raise diagnose_session(session) from None
     except UnboundedError as error:
         status = "unbounded"
         raise UnboundedError(f"{error} A reward on shortage is unbounded too, and not valid.") from None
@@ -79,6 +80,16 @@ def refine(
         session.close(status)
     indexed = hasattr(parts, "is_indexed") and parts.is_indexed()
     return plans if indexed or isinstance(parts, list | tuple) else plans[0]
+
+
+def _relaxed(session: Session) -> list[Reports]:
+    """The constraints when orders come in fractions, and the user's own integer variables keep their values."""
+    programs = [Program(part.program.problem.in_fractions(), part.program.formulation) for part in session.parts]
+    restore = session.around.snapshot()
+    try:
+        return reports_of(session.on(programs, hold_integers=True)[0])
+    finally:
+        restore()
 
 
 def _session(problem: Any, parts: list[Any], solver: Any, effort: Effort) -> Session:

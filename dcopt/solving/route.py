@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from dcopt.common.clock import Stopwatch
-from dcopt.common.values import Frozen
 from dcopt.errors import DcoptError, InfeasibleError, NotApplicableError, SolverError, UnboundedError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
@@ -18,14 +16,15 @@ from dcopt.plans.plan import Plan
 from dcopt.plans.solution import Solution, Stop
 from dcopt.program.program import Program
 from dcopt.solving.closed_form import Declined, closed_form
-from dcopt.solving.diagnosis import describe_conflict, diagnose, smallest_conflict
+from dcopt.solving.diagnosis import diagnose, diagnose_session
 from dcopt.solving.effort import Unfinished
-from dcopt.solving.general.functions import Function
 from dcopt.solving.general.optimum import optimum, own_session
+from dcopt.solving.general.session import Session
 from dcopt.solving.general.solvers import find
 from dcopt.solving.native import solver as native
 from dcopt.solving.native.decomposition import declined, obstacle
 from dcopt.solving.options import Options
+from dcopt.solving.rough_prices import Reports, reports_of, with_rough_prices
 from dcopt.solving.unbounded import least_stock, refuse_unbounded
 
 _DEFAULTS = Options()
@@ -96,23 +95,31 @@ def _by_general(problem: Problem, route: Route, options: Options) -> Plan:
     watch = Stopwatch()
     if not options.functions:
         refuse_unbounded(problem)
+    session = _session(problem, options)
     try:
-        solution, ran = _general_optimum(problem, options.functions, options)
+        [solution] = optimum(session)
         if not options.functions:
             solution = replace(solution, levels=least_stock(problem, solution.levels))
+        ran = session.parts[0].route(session.solver.name)
         plan = conclude(problem, solution, replace(ran, notes=route.notes), watch.seconds)
     except (InfeasibleError, SolverError) as error:
-        raise _explained(problem, error, options) from None
-    return _with_rough_prices(problem, plan, options) if problem.model.integer and plan.constraints else plan
+        raise _explained(problem, error, options, session) from None
+    return with_rough_prices([plan], lambda: _relaxed(problem, plan, options))[0] if session.integer else plan
 
 
-def _general_optimum(problem: Problem, functions: Mapping[str, Function], options: Options) -> tuple[Solution, Route]:
+def _session(problem: Problem, options: Options) -> Session:
     solver, backend = find(options.general, options.backend) if options.general else (None, options.backend)
-    session = own_session(Program(problem, options.formulation), functions, backend, solver, options.effort)
-    return optimum(session)[0], session.parts[0].route(session.solver.name)
+    return own_session(Program(problem, options.formulation), options.functions, backend, solver, options.effort)
 
 
-def _explained(problem: Problem, error: DcoptError, options: Options) -> DcoptError:
+def _relaxed(problem: Problem, plan: Plan, options: Options) -> list[Reports]:
+    """The constraints with the prices that bound a whole plan's profit, or else with those of its fractions."""
+    if options.functions or obstacle(problem) or any(declined(problem)):
+        return reports_of(_session(problem.in_fractions(), options))
+    return [constraint_reports(problem, plan.levels, native.rough_duals(problem, plan.levels, options.effort))]
+
+
+def _explained(problem: Problem, error: DcoptError, options: Options, session: Session | None = None) -> DcoptError:
     """The cause of a solver's error. One that fails has most often met an infeasible model."""
     if isinstance(error, Unfinished) or not options.explain:
         return error
@@ -123,36 +130,9 @@ def _explained(problem: Problem, error: DcoptError, options: Options) -> DcoptEr
         return error
     if isinstance(error, SolverError):
         return error
-    if not options.functions:
-        return SolverError(
-            f"{str(error).rstrip('.')}, but a second check finds the model feasible. So it is badly scaled or only "
-            "just feasible. Give each channel a capacity, loosen the tightest limit, or try another solver."
-        )
-
-    def may_hold(names: Sequence[str]) -> bool:
-        kept = problem.with_only({name: each for name, each in problem.model.constraints.items() if name in names})
-        try:
-            _general_optimum(kept, {name: each for name, each in options.functions.items() if name in names}, options)
-        except (InfeasibleError, SolverError, UnboundedError) as failure:
-            return not isinstance(failure, InfeasibleError)
-        return True
-
-    conflict = smallest_conflict([*problem.model.constraints, *options.functions], may_hold)
-    return InfeasibleError(describe_conflict(problem, conflict) + ".", conflict)
-
-
-def _with_rough_prices(problem: Problem, plan: Plan, options: Options) -> Plan:
-    """An integer program has no duals. Its limits get the prices that bound its profit, or those of its fractions."""
-    try:
-        if options.functions or obstacle(problem) or any(declined(problem)):
-            relaxed = problem.in_fractions()
-            priced = conclude(relaxed, *_general_optimum(relaxed, options.functions, options)).constraints
-        else:
-            priced = constraint_reports(problem, plan.levels, native.rough_duals(problem, plan.levels, options.effort))
-    except DcoptError:  # the plan stands without them
-        return plan
-    reports = {
-        name: replace(each, binding=each.binding or priced[name].binding, shadow_price=priced[name].shadow_price)
-        for name, each in plan.constraints.items()
-    }
-    return replace(plan, constraints=Frozen(reports))
+    if session and options.functions:
+        return diagnose_session(session)
+    return SolverError(
+        f"{str(error).rstrip('.')}, but a second check finds the model feasible. So it is badly scaled or only "
+        "just feasible. Give each channel a capacity, loosen the tightest limit, or try another solver."
+    )

@@ -114,7 +114,7 @@ def test_no_plan_is_read_from_an_unsolved_or_incomplete_problem():
     cp.Problem(cp.Maximize(cp.sum(part.level)), [part.level <= 900]).solve()
     with pytest.raises(dcopt.SolverError, match="cash"):
         part.plan()
-    with pytest.raises(dcopt.InfeasibleError, match="constraints that you added"):
+    with pytest.raises(dcopt.InfeasibleError, match=r"cash .* conflicts with constraints\[5\]"):
         dcopt.refine(maximise(part, part.level >= 900), part)
 
 

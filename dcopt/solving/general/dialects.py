@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from dcopt.errors import InputError, hint
 
 Settings = dict[str, Any]
@@ -29,7 +31,8 @@ class Dialect:
         """A user's options, whether they come plain or nested as cvxpy takes them."""
         nested = [key for key in (self.nest, "highs_options") if isinstance(options.get(str(key)), Mapping)]
         plain = {key: value for key, value in options.items() if key not in nested}
-        return plain | {key: value for nest in nested for key, value in options[str(nest)].items()}
+        flat = plain | {key: value for nest in nested for key, value in options[str(nest)].items()}
+        return {key: value.item() if isinstance(value, np.generic) else value for key, value in flat.items()}
 
 
 def _time(key: str) -> Callable[[float], Settings]:

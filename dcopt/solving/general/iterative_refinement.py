@@ -40,10 +40,7 @@ def solve_substituted(
 ) -> tuple[Session, list[Solution], float]:
     """Solve the session's program on other parts, and copy the solution back. Gives that session, and its gain."""
     restore = session.around.snapshot()
-    money = max(each.money for each in programs)
-    other, copy_back = session.substituted(programs, money / session.money)
-    other.named = session.named
-    other.weight = session.weight and 1 / money
+    other, copy_back = session.on(programs)
     try:
         solutions = cutting_planes(other)
         other.refuse_loose_shortage()
@@ -52,7 +49,7 @@ def solve_substituted(
         raise
     finally:
         session.seconds += other.seconds
-    gain = other.around.state().gain * money
+    gain = other.around.state().gain * max(each.money for each in programs)
     if unless_worse and gain <= 0:
         restore()
         return other, solutions, 0.0

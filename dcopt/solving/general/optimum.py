@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcopt.common.tolerances import FEASIBILITY, MOST_PACKS
+from dcopt.common.tolerances import FEASIBILITY, MOST_PACKS, ROUGH
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
@@ -55,6 +55,8 @@ def optimum(session: Session) -> list[Solution]:
     else:
         session.refuse_loose_shortage()
         solutions = _refined(session, session, solutions)
+    if not session.named:  # those are checked with the plan
+        _refuse_broken(session)
     reports = {name: session.around.report(constraint, session.money) for name, constraint in session.named.items()}
     found = []
     for part, solution in zip(session.parts, solutions, strict=True):
@@ -116,6 +118,16 @@ def _unless_unseen(session: Session, part: Formulation, solution: Solution) -> S
         "the rest, so its level may be off. Plan such items apart, or use highs on a linear program."
     )
     return replace(solution, stop=session.why_stopped(), notes=(note,))
+
+
+def _refuse_broken(session: Session) -> None:
+    """Raise if the solution clearly breaks one of the user's own constraints."""
+    state = session.around.state()
+    if np.any(state.violations > ROUGH * np.maximum(state.sizes, 1)):
+        raise SolverError(
+            f"{session.solver.name} returned values that break one of your constraints by "
+            f"{state.violations.max():.3g}, so there is no plan. Try another solver."
+        )
 
 
 def _refuse_free_stock(session: Session, part: Formulation, levels: Array) -> None:

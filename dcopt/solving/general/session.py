@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from dcopt.common.concurrency import stop_highs_workers
 from dcopt.common.tolerances import FEASIBILITY, SNAP, SOLVER_NOISE
 from dcopt.errors import InfeasibleError, InputError, SolverError, UnboundedError
 from dcopt.plans.solution import Stop
@@ -30,7 +31,7 @@ class Run(NamedTuple):
 class Session(ABC):
     """Each back end fills in how to run its solver."""
 
-    named: Mapping[str, Any] = {}  # the constraints from a user's functions
+    named: Mapping[str, Any] = {}  # the constraints from a user's functions, as NAME or NAME[0], NAME[1], ...
     weight: float | None = None  # what a unit of profit counts in the objective, once that is known; 0 if nothing
 
     def __init__(self, parts: Sequence[Formulation], around: Surroundings, solver: Solver, effort: Effort) -> None:
@@ -47,6 +48,8 @@ class Session(ABC):
         self.dialect = dialect_of(solver.name, self.parts[0].backend)
         self.given = self.dialect.flat(effort.solver_options)
         check_options(solver.name, self.dialect, self.given)
+        if "threads" in self.given:
+            stop_highs_workers()
         self.seconds = 0.0  # inside the solver
         self.notes: dict[str, None] = {}
         self._tuning: Settings = {}
@@ -61,14 +64,21 @@ class Session(ABC):
         """Call the solver once, or raise InfeasibleError, UnboundedError or SolverError."""
 
     @abstractmethod
+    def has_a_solution(self, without: Sequence[Any] = ()) -> bool:
+        """Whether the solver finds any, with these constraints left out and the tangents as they stand."""
+
+    @abstractmethod
     def run_held(self) -> None:
         """Solve for the user's own variables, with those of the parts held where they are."""
 
     @abstractmethod
-    def substituted(self, programs: Sequence[Program], unit: float) -> tuple[Session, Callable[[], None]]:
+    def substituted(
+        self, programs: Sequence[Program], unit: float, hold_integers: bool
+    ) -> tuple[Session, Callable[[], None]]:
         """The same program on these parts, with its objective counted from their origin in this unit.
 
-        The function copies its solution back into the user's own variables and duals.
+        The function copies its solution back into the user's own variables and duals. With `hold_integers`, the
+        user's integer variables keep their values.
         """
 
     @abstractmethod
@@ -79,6 +89,21 @@ class Session(ABC):
     def money(self) -> float:
         """The worth of one unit of the objective."""
         return 1 / (self.weight or 1.0)
+
+    def by_name(self) -> dict[str, list[Any]]:
+        """The user's own constraints, by the name of their function if they come from one."""
+        grouped = dict[str, list[Any]]()
+        for name, constraint in self.named.items():
+            grouped.setdefault(name.partition("[")[0], []).append(constraint)
+        return grouped or self.around.by_name()
+
+    def on(self, programs: Sequence[Program], *, hold_integers: bool = False) -> tuple[Session, Callable[[], None]]:
+        """`substituted`, in the programs' own money."""
+        money = max(each.money for each in programs)
+        other, copy_back = self.substituted(programs, money / self.money, hold_integers)
+        other.named = self.named
+        other.weight = self.weight and 1 / money
+        return other, copy_back
 
     def note(self, text: str) -> None:
         self.notes[text] = None

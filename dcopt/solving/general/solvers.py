@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from dcopt.common.concurrency import ONE_PYOMO_SOLVE
 from dcopt.common.tolerances import LEAST_GAP, SOLVER_NOISE
 from dcopt.errors import InputError, SolverError, choose, hint
 
@@ -55,7 +56,10 @@ _WIDER = (300, 300**2)
 _ECOS_FALLBACKS = tuple(
     {key: times * _ECOS[key] for key in _ECOS if key.startswith(("abs", "rel"))} for times in _WIDER
 )
-_CLARABEL_FALLBACKS = tuple({key: times * _CLARABEL[key] for key in _CLARABEL if "gap" in key} for times in _WIDER)
+_SHORT_STEPS = {"max_step_fraction": 0.9}  # longer ones stall at the edge of the cone of a log or an exponential
+_CLARABEL_FALLBACKS = tuple(
+    _SHORT_STEPS | {key: times * _CLARABEL[key] for key in _CLARABEL if "gap" in key} for times in (1, *_WIDER)
+)
 _HIGHS = dict.fromkeys(("primal_feasibility_tolerance", "dual_feasibility_tolerance"), SOLVER_NOISE)
 _HIGHS_INTEGER = {
     "mip_feasibility_tolerance": LEAST_GAP,
@@ -108,7 +112,7 @@ def _other(name: str, backend: str | None) -> Solver:
         import pyomo.environ as pyo
         from pyomo.common.log import LoggingIntercept
 
-        with LoggingIntercept(module="pyomo"):  # it logs a traceback for each solver that it cannot find
+        with ONE_PYOMO_SOLVE, LoggingIntercept(module="pyomo"):  # it logs a traceback for each missing solver
             for spelt in (name.lower(), name):
                 if (spelt in pyo.SolverFactory or shutil.which(spelt)) and pyo.SolverFactory(spelt).available(False):
                     return Solver(spelt, ("pyomo",))

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from dcopt.common.clock import Stopwatch
+from dcopt.common.concurrency import own_warning_filters
+from dcopt.cvxpy.far_limits import FAR, all_hold, drop_far_limits
 from dcopt.cvxpy.formulation import CvxpyFormulation
 from dcopt.cvxpy.part import Part
 from dcopt.cvxpy.substitution import CvxpySubstitution
@@ -62,19 +65,27 @@ class CvxpySession(Session):
         session.named = extra
         return session
 
-    def substituted(self, programs: Sequence[Program], unit: float) -> tuple[Session, Callable[[], None]]:
+    def substituted(
+        self, programs: Sequence[Program], unit: float, hold_integers: bool
+    ) -> tuple[Session, Callable[[], None]]:
         parts = [CvxpyFormulation(each) for each in programs]
-        change = CvxpySubstitution(
-            self.around.gain, self.around.constraints, list(zip(self.parts, parts, strict=True)), unit
-        )
+        pairs = list(zip(self.parts, parts, strict=True))
+        change = CvxpySubstitution(self.around.gain, self.around.constraints, pairs, unit, hold_integers=hold_integers)
         return CvxpySession(change.problem, parts, self.solver, self.effort), change.copy_back
+
+    def _constraints(self) -> list[Any]:
+        return [*(each for part in self.parts for each in part.needed_constraints()), *self.around.constraints]
+
+    def has_a_solution(self, without: Sequence[Any] = ()) -> bool:
+        left_out = set(map(id, without))
+        kept = [each for each in self._constraints() if id(each) not in left_out]
+        return self._solve(cp.Minimize(0), kept)[0] in cp.settings.SOLUTION_PRESENT
 
     def run(self) -> Run:
         name = self.solver.name
-        constraints = [*(each for part in self.parts for each in part.needed_constraints()), *self.around.constraints]
+        constraints = self._constraints()
         status, raw = self._solve(self.around.problem.objective, constraints)
-        # It is unbounded only if it has any solution, which few solvers check.
-        if "unbounded" in status and self._solve(cp.Minimize(0), constraints)[0] in cp.settings.SOLUTION_PRESENT:
+        if "unbounded" in status and self.has_a_solution():  # which few solvers check
             raise self.unbounded()
         if status not in cp.settings.SOLUTION_PRESENT:
             raise InfeasibleError(f"{name} reports that the problem is infeasible.")
@@ -99,27 +110,25 @@ class CvxpySession(Session):
         options = self.settings() | self.given
         return {self.dialect.nest: options} if self.dialect.nest else options
 
-    def _solve(self, objective: Any, constraints: list[Any]) -> tuple[str, Any]:
+    def _solve(self, objective: Any, constraints: list[Any], far: float = FAR) -> tuple[str, Any]:
         """cvxpy's status, and the solver's own result."""
         name = self.solver.name
         problem = cp.Problem(objective, constraints)
+        options = self._options()
         raw = None
         try:
-            with warnings.catch_warnings():
-                # The status is read afterwards, and the plan is checked by plain evaluation.
-                warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is either infeasible")
-                warnings.filterwarnings("ignore", "invalid value", module="cvxpy.utilities.bounds")  # it drops those
-                warnings.filterwarnings("error", "Unrecognized options")  # SciPy would go on without them
-                data, chain, inverse = problem.get_problem_data(
-                    name.upper(), ignore_dpp=True, solver_opts=self._options()
-                )
-                watch = Stopwatch()
+            with _quietly():
+                data, chain, inverse = problem.get_problem_data(name.upper(), ignore_dpp=True, solver_opts=options)
+            relaxed = drop_far_limits(name, data, far)
+            watch = Stopwatch()
+            with _quietly() if name == "scipy" else nullcontext():  # other solvers run side by side
                 raw = chain.solve_via_data(problem, data, verbose=self.effort.verbose, solver_opts=self._options())
-                self.seconds += watch.seconds
-                if _interrupted(name, raw):
-                    raise KeyboardInterrupt
-                if name == "scipy" and "unbounded or infeasible" in raw.message:  # a failure, to cvxpy
-                    return cp.settings.INFEASIBLE_OR_UNBOUNDED, raw
+            self.seconds += watch.seconds
+            if _interrupted(name, raw):
+                raise KeyboardInterrupt
+            if name == "scipy" and "unbounded or infeasible" in raw.message:  # a failure, to cvxpy
+                return cp.settings.INFEASIBLE_OR_UNBOUNDED, raw
+            with _quietly():
                 problem.unpack_results(raw, chain, inverse)
         except MemoryError:
             raise
@@ -127,19 +136,24 @@ class CvxpySession(Session):
             if raw is not None and self.effort.deadline.passed:
                 raise Unfinished(name, Stop.TIME_LIMIT) from error
             raise self._failure(error, raw) from error
+        solved = problem.status in cp.settings.SOLUTION_PRESENT
+        if relaxed and problem.status != cp.INFEASIBLE and not (solved and all_hold(problem)):
+            return self._solve(objective, constraints, math.inf)
         return problem.status, raw
 
     def _failure(self, error: Exception, raw: Any) -> DcoptError:
         name = self.solver.name
         said = str(error).strip()
+        if "cannot solve this problem" in said:
+            remedy = "Make them piecewise linear, or use a solver such as scip" if self.integer else "Use clarabel"
+            return SolverError(f"{name} cannot take your curved terms{' beside integers' * self.integer}. {remedy}.")
         if "verbose=True" not in said:
             refused = refusal(name, self.given, said, error) if raw is None else None
             return refused or SolverError(f"{name} failed: {said}")
         if name == "cplex" and (cause := _why_cplex_failed(raw["model"])):
             return SolverError(f"cplex failed: {cause}")
-        return SolverError(
-            f"{name} met numerical trouble. {_SQUARES if self.around.constraints else 'Try another solver.'}"
-        )
+        squares = any(each.args[0].has_quadratic_term() for each in self.around.constraints)
+        return SolverError(f"{name} met numerical trouble. {_SQUARES if squares else 'Try another solver.'}")
 
     def run_held(self) -> None:
         held = [each == each.value for part in self.parts for each in part.vectors.values() if each.value is not None]
@@ -153,6 +167,16 @@ class CvxpySession(Session):
 
     def close(self, status: str | None) -> None:
         self.around.close(status)
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """The status is read afterwards, and the plan is checked by plain evaluation."""
+    with own_warning_filters():
+        warnings.filterwarnings("ignore", r"Solution may be inaccurate|\s*The problem is either infeasible")
+        warnings.filterwarnings("ignore", "invalid value", module="cvxpy.utilities.bounds")  # it drops those
+        warnings.filterwarnings("error", "Unrecognized options")  # SciPy would go on without them
+        yield
 
 
 def _interrupted(name: str, raw: Any) -> bool:

@@ -15,6 +15,7 @@ from pyomo.opt import TerminationCondition as Ending
 from pyomo.solvers.plugins.solvers.persistent_solver import PersistentSolver
 
 from dcopt.common.clock import Stopwatch
+from dcopt.common.concurrency import ONE_PYOMO_SOLVE
 from dcopt.errors import DcoptError, InfeasibleError, InputError, SolverError
 from dcopt.plans.solution import Stop
 from dcopt.program.program import Program
@@ -33,6 +34,7 @@ from dcopt.solving.general.solvers import SOLVERS, Solver, find
 _SOLVED = (Ending.optimal, Ending.locallyOptimal, Ending.globallyOptimal)
 _STOPS = dict.fromkeys(_SOLVED, Stop.CONVERGED) | {Ending.maxTimeLimit: Stop.TIME_LIMIT}
 _STOPPED = (Ending.maxTimeLimit, Ending.maxIterations, Ending.maxEvaluations, Ending.feasible)
+_INFEASIBLE = (Ending.infeasible, Ending.infeasibleOrUnbounded)
 _GLPK_ENDINGS = {
     "NO DUAL FEASIBLE": Ending.infeasibleOrUnbounded,
     "NO PRIMAL FEASIBLE": Ending.infeasible,
@@ -127,8 +129,10 @@ class PyomoSession(Session):
             extra |= {label: model.extra.add(relation) for label, relation in relations.items()}
         return cls(model, formulations_in(model.stock), solver, effort, extra)
 
-    def substituted(self, programs: Sequence[Program], unit: float) -> tuple[Session, Callable[[], None]]:
-        change = PyomoSubstitution(self.around, self.parts, programs, unit)
+    def substituted(
+        self, programs: Sequence[Program], unit: float, hold_integers: bool
+    ) -> tuple[Session, Callable[[], None]]:
+        change = PyomoSubstitution(self.around, self.parts, programs, unit, hold_integers=hold_integers)
         return PyomoSession(change.model, change.parts, self.solver, self.effort), change.copy_back
 
     def run(self) -> Run:
@@ -150,9 +154,9 @@ class PyomoSession(Session):
     def _failure(self, results: Any) -> DcoptError:
         name = self.solver.name
         ending = results.solver.termination_condition
-        if ending == Ending.unbounded or (ending == Ending.infeasibleOrUnbounded and self._has_a_solution()):
+        if ending == Ending.unbounded or (ending == Ending.infeasibleOrUnbounded and self.has_a_solution()):
             return self.unbounded()
-        if ending in (Ending.infeasible, Ending.infeasibleOrUnbounded):
+        if ending in _INFEASIBLE:
             if self._local:
                 return SolverError(
                     f"{name} found no feasible point, but one may exist: {self._not_convex} is not convex."
@@ -182,29 +186,33 @@ class PyomoSession(Session):
                 high = low + max(float(gaps["allowablegap"]), float(gaps["ratiogap"]) * abs(low))
         return self.proved(high - low)
 
-    def _has_a_solution(self) -> bool:
-        [objective] = self.around.objectives
-        goal = objective.expr
-        objective.expr = 0 * self.parts[0].vectors["level"][0]
-        try:
-            return self._solve().solver.termination_condition in _SOLVED
-        finally:
-            objective.expr = goal
+    def has_a_solution(self, without: Sequence[Any] = ()) -> bool:
+        with self.around.without(without, self.parts[0].vectors["level"][0]):
+            return self._solve().solver.termination_condition not in _INFEASIBLE
 
     def _highs(self) -> Any:
         """The instance of HiGHS that Pyomo keeps from one solve to the next, if there is one."""
         return vars(self._engine).get("_solver_model") if family(self.solver.name) == "highs" else None
 
+    def _all_options(self) -> dict[str, Any]:
+        """Ours, then those in a user's solver object, then `solver_options`."""
+        ours = self.settings()
+        if family(self.solver.name) == "highs":
+            ours["output_flag"] = self.effort.verbose
+        if highs := self._highs():
+            highs.setOptionValue("output_flag", self.effort.verbose)  # Pyomo passes changes before it passes options
+            if self.effort.deadline.given and not self.integer:
+                ours["time_limit"] += highs.getRunTime()  # its clock adds up over the runs of a linear program
+        return ours | (dict(self._engine.options.items()) if self.solver.engine else {}) | self.given
+
     def _solve(self) -> Any:
+        with ONE_PYOMO_SOLVE, self.around.fixed_as_real():
+            return self._call()
+
+    def _call(self) -> Any:
         name = self.solver.name
         engine = self._engine
-        theirs = dict(engine.options.items()) if self.solver.engine else {}
-        ours = self.settings()
-        if family(name) == "highs":
-            ours["output_flag"] = self.effort.verbose  # or it remarks on each change of the model
-            if self.effort.deadline.given and not self.integer and (highs := self._highs()):
-                ours["time_limit"] += highs.getRunTime()  # its clock adds up over the runs of a linear program
-        options = self._options = ours | theirs | self.given
+        options = self._options = self._all_options()
         watch = Stopwatch()
         try:
             with _options_kept(engine), LoggingIntercept(module="pyomo.opt"):
