@@ -55,7 +55,7 @@ def steady(text):
 @pytest.mark.parametrize(("kind", "text"), EXAMPLES)
 def test_an_example_runs_as_shown(kind, text):
     if kind == "python":
-        exec(text, {})
+        exec(text, {"__name__": "__main__"})
     elif kind == "toml":
         start = "" if "discount" in tomllib.loads(text) else dcopt.example()
         Path("model.toml").write_text(start + text)

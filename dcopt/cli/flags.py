@@ -25,7 +25,9 @@ SOLVING = {
     "--backend": flag("NAME", "cvxpy or pyomo (default: follows from the solver)"),
     **SAMPLING,
     **SEED,
-    "--time-limit": flag("SECONDS", "when a general solver stops (default 60 for integer programs)", float),
+    "--time-limit": flag(
+        "SECONDS", "the time for the whole command; without it, a plan does not depend on the clock", float
+    ),
     "--mip-gap": flag("SHARE", "the relative gap at which an integer program stops (default 1e-6)", float),
 }
 READING = {

@@ -5,17 +5,24 @@ Conic solvers measure their tolerances against the largest limit, and some take 
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from dcopt.cvxpy.evaluation import violation_of
+from dcopt.model.problem import Problem
 
-FAR = 1e8  # times a row's coefficients; from here on, a solver that aims at 1e-10 loses the last digits of a plan
+_FAR = 1e8  # times a row's coefficients; from here on, a solver that aims at 1e-10 loses the last digits of a plan
 _NOTICEABLE = 1.0  # a violation that is a hundred-millionth of a far limit, and well above any solver's noise
 # The keys of each solver's matrix and limits in cvxpy's data, and whether its equalities come first there.
 _ROWS = {"clarabel": ("A", "b", True), "scs": ("A", "b", True), "ecos": ("G", "h", False), "scipy": ("G", "h", False)}
+
+
+def far_for(problems: Iterable[Problem]) -> float:
+    """The limit from which a row is left out. It is also far beyond these models' own sums of money and of stock."""
+    return max(_FAR, 1000 * sum(each.stake + each.extent.sum() for each in problems))
 
 
 def drop_far_limits(solver: str, data: dict[str, Any], far: float) -> bool:

@@ -152,10 +152,12 @@ class Problem:
         vars(other)["objective"] = settling + LinearForm({name: worth * gain for name, gain in gains.items()})
         return other
 
-    def in_fractions(self) -> Problem:
-        """The same problem with no case packs or minimum orders."""
-        none = np.zeros(self.model.shape)
-        return replace(self, model=replace(self.model, case_pack=none, min_order=none))
+    def in_fractions(self, where: Array | None = None) -> Problem:
+        """The same problem with no case packs or minimum orders; or with no case packs in the rows of a mask."""
+        model = self.model
+        if where is None:
+            return replace(self, model=replace(model, case_pack=0 * model.case_pack, min_order=0 * model.min_order))
+        return replace(self, model=replace(model, case_pack=np.where(where, 0, model.case_pack)))
 
     @cached_property
     def demand(self) -> Demand:

@@ -21,12 +21,10 @@ from dcopt.solving.route import optimise
 log = logging.getLogger("dcopt")
 _MANY_SOLVES, _MOST_SOLVES = 300, 5000
 _MOST_ROWS = 100_000  # of one catalogue
-_MOST_KNAPSACKS = 1000  # copies in whole packs under a shared limit, so that a catalogue's time limit is enough
+_MOST_KNAPSACKS = 1000  # copies in whole packs under a shared limit, so that one search's budget is enough
 _FEW_PATHS = 20  # each of these may have a search of its own
 _OPTIONS = Options(effort=Effort(mip_gap=1e-4))  # far below the error of sampling, and several times quicker to prove
-_ROUNDED = Options(
-    effort=Effort(mip_gap=1)
-)  # the native solver's first whole plan, which it finds for all paths at once
+_ROUNDED = Options(effort=Effort(mip_gap=1))  # the native solver's first whole plan, for all paths at once
 _MOST_BYTES = 100_000_000  # of remembered orders
 _COPY = "copy_of_the_model"  # the column by which each copy gets its own limits
 

@@ -37,9 +37,31 @@ def test_no_route_is_wrong_on_a_mixed_catalogue(seed):
         ("millions-in-packs-d", "highs"),
     ],
 )
-def test_with_millions_in_packs_only_native_proves_its_plan(name, route):
+def test_with_millions_in_packs_the_bound_of_fractions_holds(name, route):
     verdicts = trial(regression(name), ["default", route])
-    assert (verdicts["default"][0], verdicts[route][:2]) == ("right", ("unproved", "feasible, gap None"))
+    assert verdicts["default"][0] == "right"
+    assert verdicts[route][0] in ("right", "unproved")
+
+
+@pytest.mark.parametrize(
+    ("name", "route"),
+    [
+        ("a-lot-overshoots-a-floor", "default"),
+        ("packs-seen-through-shortage", "default"),
+        ("cvar-in-countless-packs", "default"),
+        pytest.param("prices-not-unique", "ipopt", marks=needs("ipopt")),
+        pytest.param("large-duals", "ipopt", marks=needs("ipopt")),
+    ],
+)
+def test_a_hard_model_is_proved(name, route):
+    assert trial(regression(name), ["default", route])[route][:2] == ("right", "")
+
+
+def test_no_false_proof_is_passed_on_through_pyomo():
+    assert trial(regression("false-pyomo-proof"), ["default", "refine-pyomo"])["refine-pyomo"][0] in (
+        "right",
+        "unproved",
+    )
 
 
 @pytest.mark.parametrize("family", sorted(set(FAMILIES) - {"constant", "samples"}))

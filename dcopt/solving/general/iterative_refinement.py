@@ -17,7 +17,7 @@ from dcopt.common.tolerances import OPTIMALITY, ROW_GAP, SNAP, SOLVER_NOISE
 from dcopt.common.values import Array, times
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model.catalogue import cover_matrix, first_row
-from dcopt.model.rows import CORE
+from dcopt.model.rows import CORE, Rows
 from dcopt.plans.check import checked
 from dcopt.plans.solution import Solution, Stop
 from dcopt.program.formulation import Formulation
@@ -189,11 +189,21 @@ def _with_prices(old: Solution, new: Solution, program: Program, unsettled: Arra
     """
     if old.duals is None or new.duals is None or old.capacity_price is None or new.capacity_price is None:
         return old
+    limits = [each for each in program.problem.rows if each.key in old.duals]
+    changed = {each.key: ~np.isclose(new.duals[each.key], old.duals[each.key], rtol=_ACTIVE, atol=0) for each in limits}
+
+    def covers(rows: Rows, positions: Array) -> Array:
+        return np.asarray(rows.magnitude(dict.fromkeys(CORE, positions)) > 0)
+
+    # Where prices are not unique, all limits on a position must take them from the same solve.
+    repriced = unsettled.copy()
+    for rows in limits:
+        for name in rows.terms.keys() & CORE:
+            repriced |= (changed[rows.key] & covers(rows, unsettled)) @ abs(rows.terms[name]) > 0
     duals = dict(old.duals)
-    for rows in (each for each in program.problem.rows if each.key in duals):
-        concerned, disturbed = (rows.magnitude(dict.fromkeys(CORE, each)) > 0 for each in (unsettled, held_back))
-        concerned |= rows.terms.keys().isdisjoint(CORE)
-        concerned &= ~(disturbed & np.isclose(new.duals[rows.key], duals[rows.key], rtol=_ACTIVE, atol=0))
+    for rows in limits:
+        concerned = covers(rows, repriced) | rows.terms.keys().isdisjoint(CORE)
+        concerned &= changed[rows.key] | ~covers(rows, held_back)
         duals[rows.key] = np.where(concerned, new.duals[rows.key], duals[rows.key])
-    capacity_price = np.where(unsettled.reshape(old.levels.shape), new.capacity_price, old.capacity_price)
+    capacity_price = np.where(repriced.reshape(old.levels.shape), new.capacity_price, old.capacity_price)
     return replace(old, duals=duals, capacity_price=capacity_price)

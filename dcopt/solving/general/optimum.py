@@ -13,6 +13,8 @@ from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import first_row
+from dcopt.model.problem import Problem
+from dcopt.model.rows import CORE
 from dcopt.plans.solution import Solution, Stop
 from dcopt.program.formulation import Formulation
 from dcopt.program.program import Program
@@ -55,13 +57,13 @@ def optimum(session: Session) -> list[Solution]:
     else:
         session.refuse_loose_shortage()
         solutions = _refined(session, session, solutions)
+    solutions = _with_trusted_bound(session, solutions)
     if not session.named:  # those are checked with the plan
         _refuse_broken(session)
     reports = {name: session.around.report(constraint, session.money) for name, constraint in session.named.items()}
     found = []
     for part, solution in zip(session.parts, solutions, strict=True):
         _refuse_free_stock(session, part, solution.levels)
-        solution = _unless_too_many_packs(session, part, solution) if session.integer else solution
         notes = (*session.notes, *solution.notes)
         found.append(replace(solution, reports=reports, notes=notes, seconds=session.seconds))
     return found
@@ -93,18 +95,36 @@ def _from_a_trust_region(session: Session, stretch: float = 1) -> list[Solution]
     return solutions if inside or judged else []
 
 
-def _unless_too_many_packs(session: Session, part: Formulation, solution: Solution) -> Solution:
-    """The solution, but with no bound if a level counts so many packs that a solver's cuts can be false by rounding."""
-    problem = part.program.problem
-    pack = problem.model.case_pack
-    countless = (pack > 0) & (np.maximum(problem.extent, solution.levels) > MOST_PACKS * pack)
-    if not countless.any():
-        return solution
-    note = (
-        f"The level of {first_row(problem.model, countless)[1]} runs to over {MOST_PACKS:,} packs, where the bound "
-        f"that {session.solver.name} gives cannot be trusted. Use the solver native, or let that row order any amount."
+def _with_trusted_bound(session: Session, solutions: list[Solution]) -> list[Solution]:
+    """Where a level counts so many packs that a solver's cuts can be false by rounding, the bound is of fractions."""
+    problems = [part.program.problem for part in session.parts]
+    countless = [
+        (each.model.case_pack > 0) & (np.maximum(each.extent, solution.levels) > MOST_PACKS * each.model.case_pack)
+        for each, solution in zip(problems, solutions, strict=True)
+    ]
+    if not any(rows.any() for rows in countless) or any(math.isinf(each.gap) for each in solutions):
+        return solutions
+    relaxed = [each.in_fractions(rows) for each, rows in zip(problems, countless, strict=True)]
+    gap = _gap_against(session, relaxed) if session.weight and not session.effort.deadline.passed else math.inf
+    notes = (
+        () if math.isfinite(gap) else (f"A level of over {MOST_PACKS:,} packs leaves no bound that can be trusted.",)
     )
-    return replace(solution, gap=math.inf, notes=(note,))
+    return [replace(each, gap=gap, notes=(*each.notes, *notes)) for each in solutions]
+
+
+def _gap_against(session: Session, relaxed: list[Problem]) -> float:
+    """How far the session's solution lies below the bound of a relaxation, in money."""
+    try:
+        other, _ = session.on([Program(each, session.parts[0].program.formulation) for each in relaxed])
+        other.effort = replace(other.effort, mip_gap=other.effort.mip_gap / 4)  # the rest is for the fractions
+        for old, new in zip(session.parts, other.parts, strict=True):
+            for name in (*CORE, *new.program.problem.own_variables):
+                new.set_real(name, old.real(name))
+        before = other.around.state().gain
+        gap = cutting_planes(other)[0].gap
+    except (InfeasibleError, SolverError, UnboundedError):
+        return math.inf
+    return max((other.around.state().gain - before) * other.money + gap, 0.0)
 
 
 def _unless_unseen(session: Session, part: Formulation, solution: Solution) -> Solution:

@@ -66,13 +66,14 @@ _HIGHS_INTEGER = {
     "dual_feasibility_tolerance": SOLVER_NOISE,
     "small_matrix_value": 1e-12,  # its presolve drops smaller products, though a level of millions multiplies them
 }
+_IPOPT = {"compl_inf_tol": SOLVER_NOISE}  # its `tol` is relative to the mean dual, which a few large ones swell
 SOLVERS = {
     solver.name: solver
     for solver in (
         Solver("ecos", ("cvxpy",), "ecos", integers=False, options=_ECOS, fallbacks=_ECOS_FALLBACKS),
         Solver("clarabel", ("cvxpy",), "clarabel", integers=False, options=_CLARABEL, fallbacks=_CLARABEL_FALLBACKS),
         Solver("highs", BACKENDS, "highspy", options=_HIGHS, integer_options=_HIGHS_INTEGER),
-        Solver("ipopt", ("pyomo",), "casadi", program="ipopt", integers=False),
+        Solver("ipopt", ("pyomo",), "casadi", program="ipopt", integers=False, options=_IPOPT),
     )
 }
 

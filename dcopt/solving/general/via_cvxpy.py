@@ -13,7 +13,7 @@ import numpy as np
 
 from dcopt.common.clock import Stopwatch
 from dcopt.common.concurrency import own_warning_filters
-from dcopt.cvxpy.far_limits import FAR, all_hold, drop_far_limits
+from dcopt.cvxpy.far_limits import all_hold, drop_far_limits, far_for
 from dcopt.cvxpy.formulation import CvxpyFormulation
 from dcopt.cvxpy.part import Part
 from dcopt.cvxpy.substitution import CvxpySubstitution
@@ -110,7 +110,7 @@ class CvxpySession(Session):
         options = self.settings() | self.given
         return {self.dialect.nest: options} if self.dialect.nest else options
 
-    def _solve(self, objective: Any, constraints: list[Any], far: float = FAR) -> tuple[str, Any]:
+    def _solve(self, objective: Any, constraints: list[Any], far: float | None = None) -> tuple[str, Any]:
         """cvxpy's status, and the solver's own result."""
         name = self.solver.name
         problem = cp.Problem(objective, constraints)
@@ -119,7 +119,7 @@ class CvxpySession(Session):
         try:
             with _quietly():
                 data, chain, inverse = problem.get_problem_data(name.upper(), ignore_dpp=True, solver_opts=options)
-            relaxed = drop_far_limits(name, data, far)
+            relaxed = drop_far_limits(name, data, far or far_for(part.program.problem for part in self.parts))
             watch = Stopwatch()
             with _quietly() if name == "scipy" else nullcontext():  # other solvers run side by side
                 raw = chain.solve_via_data(problem, data, verbose=self.effort.verbose, solver_opts=self._options())

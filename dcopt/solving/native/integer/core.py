@@ -15,11 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from dcopt.common.clock import Deadline
-from dcopt.common.tolerances import (
-    DROPPED_ENTRY,
-    LEVEL_PRECISION,
-    SOLVER_NOISE,
-)
+from dcopt.common.tolerances import DROPPED_ENTRY, LEVEL_PRECISION, SOLVER_NOISE
 from dcopt.common.values import Array, times
 from dcopt.errors import InfeasibleError, SolverError
 from dcopt.program.matrix_form import MatrixForm
@@ -98,7 +94,8 @@ class Core:
         lots = lagrangian.items.lots
         assert lots is not None
         span = ranges.high - ranges.low
-        shares = np.abs(lagrangian.on_levels) * lots.pack * lagrangian.at_slots(1 / lagrangian.coverage)[:, :, None]
+        weights = np.abs(lagrangian.on_levels) - (0 if lagrangian.on_shortages is None else lagrangian.on_shortages)
+        shares = weights * lots.pack * lagrangian.at_slots(1 / lagrangian.coverage)[:, :, None]
         unseen = shares.any(axis=0) & (shares.max(axis=0) < DROPPED_ENTRY)
         whole = (lots.pack > 0) & (span <= _MOST_PACKS * lots.pack) & ~unseen
         step = np.where(whole, lots.pack, np.where(span > 0, span, 1) / 100)

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dcopt.common.tolerances import (
-    LEVEL_PRECISION,
-    ROUNDING,
-)
+from dcopt.common.tolerances import LEVEL_PRECISION, ROUNDING
 from dcopt.common.values import Array
 from dcopt.solving.native.pricing.lagrangian import OVERTIME, Lagrangian, Outcome
 from dcopt.solving.native.subproblem.items import Items, clip
@@ -78,7 +75,8 @@ def _one_pass(lagrangian: Lagrangian, outcome: Outcome, prices: Array, steps: in
     tried = [lagrangian.outcome(levels) for levels in neighbours(lagrangian.items, outcome.levels, steps)]
     gains = np.array([each.profit - outcome.profit for each in tried])
     changes = np.array([each.terms - outcome.terms for each in tried])  # (moves, slots, items)
-    paid = (changes * lagrangian.at_slots(prices)).sum(axis=1)
+    missing = lagrangian.at_slots(np.where(slack < 0, -slack, np.inf))  # to mend more than this is worth nothing
+    paid = (np.minimum(changes, missing) * lagrangian.at_slots(prices)).sum(axis=1)
     if not mending:
         useful = (gains > ROUNDING * lagrangian.stakes) & np.all(lagrangian.at_slots(slack) + changes >= 0, axis=1)
         merit = paid / np.where(useful, gains, 1)
