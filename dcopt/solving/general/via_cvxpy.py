@@ -144,7 +144,7 @@ class CvxpySession(Session):
     def _failure(self, error: Exception, raw: Any) -> DcoptError:
         name = self.solver.name
         said = str(error).strip()
-        if "cannot solve this problem" in said:
+        if "cannot solve this problem" in said or "do not support the cones" in said:  # by cvxpy's version
             remedy = "Make them piecewise linear, or use a solver such as scip" if self.integer else "Use clarabel"
             return SolverError(f"{name} cannot take your curved terms{' beside integers' * self.integer}. {remedy}.")
         if "verbose=True" not in said:
