@@ -12,12 +12,14 @@ from dcopt.common.display import Block, money
 from dcopt.common.values import Array, Frozen, read_only
 from dcopt.errors import InfeasibleError, UnboundedError
 from dcopt.model import profit
-from dcopt.model.arrival.equivalent import at_arrival, at_true_costs, weighs_leftovers
+from dcopt.model.arrival.equivalent import at_arrival, weighs_leftovers
+from dcopt.model.arrival.figures import profit_per_period
+from dcopt.model.catalogue import has_terms
 from dcopt.model.model import Model, check_model, without_effects
 from dcopt.model.problem import Problem
 from dcopt.plans.check import inspect
 from dcopt.plans.levels import as_levels
-from dcopt.plans.plan import Plan, Stocking
+from dcopt.plans.plan import Plan, Stocking, supplier_fields
 from dcopt.plans.warnings import plan_warnings
 from dcopt.solving.effort import Effort, Unfinished
 from dcopt.solving.options import Options
@@ -50,7 +52,11 @@ class Evaluation(Stocking):
     def _summary(self) -> dict[str, Any]:
         best = None if self.optimum is None else self.optimum.profit
         figures = {"profit": self.profit, "optimal_profit": best, "regret": self.regret, "parts": self.parts}
-        return figures | {"feasible": not self.broken, "broken": self.broken, "constraints": self.constraints}
+        return (
+            figures
+            | {"feasible": not self.broken, "broken": self.broken, "constraints": self.constraints}
+            | supplier_fields(self)
+        )
 
     def _heading(self) -> str:
         return f"{self._title} ({'not ' if self.broken else ''}feasible)"
@@ -60,7 +66,7 @@ class Evaluation(Stocking):
         blocks = [*super()._blocks(), f"That is {parts}."]
         if self.optimum is not None and self.regret is not None:
             share = f" ({self.regret / abs(self.optimum.profit):.2%})" if self.optimum.profit else ""
-            so = "and looking ahead" if weighs_leftovers(self.model) else "so"
+            so = "and looking ahead" if weighs_leftovers(self.model) or has_terms(self.model) else "so"
             blocks.append(
                 f"The optimum earns {money(self.optimum.profit)}, {so} the regret is {money(self.regret)}{share}."
             )
@@ -134,5 +140,5 @@ def effects_gain(plan: Plan, deadline: Deadline) -> EffectsGain | None:
         return None
     if deadline.passed:
         return None
-    earned = profit.profit(at_true_costs(plan.model), levels)
+    earned = profit_per_period(plan.model, levels)
     return EffectsGain(earned, plan.profit - earned, not inspect(Problem.of(plan.model), levels)[1])

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcopt.backtesting.rules import on_rows, orders_up_to, percentile_target, recent_mean
+from dcopt.backtesting.rules import on_rows, on_terms, percentile_target, recent_mean
 from dcopt.common.values import Array
 from dcopt.demand.families import Constant
 from dcopt.errors import DcoptError
 from dcopt.fitting.fitted import findings_of
 from dcopt.histories.history import History
-from dcopt.model.model import Model
+from dcopt.model.model import Model, with_stock
+from dcopt.model.supply.suppliers import Entries
 from dcopt.plans.plan import Plan
 from dcopt.solving.route import optimise
 
@@ -77,10 +78,10 @@ def replay(history: History, first: int, controls: Sequence[str] | None, cover: 
             orders["dcopt"], unproved = plan.orders, unproved + (plan.status != "optimal")
             targets = {
                 "percentile": percentile_target(past, carried=carried),
-                "cover": recent_mean(past) * (cover + carried * model.delay),
+                "cover": recent_mean(past) * (cover + carried * (model.delay + model.order_every - 1)),
             }
             for name, target in targets.items():
-                orders[name] = orders_up_to(target, shelves[name].counted.sum(axis=0), model, _whole(past))
+                orders[name] = on_terms(target, shelves[name].counted.sum(axis=0), plan.model, _whole(past))
         for name, shelf in shelves.items():
             shelf.trade(orders[name] * ordering, demand)
     return {name: shelf.record() for name, shelf in shelves.items()}, unproved
@@ -100,8 +101,7 @@ def _opening(past: History) -> tuple[Array, Array]:
 def _plan(past: History, controls: Sequence[str] | None, stock: Array) -> Plan:
     try:
         fitted = _as_replayed(findings_of(past, controls, len(past), {}, strict=False).model, past.positions)
-        due = np.moveaxis(stock[1:], 0, 2)
-        return optimise(replace(fitted, on_hand=stock[0], on_order=due, on_order_total=np.zeros(fitted.shape)))
+        return optimise(with_stock(fitted, stock[0], stock[1:]))
     except DcoptError as error:
         error.args = (f"in the period {past.calendar.dates([len(past)])[0]}: {error}",)
         raise
@@ -111,8 +111,11 @@ def _as_replayed(model: Model, positions: Array) -> Model:
     """Without what the price list expects and a replay never brings.
 
     Only the rows at these `positions` have sales to meet. With a discount of 0, a backlog is dropped as leftovers are,
-    and a shortage costs the same either way.
+    and a shortage costs the same either way. The price list's order days are taken to have had the same rhythm before.
     """
+    if "next_order" in model.row_terms:
+        days = Entries.of_numbers(model.next_order % model.order_every)
+        model = replace(model, row_terms={**model.row_terms, "next_order": days})
     unsold = np.setdiff1d(np.flatnonzero(model.present), positions)
     effects = model.stock_effect.copy()
     effects.reshape(model.present.size, -1)[unsold] = 0

@@ -12,7 +12,9 @@ from dcopt.backtesting.replay import Record
 from dcopt.backtesting.rules import PERCENTILE, RECENT
 from dcopt.common.display import Block, Result, Table, amount, records
 from dcopt.common.values import Array
+from dcopt.model.catalogue import has_fees, has_terms
 from dcopt.model.model import Model
+from dcopt.model.supply import tariff
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,7 +54,7 @@ class Backtest(Result):
         sales = totals("demand")
         return {
             "policy": list(self._books),
-            **{key: totals(key) for key in ("profit", "holding", "units_lost")},
+            **{key: totals(key) for key in ("profit", "holding", *["fees"] * has_fees(self.model), "units_lost")},
             "fill_rate": 1 - totals("short") / np.where(sales > 0, sales, 1),
             "mean_stock": totals("stock") / len(self.dates),
         }
@@ -62,9 +64,10 @@ class Backtest(Result):
 
     def _blocks(self) -> list[Block]:
         recent = f"the last {RECENT} {'weeks' if self.model.period in ('day', 'week') else 'periods'}"
+        terms = ", order days and minimum values" * has_terms(self.model)
         rules = (
             f"The rule 'percentile' orders up to the {PERCENTILE}th percentile of sales in {recent}, and 'cover' to "
-            f"{amount(self.cover)} times their mean, each allowing for the lead time."
+            f"{amount(self.cover)} times their mean, each allowing for the lead time{terms}."
         )
         actual = " 'actual' is what the shop held; its lost sales were never recorded." * ("actual" in self._books)
         return [self._table(), rules + actual, self.caveat]
@@ -83,4 +86,7 @@ def books_of(model: Model, record: Record, demand: Array) -> Table:
         "stock": left,
         "ordered": record.orders,
     }
+    if has_fees(model):
+        entries["fees"] = tariff.fees_paid(model, record.orders)
+        entries["profit"] += record.orders * tariff.unit_savings(model, record.orders) - entries["fees"]
     return {key: values.sum(axis=(1, 2)) for key, values in entries.items()}

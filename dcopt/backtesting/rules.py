@@ -8,9 +8,11 @@ from dcopt.common.values import Array
 from dcopt.histories.history import History
 from dcopt.model.arrival.look_ahead import lot_sizes
 from dcopt.model.model import Model
+from dcopt.model.supply import tariff
 
 RECENT = 13  # periods that a rule looks back; in a daily history, weeks
 PERCENTILE = 80
+_TOP_UP, _MOST_TOP_UPS = 1.1, 100  # the steps by which targets are raised to reach a minimum value
 
 
 def on_rows(history: History, values: Array) -> Array:
@@ -43,7 +45,8 @@ def percentile_target(history: History, *, carried: bool) -> Array:
 
     Where leftovers are not `carried`, an order covers only the period in which it arrives.
     """
-    delays, stride = history.model.delay.ravel()[history.positions], _stride(history)
+    covered = history.model.delay + carried * (history.model.order_every - 1)
+    delays, stride = covered.ravel()[history.positions], _stride(history)
     mean, targets = recent_mean(history).ravel()[history.positions], np.zeros(delays.size)
     for delay in np.unique(delays).tolist():
         rows, latest = delays == delay, -(-(delay + 1) // stride)
@@ -56,6 +59,21 @@ def percentile_target(history: History, *, carried: bool) -> Array:
         found = (low + place % 1 * (high - low))[:, 0]
         targets[rows] = np.where(np.isnan(found), mean[rows] * waits.size, found)
     return on_rows(history, targets)
+
+
+def on_terms(target: Array, position: Array, model: Model, whole: Array) -> Array:
+    """On order days only. An order below its minimum value is topped up once a row is at half its target."""
+    target = np.where((model.next_order == 0) & (model.sells_until > model.delay), target, position)
+    orders = orders_up_to(target, position, model, whole)
+    if not model.suppliers:
+        return orders
+    urgent = tariff.of_rows(model, tariff.supplier_groups(model).sum((orders > 0) * (position <= target / 2) * 1.0) > 0)
+    for step in range(1, _MOST_TOP_UPS + 1):
+        if not (raised := tariff.of_rows(model, tariff.invoices(model, orders).too_small) & urgent).any():
+            break
+        higher = orders_up_to(np.where(target == position, position, target * _TOP_UP**step), position, model, whole)
+        orders = np.where(raised, higher, orders)
+    return np.asarray(orders * ~tariff.of_rows(model, tariff.invoices(model, orders).too_small))
 
 
 def orders_up_to(target: Array, position: Array, model: Model, whole: Array) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import date
 from typing import Any
 
 from dcopt.common.faults import from_good_rows
@@ -28,13 +29,17 @@ def build(
     look_ahead: bool | None = None,
     scenarios: Any = None,
     plain_columns: Sequence[str] | None = None,
+    today: date | str | None = None,
+    suppliers: Any = None,
+    open_orders: Any = None,
     skip_bad_rows: bool = False,
 ) -> Model:
     """A model from the same keys as a model file.
 
     `items` is an item table as a pandas, Polars or Arrow table, or a mapping of columns. `base_demand` may also be
     one of dcopt's distributions or any SciPy distribution. With `scenarios`, in any form that `Model.with_demand`
-    takes, none is needed. `skip_bad_rows` is as in `load`.
+    takes, none is needed. `suppliers` maps names to their keys, or is a table with a column `supplier`. `open_orders`
+    is a table with the columns item, quantity, due and perhaps channel. `skip_bad_rows` is as in `load`.
 
     >>> import dcopt
     >>> shop = Channel(price=10, cost=6, unmet="lost", base_demand=dcopt.Uniform(0, 100))
@@ -43,6 +48,7 @@ def build(
     """
     keys = {"channels": channels, "items": items, "constraints": constraints, "name": name, "season": season}
     keys |= {"scenarios": scenarios, "plain_columns": plain_columns}
+    keys |= {"today": today, "suppliers": suppliers, "open_orders": open_orders}
     document = {"discount": discount, "period": period, "look_ahead": look_ahead, **keys}
     return assemble_given(document, skip_bad_rows=skip_bad_rows)
 

@@ -37,9 +37,11 @@ READING = {
     "--sheet": flag("NAME", "the sheet of an xlsx file that has several such tables"),
     "--skip-bad-rows": {"action": "store_true", "help": "go on without the bad rows of a history or item table"},
 }
+OPEN_ORDERS = {"--open-orders": flag("FILE", "open purchase orders, with item, quantity and due", Path)}
 MODEL = {
     "model": flag("MODEL", "a model file in TOML; `dcopt example` prints one", Path),
     "--set": flag("PATH=VALUE,...", "change the model first, as in channels.store.price=40", action="append"),
+    **OPEN_ORDERS,
 }
 SHOWING = {
     "--format": flag(

@@ -6,9 +6,10 @@ import logging
 from pathlib import Path
 
 from dcopt.cli import arguments
-from dcopt.cli.flags import INTERVALS, SHOWING, flag
+from dcopt.cli.flags import INTERVALS, OPEN_ORDERS, SHOWING, flag
 from dcopt.cli.job import Command, Job
 from dcopt.common.display import Result
+from dcopt.files.models import read_open_orders
 from dcopt.fitting.fit import fit_read
 from dcopt.histories import read
 from dcopt.histories.form import Form
@@ -53,7 +54,8 @@ def controls_of(job: Job) -> list[str] | None:
 
 def fit(job: Job) -> Result:
     flags, at = job.flags, arguments.pairs("--at", job.flags.at)
-    result = fit_read(history_of(job), job.reading, controls_of(job), flags.period, at, flags.confidence)
+    orders = flags.open_orders and read_open_orders(flags.open_orders, job.reading)
+    result = fit_read(history_of(job), job.reading, controls_of(job), flags.period, at, flags.confidence, orders)
     if flags.model_output:
         job.save(result.model, flags.model_output)
     return result
@@ -69,6 +71,7 @@ COMMANDS = {
             "--period": flag("DATE", "the period to plan for (default: the one after the history)"),
             "--at": flag("NAME=VALUE,...", "the values of control columns in that period", action="append"),
         }
+        | OPEN_ORDERS
         | INTERVALS,
         SHOWING | {"--output": flag("FILE", "write the fitted model as .toml", Path, dest="model_output")},
     ),

@@ -17,6 +17,7 @@ from dcopt.errors import InputError, located
 from dcopt.files import models, orders, output, programs, results, saving
 from dcopt.files.plans import read_plan
 from dcopt.model.model import Model
+from dcopt.model.supply.open_orders import with_open_orders
 from dcopt.reading.options import Reading
 from dcopt.report import page, plots
 
@@ -54,6 +55,8 @@ class Job:
         if changes := arguments.pairs("--set", self.flags.set):
             with located("--set"):
                 model = model.with_values({path: arguments.value(text) for path, text in changes.items()})
+        if self.flags.open_orders:
+            model = with_open_orders(model, models.read_open_orders(self.flags.open_orders, self.reading))
         model = models.with_columns_checked(model, self.reading)
         self.check_targets(model)
         if left := self.deadline.time_limit:
@@ -73,9 +76,13 @@ class Job:
         for flag, path in targets.items():
             output.check_target(path, _TARGETS[flag], self.reading.paths)
             if flag == "model_output" and model is not None:
-                output.check_target(saving.item_table_path(path), (".csv",), self.reading.paths)
-                if model.base_demand.joint:
-                    output.check_target(saving.scenario_table_path(path), (".csv",), self.reading.paths)
+                tables = {
+                    "items": True,
+                    "scenarios": model.base_demand.joint,
+                    "open_orders": model.open_orders or self.given("open_orders"),
+                }
+                for key in filter(tables.get, tables):
+                    output.check_target(saving.table_path(path, key), (".csv",), self.reading.paths)
         if len({path.resolve() for path in targets.values()}) < len(targets):
             raise InputError("two outputs have the same name, so one would replace the other. Choose another name.")
 

@@ -11,6 +11,7 @@ import numpy as np
 from dcopt.common.tolerances import ROUGH
 from dcopt.common.values import Array
 from dcopt.cvxpy.ids import next_id, renumber
+from dcopt.model.profit import mean_served
 from dcopt.model.rows import Rows, sums
 from dcopt.program.formulation import Formulation
 from dcopt.program.program import Program, Scaled
@@ -62,7 +63,7 @@ class CvxpyFormulation(Formulation):
 
     @cached_property
     def expected_demand(self) -> cp.Expression:
-        return self.level - self._table("cover") + self.program.problem.demand.mean
+        return self.level - self._table("cover") + mean_served(self.model, self.program.problem.demand)
 
     @property
     def expected_shortage(self) -> cp.Expression:

@@ -1,4 +1,4 @@
-"""Distributions that no user names: one moved along its axis, and one kept as a table."""
+"""Distributions that no user names: one moved along its axis, one kept as a table, and one with a value added."""
 
 from __future__ import annotations
 
@@ -130,3 +130,34 @@ class Tabulated(_Derived):
 
 
 _PER_ROW = ("first", "last", "origin", "step", "mean", "bounded")
+
+
+@dataclass(frozen=True, eq=False)
+class WithAtom(_Derived):
+    """A row of demand; or, with the chance `share`, the value `atom`."""
+
+    demand: Demand
+    atom: Array
+    share: Array
+
+    @property
+    def discrete(self) -> Array:  # type: ignore[override]
+        return self.demand.discrete
+
+    def expected(self) -> Array:
+        return np.asarray((1 - self.share) * self.demand.mean + self.share * self.atom)
+
+    def cdf(self, z: Array) -> Array:
+        return np.asarray((1 - self.share) * self.demand.cdf(z) + self.share * (z >= self.atom))
+
+    def quantile(self, p: Array) -> Array:
+        rest = np.maximum(1 - self.share, 1e-300)
+        below, beyond = (self.demand.quantile(np.clip(each / rest, 0, 1)) for each in (p, p - self.share))
+        below = np.where(p > rest, np.inf, below)
+        return np.asarray(np.minimum(below, np.where(p > self.share, np.maximum(self.atom, beyond), self.atom)))
+
+    def shortage(self, z: Array) -> Array:
+        return np.asarray((1 - self.share) * self.demand.shortage(z) + self.share * np.maximum(self.atom - z, 0))
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(self.demand.take(np.arange(self.atom.size)[rows]), self.atom[rows], self.share[rows])

@@ -62,7 +62,7 @@ class Lattice:
         width = self.masses.shape[1] + other.masses.shape[1] - 1
         size = fft.next_fast_len(width, real=True)
         masses = fft.irfft(fft.rfft(self.masses, size) * fft.rfft(other.masses, size), size)[:, :width]
-        return Lattice(self.origin + other.origin, self.step, _trimmed(masses, tail), self.blur + other.blur)
+        return Lattice(self.origin + other.origin, self.step, trimmed(masses, tail), self.blur + other.blur)
 
     def sharpened(self, change: Array) -> Lattice:
         """Stretched about its mean, so that its variance loses the blur and gains `change`."""
@@ -73,7 +73,7 @@ class Lattice:
         return replace(self, origin=origin, step=self.step * stretch, blur=np.zeros_like(mean))
 
 
-def _trimmed(masses: Array, tail: Array) -> Array:
+def trimmed(masses: Array, tail: Array) -> Array:
     """Masses that sum to 1, without their tails or the noise of rounding."""
     masses = np.maximum(masses, 0)
     running = np.cumsum(masses, axis=1)
@@ -136,7 +136,7 @@ class Outline:
         share, counts = mean / self.variance[rows, None], self.low[rows, None] + at
         masses = np.ones(counts.shape)
         np.cumprod((mean * share + counts[:, :-1] * (1 - share)) / counts[:, 1:], axis=1, out=masses[:, 1:])
-        kept = _trimmed(masses * (at <= reach[:, None]), self.tail[rows])
+        kept = trimmed(masses * (at <= reach[:, None]), self.tail[rows])
         return Lattice.of_points(counts[:, : kept.shape[1]], kept, step)
 
     def _any(self, rows: Array, reach: Array, step: Array) -> Lattice:
@@ -148,4 +148,4 @@ class Outline:
         above = np.clip(-np.diff(shortage) / step[:, None], 0, 1) * (np.arange(cells.max()) < cells[:, None])
         masses = -np.diff(np.minimum.accumulate(above, axis=1), prepend=1, append=0)
         exact = self.whole[rows] & ((step <= 1) | (reach == 0))
-        return Lattice(low, step, _trimmed(masses, self.tail[rows] / 2), np.where(exact, 0, step**2 / 6))
+        return Lattice(low, step, trimmed(masses, self.tail[rows] / 2), np.where(exact, 0, step**2 / 6))

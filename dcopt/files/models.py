@@ -24,12 +24,15 @@ from dcopt.model.keys.base_demand import DEMAND_COLUMNS, ReadSamples
 from dcopt.model.keys.columns import named_columns
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
 from dcopt.model.model import Model
+from dcopt.model.supply.open_orders import OPEN_ORDER_COLUMNS
+from dcopt.model.supply.suppliers import ROW_TERMS
 from dcopt.reading.encodings import normalised
 from dcopt.reading.limits import check_structure
 from dcopt.reading.options import PathLike, Reading, as_path
 from dcopt.reading.tables import read_table, whole
 
 EXAMPLES = ("paper", "lost_sales", "backorder", "tight_capacity", "budget", "season", "prices")
+_BEFORE_SUPPLIERS = {*SCHEDULE_COLUMNS, "period", "look_ahead", "scenarios", "plain_columns"}
 _SCENARIO_COLUMNS = ("item", "channel", "scenario", "demand")
 
 
@@ -91,7 +94,20 @@ def read_document(path: Path, reading: Reading) -> tuple[dict[str, Any], ReadSam
         if not isinstance(document[key], str):
             raise InputError('scenarios must be the path of a table, as in scenarios = "scenarios.csv".')
         document[key] = whole(read_table(_beside(path, document[key], reading), reading, [], _SCENARIO_COLUMNS))
+    for key in [key for key in document if keyword(key) == "suppliers" and isinstance(document[key], str)]:
+        document[key] = whole(read_table(_beside(path, document[key], reading), reading, ["supplier"]))
+    for key in [key for key in document if keyword(key) == "open_orders"]:
+        if not isinstance(document[key], str):
+            raise InputError('open_orders must be the path of a table, as in open_orders = "open_orders.csv".')
+        document[key] = read_open_orders(_beside(path, document[key], reading), reading)
     return document, read_samples
+
+
+def read_open_orders(path: Path, reading: Reading) -> Source:
+    """The table of open orders in a file."""
+    table = whole(read_table(path, reading, ["quantity", "due"], OPEN_ORDER_COLUMNS))
+    reading.used |= set(OPEN_ORDER_COLUMNS) & set(table.names)
+    return table
 
 
 def model_of(
@@ -99,13 +115,13 @@ def model_of(
 ) -> Model:
     """Without `demand_needed` the document may be a price list, whose demand counts as zero."""
     if plain := _saved_as_plain(document):
-        document = {**document, "plain_columns": plain}
+        document = {**document, "plain_columns": [*document.get("plain_columns", ()), *plain]}
     model = assemble_given(document, read_samples, demand_needed=demand_needed, skip_bad_rows=reading.skip_bad_rows)
     if plain:
         reading.doubts.append(
             f"This model was saved before {', '.join(map(repr, plain))} meant anything in an item table, so the plan "
             "takes no account of that. Above the first [table], add plain_columns = [] to have it read, or "
-            f"plain_columns = {json.dumps(plain)} to keep it as it is."
+            f"plain_columns = {json.dumps(document['plain_columns'])} to keep it as it is."
         )
     if reading.doubts:
         model = replace(model, warnings=(*model.warnings, *dict.fromkeys(reading.doubts)))
@@ -113,24 +129,37 @@ def model_of(
     for table in document.values():
         if isinstance(table, Source):
             reading.used |= set(table.names) - (
-                set(model.columns) - {*SCHEDULE_COLUMNS, *named_columns(model.constraints)}
+                set(model.columns) - {*SCHEDULE_COLUMNS, *ROW_TERMS, *named_columns(model.constraints)}
             )
     return model
 
 
 def _saved_as_plain(document: Mapping[str, Any]) -> list[str]:
-    """The columns that now have a meaning, if the first release's `save` wrote them as further columns.
+    """The columns that now have a meaning, if an earlier release's `save` wrote them as further columns.
 
-    It wrote none of the later keys, and put further columns between the effects and the distribution.
+    It put those between the effects and the distribution, and wrote none of the keys that came after it. A `save`
+    that knows a column's meaning gives each channel a key that says so.
     """
     table, channels = document.get("items"), document.get("channels")
     if not (isinstance(table, Source) and table.title.endswith(".items.csv") and isinstance(channels, Mapping)):
         return []
-    names, bare = table.names, all(isinstance(keys, Mapping) and set(keys) <= {"season"} for keys in channels.values())
+    names, listed = table.names, document.get("plain_columns", [None])
     effects = [at for at, name in enumerate(names) if name.startswith("effect_")]
-    if not (bare and effects and "distribution" in names and "format" in document) or set(LATER_KEYS) & set(document):
+    if not (effects and "format" in document and all(isinstance(keys, Mapping) for keys in channels.values())):
         return []
-    return [name for name in names[effects[-1] : names.index("distribution")] if name in SCHEDULE_COLUMNS]
+    keys = {key for each in channels.values() for key in each} | set(document) & set(LATER_KEYS)
+    unknown: list[str] = []
+    if keys <= {"season"} and "distribution" in names:
+        unknown += SCHEDULE_COLUMNS
+    if (
+        keys <= _BEFORE_SUPPLIERS
+        and isinstance(listed, list)
+        and listed
+        and not any(each in listed for each in ROW_TERMS)
+    ):
+        unknown += ROW_TERMS
+    further = names[effects[-1] : names.index("distribution") if "distribution" in names else None]
+    return [name for name in further if name in unknown]
 
 
 def _beside(model: Path, name: str, reading: Reading) -> Path:

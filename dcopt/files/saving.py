@@ -23,17 +23,15 @@ from dcopt.reading.options import PathLike, Reading, as_path
 def save(model: Model, path: PathLike) -> None:
     """Write a model file that `load` reads back.
 
-    A catalogue's item table goes beside it as NAME.items.csv, and any scenarios as NAME.scenarios.csv.
+    A catalogue's item table goes beside it as NAME.items.csv, any scenarios as NAME.scenarios.csv, and any
+    open orders as NAME.open_orders.csv.
     """
     write_files(model_files(model, as_path(path)))
 
 
-def item_table_path(path: Path) -> Path:
-    return path.parent / f"{path.stem}.items.csv"
-
-
-def scenario_table_path(path: Path) -> Path:
-    return path.parent / f"{path.stem}.scenarios.csv"
+def table_path(path: Path, key: str) -> Path:
+    """Where the table of a key goes: "items", "scenarios" or "open_orders"."""
+    return path.parent / f"{path.stem}.{key}.csv"
 
 
 def model_files(model: Model, path: Path) -> dict[Path, bytes]:
@@ -58,7 +56,7 @@ def model_files(model: Model, path: Path) -> dict[Path, bytes]:
 def _files(model: Model, document: dict[str, Any], path: Path) -> dict[Path, bytes]:
     import tomli_w
 
-    files = {}
+    tables: dict[str, Any] = {}
     if "items" in document:
         table = {
             name: [" ".join(map(repr, cell)) if isinstance(cell, list) else cell for cell in cells]
@@ -66,11 +64,13 @@ def _files(model: Model, document: dict[str, Any], path: Path) -> dict[Path, byt
             else cells
             for name, cells in document["items"].items()
         }
-        files[item_table_path(path)] = csv_bytes(table)
-        document["items"] = item_table_path(path).name
+        tables["items"] = table
     if "scenarios" in document:
-        files[scenario_table_path(path)] = csv_bytes(scenario_table(model))
-        document["scenarios"] = scenario_table_path(path).name
+        tables["scenarios"] = scenario_table(model)
+    if "open_orders" in document:
+        tables["open_orders"] = document["open_orders"]
+    files = {table_path(path, key): csv_bytes(table) for key, table in tables.items()}
+    document |= {key: table_path(path, key).name for key in tables}
     try:
         return files | {path: tomli_w.dumps(document).encode()}
     except UnicodeEncodeError as error:
@@ -79,7 +79,7 @@ def _files(model: Model, document: dict[str, Any], path: Path) -> dict[Path, byt
 
 def _texts(model: Model) -> list[str]:
     cells = [str(cell) for column in model.columns.values() for cell in set(column.text.flat)]
-    return [*model.items, *model.channels, *model.constraints, *model.columns, *cells]
+    return [*model.items, *model.channels, *model.constraints, *model.suppliers, *model.columns, *cells]
 
 
 def _reads_as_it_is(text: str) -> bool:

@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import date
 from typing import Any
 
 from dcopt.common.tables import Frame
 from dcopt.errors import InputError
+from dcopt.files.models import read_open_orders
 from dcopt.fitting.result import Fit, fit_history
 from dcopt.histories.form import Form
 from dcopt.histories.history import History
 from dcopt.histories.read import read_history
 from dcopt.model.model import Model
+from dcopt.model.supply.open_orders import with_open_orders
 from dcopt.reading.dates import read_dates
-from dcopt.reading.options import PathLike, Reading
+from dcopt.reading.options import PathLike, Reading, as_path
 
 
 def fit(
@@ -36,6 +40,7 @@ def fit(
     stock: Any = None,
     in_stock: Any = None,
     stock_at: str | None = None,
+    open_orders: Any = None,
     skip_bad_rows: bool = False,
 ) -> Fit:
     """Estimate demand as it is now, and stock effects, from a history. A sell-out counts as demand of at least that.
@@ -49,11 +54,12 @@ def fit(
     channels: the model's channel for each value in the history.
     stock, in_stock: further files or tables, if the history does not hold these.
     stock_at: "start" or "end", for when in a period stock was counted.
+    open_orders: a file or a table of open purchase orders, with item, quantity, due and perhaps channel.
     dates: "day-first", "month-first" or "year-first". The other options are those of `load`.
     """
     reading = Reading(columns, decimal, dates, encoding, sheet, skip_bad_rows)
     past = read_history(history, model, reading, Form(every, missing, channels, stock_at, stock, in_stock, controls))
-    return fit_read(past, reading, controls, period, at or {}, confidence)
+    return fit_read(past, reading, controls, period, at or {}, confidence, open_orders)
 
 
 def fit_read(
@@ -63,7 +69,15 @@ def fit_read(
     period: str | date | None,
     at: Mapping[str, Any],
     confidence: float,
+    open_orders: Any = None,
 ) -> Fit:
+    if open_orders is not None:
+        table = (
+            read_open_orders(as_path(open_orders), reading)
+            if isinstance(open_orders, str | os.PathLike)
+            else open_orders
+        )
+        history = replace(history, prices=with_open_orders(history.prices, table, dated_later=True))
     day = None
     if period is not None:
         try:

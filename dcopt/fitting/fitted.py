@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.common.values import Array
+from dcopt.demand.families import Constant
 from dcopt.errors import InputError
 from dcopt.fitting.controls import Controls
 from dcopt.fitting.estimation.catalogue import Effects, effects_of
@@ -16,9 +17,11 @@ from dcopt.fitting.estimation.demands import with_regressions
 from dcopt.fitting.forecasting.families import Demands, demands_of, rounded
 from dcopt.fitting.forecasting.forecast import Forecast, forecast
 from dcopt.histories.history import History
-from dcopt.model.catalogue import season_lengths
+from dcopt.model.arrival.lives import economic_lives
+from dcopt.model.catalogue import looks_ahead, season_lengths
 from dcopt.model.model import Model
 from dcopt.model.profit import linear_term
+from dcopt.model.supply import tariff
 
 _NEW = 8  # periods of sales, below which an item is new
 _STALE_DAYS, _STALE_PERIODS = 28, 4  # with no row, from both of which an item may have been dropped
@@ -39,9 +42,10 @@ class Findings:
 def findings_of(
     history: History, controls: Sequence[str] | None, period: int, at: Mapping[str, Any], *, strict: bool = True
 ) -> Findings:
-    """Fit every series, for the period of this number and those up to the arrival of an order placed then."""
-    model, positions = history.model, history.positions
-    horizons = model.delay.ravel()[positions] + 1
+    """Fit every series, for the period of this number and those that an order placed then must cover."""
+    positions = history.positions
+    model = replace(history.model, today=history.calendar.dates([period])[0].item())
+    horizons = np.ravel(model.delay + _lives(history, model))[positions]
     periods = period + np.arange(horizons.max())
     terms = Controls(history, controls, periods, at, strict=strict)
     found = forecast(history, periods, horizons, by_weekday="weekday" in terms.names)
@@ -76,6 +80,17 @@ def findings_of(
         half_life=found.levels.half_life,
         remarks=_on_rows(history, _remarks(history, found, effects)),
     )
+
+
+def _lives(history: History, model: Model) -> Array:
+    """About how many periods today's orders must last, if sales go on as they have."""
+    cycles = np.maximum(model.order_every, model.next_order)
+    charged = (tariff.under_a_supplier(model) | tariff.has_tiers(model)) & looks_ahead(model)
+    if not charged.any():
+        return np.asarray(cycles)
+    mean = np.nansum(history.sales, axis=1) / np.maximum(np.sum(~np.isnan(history.sales), axis=1), 1)
+    steady = replace(model, base_demand=model.base_demand.with_groups([(history.positions, Constant(mean))]))
+    return np.asarray(economic_lives(steady, cycles, charged)[0] + charged * cycles)
 
 
 def _put(array: Array, positions: Array, values: Array) -> Array:

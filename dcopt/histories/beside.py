@@ -67,7 +67,7 @@ def with_stock_now(
     if due is not None:
         coming = spread(np.nan_to_num(due), np.ones(len(table), bool))[0]
         lists = coming if due.ndim > 1 else np.empty(0)
-        model = replace(model, on_order=lists, on_order_total=np.empty(0) if due.ndim > 1 else coming)
+        model = replace(model, on_order=lists, on_order_total=np.empty(0) if due.ndim > 1 else coming, open_orders=None)
     return model, stated | counted
 
 

@@ -70,6 +70,8 @@ def for_items(model: Model, items: Coded | None, channels: Array, notes: list[st
     present = np.full((len(labels), len(model.channels)), len(labels) == 1)
     present[codes, channels] = True
     present &= model.present
+    if model.open_orders is not None:
+        raise InputError("a price list for all items cannot hold open orders. Give them to fit, with --open-orders.")
     every = take_items(model, np.zeros(len(labels), int))
     numbers = {key: getattr(every, key) for key in (*NUMBER_KEYS, "on_order_total")}
     changes: dict[str, Any] = {key: np.where(present, values, 0.0) for key, values in numbers.items()}

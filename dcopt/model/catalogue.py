@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cached_property, partial
-from typing import Any, SupportsInt, TypeVar
+from typing import Any, NamedTuple, SupportsInt, TypeVar
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from dcopt.common.display import Tabular
 from dcopt.common.values import LARGEST, Array, Frozen, KeepsReadOnly, number, read_only
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, hint
-from dcopt.model.timing import MOST_PERIODS, as_period, days_in
+from dcopt.model.supply.suppliers import ROW_TERMS, Entries, Entry, OpenOrders, Supplier
+from dcopt.model.timing import MOST_PERIODS, as_period, days_in, periods_between
 
 # The keys that hold one number per item and channel, with their defaults. NaN marks a required key.
 NUMBER_KEYS = {
@@ -56,6 +58,16 @@ class Column(KeepsReadOnly):
         object.__setattr__(self, "numbers", read_only(self.numbers))
 
 
+class Served(NamedTuple):
+    """The demand that service levels and fill rates concern: that until the next order can arrive."""
+
+    demand: Demand  # there is a shortage where it passes the cover
+    mean: Array  # of all demand, but for what the levels draw
+    mixed: Array | bool = False  # the rows whose objective has another demand
+    closed: Array | bool = False  # the rows that cannot order today, so that no promise can hold them to anything
+    drawn: Array | float = 0.0  # about what other channels' stock adds to demand
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Catalogue(Tabular):
     """A model without its constraints, which are defined on it."""
@@ -88,13 +100,21 @@ class Catalogue(Tabular):
     row_season: Array = field(default_factory=_unset)  # (items, channels, n), padded with NaN; it replaces `season`
     look_ahead: bool | None = None  # None for the default, which `looks_ahead` gives
     doubts: Mapping[str, Array] = field(default_factory=Frozen)  # a fit's remarks, and the rows that each is about
+    today: date | None = None  # on which the present period starts
+    suppliers: Mapping[str, Supplier] = field(default_factory=Frozen)
+    supplier_of: Array = field(default_factory=_unset)  # the place of each row's supplier among them, or -1
+    row_terms: Mapping[str, Entries] = field(default_factory=Frozen)  # those of `order_every`, ... that are stated
+    open_orders: OpenOrders | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "discount", number("discount", self.discount, 0, 1))
         for key in (*NUMBER_KEYS, "stock_effect", "season", "present", "backorder"):
             kind = bool if key in ("present", "backorder") else float
             object.__setattr__(self, key, read_only(getattr(self, key), kind))
-        object.__setattr__(self, "columns", Frozen(self.columns))
+        for key in ("columns", "suppliers", "row_terms"):
+            object.__setattr__(self, key, Frozen(getattr(self, key)))
+        supplier_of = self.supplier_of if np.size(self.supplier_of) else np.full(self.shape, -1)
+        object.__setattr__(self, "supplier_of", read_only(supplier_of, np.intp))
         self._check_numbers()
         self._settle_timing()
         self._check_timing()
@@ -172,6 +192,54 @@ class Catalogue(Tabular):
             raise InputError(f"the lead time of {first_row(self, unknown)[1]} is in days, but the model has no period.")
         return read_only(np.ceil(self.lead_time - 1e-9), int)
 
+    def _term(self, key: str, read: Callable[[Any], Any] = float) -> Array:
+        """What `read` makes of each row's entry, or else the key's default."""
+        if key not in self.row_terms:
+            return read_only(np.full(self.shape, ROW_TERMS[key]))
+        values = self.row_terms[key].numbers(lambda entry: ROW_TERMS[key] if entry is None else read(entry))
+        return read_only(np.where(self.present, values, ROW_TERMS[key]))
+
+    @cached_property
+    def order_every(self) -> Array:
+        """The whole periods between order days."""
+        periods = self._term("order_every", partial(periods_in, self))
+        self._require(periods <= MOST_PERIODS, "order_every", f"at most {MOST_PERIODS:,} periods", periods)
+        return read_only(np.maximum(np.ceil(periods - 1e-9), 1), int)
+
+    @cached_property
+    def next_order(self) -> Array:
+        """The periods until the next order day. One in the past stands for the days that follow from it."""
+        periods = np.floor(self._term("next_order", partial(periods_in, self)))
+        self._require(periods <= MOST_PERIODS, "next_order", f"at most {MOST_PERIODS:,} periods away", periods)
+        return read_only(np.where(periods < 0, periods % self.order_every, periods), int)
+
+    @cached_property
+    def sells_until(self) -> Array:
+        """The last period with demand, counted from 1; infinite for none."""
+        return self._term("sells_until", lambda entry: np.floor(periods_in(self, entry)) + isinstance(entry, date))
+
+    @cached_property
+    def salvage(self) -> Array:
+        """What a unit is worth after `sells_until`."""
+        return self._term("salvage")
+
+    @cached_property
+    def setup_cost(self) -> Array:
+        """The fixed cost of ordering each row."""
+        return self._term("setup_cost")
+
+    @cached_property
+    def price_breaks(self) -> Array:
+        """Shaped (items, channels, n, 2): quantities, and the cost of all units from each on. Padding is infinite."""
+        if "price_breaks" not in self.row_terms:
+            return read_only(np.empty((*self.shape, 0, 2)))
+        entries = self.row_terms["price_breaks"]
+        lists = [each if isinstance(each, tuple) else () for each in entries.distinct]
+        table = np.full((len(lists), max(map(len, lists)), 2), np.inf)
+        for at, breaks in enumerate(lists):
+            table[at, : len(breaks)] = np.reshape(breaks, (-1, 2))
+        return read_only(np.where(self.present[:, :, None, None], table[entries.codes], np.inf))
+
     @cached_property
     def margin(self) -> Array:
         """m = r − c."""
@@ -238,9 +306,21 @@ class Catalogue(Tabular):
 AnyCatalogue = TypeVar("AnyCatalogue", bound=Catalogue)
 
 
-def looks_ahead(model: Catalogue) -> bool:
-    """Whether leftovers are weighed by how long they will stay."""
-    return bool(model.lead_time.any()) if model.look_ahead is None else model.look_ahead
+def periods_in(model: Catalogue, entry: Entry) -> float:
+    """The periods in a length of time, or from now until a date."""
+    if not isinstance(entry, str | date):
+        assert isinstance(entry, float)
+        return entry
+    if model.period is not None and isinstance(entry, str):
+        return (days_in(entry) or 0) / (days_in(model.period) or 1)
+    if model.period is None or model.today is None or isinstance(entry, str):
+        raise InputError(f"the model has {str(entry)!r} among its terms, but lacks period or today.")
+    return periods_between(model.today, entry, model.period)
+
+
+def served(model: Catalogue) -> Served:
+    """The model's own, unless its orders last several periods and it says otherwise."""
+    return getattr(model, "over_cycles", None) or Served(model.demand, model.demand.mean)
 
 
 def season_lengths(model: Catalogue) -> Array:
@@ -248,16 +328,44 @@ def season_lengths(model: Catalogue) -> Array:
     return np.asarray(np.sum(~np.isnan(model.row_season), axis=2))
 
 
+def has_fees(model: Catalogue) -> bool:
+    """Whether an order's cost is more than its units': by a fee, a minimum value, a set-up cost or a price break."""
+    of_suppliers = any(each.fee or each.min_value for each in model.suppliers.values())
+    return of_suppliers or "setup_cost" in model.row_terms or "price_breaks" in model.row_terms
+
+
+def has_terms(model: Catalogue) -> bool:
+    """Whether anything but lead times sets the model's ordering apart from the paper's."""
+    return bool(model.row_terms) or has_fees(model)
+
+
+def looks_ahead(model: Catalogue) -> bool:
+    """Whether a plan weighs what follows its own cycle."""
+    default = bool(model.lead_time.any()) or has_fees(model) or "sells_until" in model.row_terms
+    return default if model.look_ahead is None else model.look_ahead
+
+
+def order_cycles(model: Catalogue) -> Array:
+    """The periods from today to each row's next order day after today."""
+    return np.where(model.next_order > 0, model.next_order, model.order_every)
+
+
 def cycle(model: Catalogue) -> int:
     """The periods after which all seasons repeat together."""
     return math.lcm(len(model.season), *filter(None, np.unique(season_lengths(model)).tolist()))
 
 
-def multipliers(model: Catalogue, period: int) -> Array:
-    """The season's multiplier of each row's base demand in `period`, counted from 1."""
-    shared = np.broadcast_to(model.season[(period - 1) % len(model.season)], model.shape)
+def multipliers(model: Catalogue, period: int | Array) -> Array:
+    """The multiplier of each row's base demand in `period`, counted from 1: the season's, or 0 after its end."""
+    factors = seasonal(model, period)
+    return np.where(period <= model.sells_until, factors, 0.0) if "sells_until" in model.row_terms else factors
+
+
+def seasonal(model: Catalogue, period: int | Array) -> Array:
+    """The season's multipliers in one period, or in a period for each row."""
+    shared = model.season[(period - 1) % len(model.season), np.arange(len(model.channels))]
     if not model.row_season.size:
-        return shared
+        return np.broadcast_to(shared, model.shape)
     lengths = season_lengths(model)
     own = np.take_along_axis(model.row_season, ((period - 1) % np.maximum(lengths, 1))[:, :, None], axis=2)
     return np.where(lengths > 0, own[:, :, 0], shared)
@@ -271,13 +379,27 @@ def joint_season(model: Catalogue) -> Array:
 def arrivals(model: Catalogue) -> Array:
     """Stock on order by the periods until it arrives, from 0 to at least the longest delay: (n, items, channels)."""
     listed, total, delay = np.moveaxis(model.on_order, 2, 0), model.on_order_total, model.delay
-    due = np.zeros((max(len(listed), delay.max()) + 1, *model.shape))
+    waits = np.maximum(np.where((until := periods_until_due(model)) < 0, 1, np.ceil(until - 1e-9)), 0).astype(int)
+    due = np.zeros((max(len(listed), delay.max(), waits.max(initial=0)) + 1, *model.shape))
     due[1 : len(listed) + 1] = np.where(total > 0, 0, listed)
     if total.any():
         wait = np.arange(len(due))[:, None, None]
         spread = np.where(delay > 1, (wait > 0) & (wait < delay), wait == delay)
         due += spread * (total / np.maximum(delay - 1, 1))
+    if model.open_orders is not None:
+        np.add.at(due.reshape(len(due), -1), (waits, model.open_orders.positions), model.open_orders.quantity)
     return due
+
+
+def periods_until_due(model: Catalogue) -> Array:
+    """For each open order; negative if it is overdue, and then it is expected in a period."""
+    if (orders := model.open_orders) is None:
+        return np.empty(0)
+    periods = orders.due.numbers(partial(periods_in, model))
+    if (periods > MOST_PERIODS).any():
+        label = model.label(orders.positions[np.argmax(periods)])
+        raise InputError(f"an open order for {label} is due in over {MOST_PERIODS:,} periods. Check its date.")
+    return periods
 
 
 def cover_matrix(model: Catalogue) -> Array:

@@ -5,23 +5,26 @@ A new kind needs a class here and a place in `KINDS`.
 
 from __future__ import annotations
 
-import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, fields, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from dcopt.common.display import amount
 from dcopt.common.tolerances import FEASIBILITY, ROUNDING, SNAP, ZERO_LIMIT
-from dcopt.common.values import Array, Frozen, keyed, number
+from dcopt.common.values import LARGEST, Array, Frozen, keyed, number
 from dcopt.errors import InfeasibleError, InputError, choose, keyword, located
 from dcopt.model import profit
-from dcopt.model.catalogue import Catalogue
+from dcopt.model.catalogue import Catalogue, served
 from dcopt.model.limit import SIGN, Constraint, Setting
 from dcopt.model.rows import Role, Rows, Side, Variables, hinges, pick, sums, total
-from dcopt.model.selection import chosen, weights_of
+from dcopt.model.selection import Groups, chosen, weights_of
+from dcopt.model.supply import cycle_fill
+from dcopt.model.supply.fees import SAVED, saves
+from dcopt.model.supply.tariff import unit_savings
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +45,28 @@ class Total(Constraint):
         """The level from which the sum is counted."""
         return model.on_hand if self.on == "orders" else 0.0
 
+    def _counts_savings(self, model: Catalogue) -> bool:
+        """Whether what price breaks save comes off the sum."""
+        return False
+
+    def _terms(self, model: Catalogue, quantities: Array) -> Array:
+        """What each row adds, with these levels or orders."""
+        saved = unit_savings(model, quantities) * chosen(model, self.where) if self._counts_savings(model) else 0
+        return np.asarray((self.row_weights(model) - saved) * quantities)
+
+    def on_single_rows(self, model: Catalogue) -> Iterator[tuple[Side, Array, Array]]:
+        groups = self.groups(model)
+        lowest = self._terms(model, np.full(model.shape, LARGEST)) / LARGEST
+        for side, limits in self.bounds(groups).items():
+            of_rows = np.append(limits, np.inf)[groups.codes]
+            yield side, np.nan_to_num(of_rows, posinf=0, neginf=0), lowest * np.isfinite(of_rows)
+
+    def crowded(self, model: Catalogue, stock: Array, orders: Array) -> Array:
+        groups = self.groups(model)
+        sums = groups.sum(self._terms(model, orders if self.on == "orders" else stock + orders))
+        passed = sums > self.bounds(groups).get("max", np.inf)
+        return np.asarray(np.append(passed, False)[groups.codes] & (self.row_weights(model) > 0))
+
     def check(self, model: Catalogue) -> None:
         super().check(model)
         self.row_weights(model)
@@ -52,6 +77,8 @@ class Total(Constraint):
         for side, limits in self.bounds(groups).items():
             limited = groups.only(given := np.isfinite(limits))
             terms = {"level": sums(limited.codes, len(limited), SIGN[side] * weights)}
+            if self._counts_savings(problem.model):
+                terms[SAVED] = sums(limited.codes, len(limited), np.full(weights.shape, -SIGN[side]))
             bound = SIGN[side] * (limits + offsets)[given]
             yield Rows(
                 f"{name}_{side}",
@@ -65,7 +92,7 @@ class Total(Constraint):
 
     def values(self, problem: Setting, levels: Array) -> Array:
         model = problem.model
-        return self.groups(model).sum(self.row_weights(model) * (levels - self._start(model)))
+        return self.groups(model).sum(self._terms(model, levels - self._start(model)))
 
     def scale(self, problem: Setting, levels: Array) -> Array:
         model = problem.model
@@ -77,16 +104,20 @@ class Total(Constraint):
         free = ((levels != model.lowest) & (levels != model.highest)).ravel()
         if rows.bound.size == 1 and free[rows.terms["level"].indices].any():
             return 1.0
-        values = {"level": levels.ravel()}
+        orders = levels - model.on_hand
+        values = {"level": levels.ravel(), SAVED: np.ravel(orders * unit_savings(model, orders))}
         used_up = (rows.magnitude({"level": free}) == 0) & (rows.slack(values) <= ZERO_LIMIT * rows.magnitude(values))
         return np.where(used_up, np.nan, 1.0)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Budget(Total):
-    """Limits cost × level, summed; with `on="orders"`, cost × order."""
+    """Limits cost × level, summed; with `on="orders"`, what the orders cost after price breaks."""
 
     kind = "budget"
+
+    def _counts_savings(self, model: Catalogue) -> bool:
+        return self.on == "orders" and saves(model)
 
     def row_weights(self, model: Catalogue) -> Array:
         return np.where(chosen(model, self.where), model.cost, 0.0)
@@ -124,27 +155,34 @@ class ServiceLevel(Constraint):
         return True
 
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
-        positions = np.flatnonzero(chosen(problem.model, self.where))
+        positions = np.flatnonzero(_promised(problem.model, self.where))
         for side, limit in self.limits():
             if limit != (0 if side == "min" else 1):
                 yield _promise(name, side, limit, positions, problem)
 
     def values(self, problem: Setting, levels: Array) -> Array:
-        return np.asarray(profit.service_levels(problem.model, levels)[..., chosen(problem.model, self.where)])
+        values = profit.service_levels(problem.model, levels)
+        values = np.where(served(problem.model).closed, np.clip(values, self.min, self.max), values)
+        return np.asarray(values[..., chosen(problem.model, self.where)])
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array:
         assert rows.limit is not None
         assert rows.positions is not None
-        demand, limit = problem.model.demand.take(rows.positions), getattr(self, rows.limit[1])
+        demand, limit = served(problem.model).demand.take(rows.positions), getattr(self, rows.limit[1])
         step = max(1e-4 * min(limit, 1 - limit), ROUNDING) if 0 < limit < 1 else 1e-8
         low, high = max(limit - step, 0), min(limit + step, 1)
         slope = (demand.quantile(high) - demand.quantile(low)) / (high - low)
         return np.where(demand.discrete, np.nan, slope)
 
 
+def _promised(model: Catalogue, where: Mapping[str, Any] | None) -> Array:
+    """The chosen rows that can order today. No order could keep a promise for the others."""
+    return np.asarray(chosen(model, where) & ~np.asarray(served(model).closed))
+
+
 def _promise(name: str, side: Side, limit: float, positions: Array, problem: Setting, ending: str = "") -> Rows:
     """Bounds on the covers at these positions, which keep the chance of no shortage on one side of `limit`."""
-    model, demand = problem.model, problem.model.demand.take(positions)
+    model, demand = problem.model, served(problem.model).demand.take(positions)
     edge = demand.quantile(limit)
     if side == "max":  # stay just short of the step that would pass the limit
         step = demand.quantile(min(limit + 1e-12, 1)) - 1e-5 * problem.size.ravel()[positions]
@@ -188,8 +226,12 @@ class FillRate(Constraint):
     def each_row(self) -> bool:
         return not self.aggregate
 
+    def _open_groups(self, model: Catalogue) -> Groups:
+        groups = self.groups(model)
+        return replace(groups, codes=np.where(_promised(model, self.where), groups.codes, -1))
+
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
-        groups = self.groups(problem.model)
+        model, groups = problem.model, self._open_groups(problem.model)
         rates = self.bounds(groups)["min"]
         if (rates == 1).any():
             # No shortage at all is a service level of 1, which needs no approximation.
@@ -198,14 +240,23 @@ class FillRate(Constraint):
         if not (given := (rates > 0) & (rates < 1)).any():
             return
         limited, rest, positions = groups.only(given), 1 - rates[given], None
+        mixed = np.broadcast_to(served(model).mixed, model.shape)
         if self.aggregate:
             each = sums(limited.codes, len(limited), np.ones(problem.size.shape))
         else:
-            positions = np.flatnonzero(limited.codes == 0)
+            if (long := np.flatnonzero((limited.codes == 0) & mixed)).size:
+                least = cycle_fill.least_covers(model, long, rest[0])
+                terms = {"cover": pick(long, mixed.size)}
+                yield Rows(f"{name}_cycle", terms, least, positions=long, limit=(name, "min"), role=Role.LEAST_COVER)
+            if not (positions := np.flatnonzero((limited.codes == 0) & ~mixed)).size:
+                return
             each, rest = pick(positions, problem.size.size), np.full(positions.size, rest[0])
         allowed = sparse.csr_array((np.repeat(rest, np.diff(each.indptr)), each.indices, each.indptr), each.shape)
         terms = {"level": allowed, "cover": -allowed, "shortage": -each}
-        bound = -(allowed @ problem.demand.mean.ravel())
+        if self.aggregate and (long := np.flatnonzero((limited.codes >= 0) & mixed)).size:
+            yield cycle_fill.chords("missed", model, long, problem.size)
+            terms |= {"shortage": sums(limited.codes, len(limited), -1.0 * ~mixed), "missed": -each[:, long]}
+        bound = -(allowed @ profit.mean_served(model, problem.demand).ravel())
         role = Role.TOTAL if self.aggregate else Role.FILL_RATE
         yield Rows(
             f"{name}_min", terms, bound, positions=positions, limit=(name, "min"), groups=limited.labels, role=role
@@ -228,16 +279,22 @@ class FillRate(Constraint):
     def _quantities(self, problem: Setting, levels: Array) -> list[Array]:
         """Expected shortage, demand and base demand: of each chosen row, or summed over each group."""
         model, demand = problem.model, problem.demand
-        rows = demand.shortage(profit.cover(model, levels)), profit.expected_demand(model, levels, demand), demand.mean
+        short, wanted = profit.expected_shortage(model, levels, demand), profit.expected_demand(model, levels, demand)
+        if not self.aggregate and np.any(served(model).mixed):
+            wanted = np.where(served(model).mixed, cycle_fill.demand_at(model, profit.cover(model, levels)), wanted)
+        rows = np.where(served(model).closed, 0, short), wanted, profit.mean_served(model, demand)
         if self.aggregate:
-            return list(map(self.groups(model).sum, rows))
+            return list(map(self._open_groups(model).sum, rows))
         return [each[..., chosen(model, self.where)] for each in rows]
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
+        model = problem.model
+        wanted = profit.expected_demand(model, levels, problem.demand)
         if rows.role is Role.LEAST_COVER:
-            return math.nan
-        wanted = profit.expected_demand(problem.model, levels, problem.demand)
-        slope, base = (-(rows.terms["shortage"] @ each.ravel()) for each in (wanted, problem.demand.mean))
+            risk = 1 - profit.service_levels(model, levels)
+            return np.asarray(np.ravel(wanted / np.where((risk > 0) & (self.min != 1), risk, np.nan))[rows.positions])
+        covered = rows.terms["level"].sign()
+        slope, base = (covered @ each.ravel() for each in (wanted, profit.mean_served(model, problem.demand)))
         return np.where(slope > 1e-9 * base, slope, 0.0)
 
 
@@ -257,8 +314,7 @@ class CVaR(Constraint):
 
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
         # Rockafellar and Uryasev: CVaR is the largest value of t − E(t − profit)+ / tail.
-        model, scenarios = problem.at_true_costs, problem.scenarios
-        assert scenarios is not None
+        model, scenarios = problem.at_true_costs, problem.one_period
         mask, n = chosen(model, self.where), scenarios.shape[-1]
         remedy = f"Use fewer samples, or narrow the constraint {name!r} with where."
         yield hinges("short", scenarios, np.flatnonzero(mask), problem.size, remedy)
@@ -285,8 +341,7 @@ class CVaR(Constraint):
         yield Rows(f"{name}_min", terms, np.array([self.min]), limit=(name, "min"), limit_size=np.abs([self.min]))
 
     def values(self, problem: Setting, levels: Array) -> Array:
-        assert problem.scenarios is not None
-        model, base = problem.at_true_costs, np.moveaxis(problem.scenarios, -1, 0)
+        model, base = problem.at_true_costs, np.moveaxis(problem.one_period, -1, 0)
         each = profit.realised(model, levels, base, np.maximum(base - profit.cover(model, levels), 0))
         each += sum(profit.added_profits(model, levels, problem.demand).values())
         mask = chosen(model, self.where)

@@ -35,6 +35,8 @@ class Setting(Protocol):
     @property
     def scenarios(self) -> Array | None: ...
     @property
+    def one_period(self) -> Array: ...
+    @property
     def size(self) -> Array: ...
     @property
     def unit_stakes(self) -> Array: ...
@@ -150,6 +152,14 @@ class Constraint(ABC):
     @abstractmethod
     def values(self, problem: Setting, levels: Array) -> Array:
         """What is limited, by plain evaluation: one entry for each total, or for each chosen row."""
+
+    def on_single_rows(self, model: Catalogue) -> Iterator[tuple[Side, Array, Array]]:
+        """For a limit on a sum of levels or orders: each side, and each row's limit and weight."""
+        return iter(())
+
+    def crowded(self, model: Catalogue, stock: Array, orders: Array) -> Array | bool:
+        """For the same: the rows that add to a sum which these orders would take past its max."""
+        return False
 
     def scale(self, problem: Setting, levels: Array) -> Array | float:
         """The size of the terms of each value, whose rounding it carries."""

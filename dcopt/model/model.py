@@ -12,13 +12,15 @@ from dcopt.common.display import counted
 from dcopt.common.values import Array, Frozen
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, NotApplicableError, hint, located
-from dcopt.model.catalogue import Catalogue, Column, cycle, first_row, looks_ahead, multipliers, season_lengths
+from dcopt.model.catalogue import Catalogue, Column, arrivals, cycle, first_row, looks_ahead, season_lengths, seasonal
 from dcopt.model.constraints import as_constraint
 from dcopt.model.keys.changes import changed
 from dcopt.model.limit import Constraint
 from dcopt.model.profit import PARTS
 from dcopt.model.scenarios import as_scenarios
+from dcopt.model.supply.suppliers import Entries, moved_on
 from dcopt.model.terms import Term
+from dcopt.model.timing import later
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -70,8 +72,8 @@ class Model(Catalogue):
         """A copy with these terms of the objective added or replaced by name. None removes one."""
         merged = dict(self.terms)
         for name, term in terms.items():
-            if name in PARTS:
-                raise InputError(f"a term cannot be named {name!r}, which is a part of every plan's profit.")
+            if name in (*PARTS, "fees", "life"):
+                raise InputError(f"a term cannot be named {name!r}, which is a part of a plan's profit.")
             if isinstance(term, Term):
                 merged[name] = term
             elif term is not None:
@@ -91,7 +93,7 @@ class Model(Catalogue):
         array([[300., 250.]])
         """
         demand = Demand.jointly(as_scenarios(self, scenarios))
-        if (closed := self.present & (multipliers(self, 1) == 0)).any():
+        if (closed := self.present & (seasonal(self, 1) == 0)).any():
             raise InputError(
                 f"the season of {first_row(self, closed)[1]} starts at 0, so scenarios of the first period say nothing "
                 "of the others. Remove that season, or start from a period with demand by in_period."
@@ -100,19 +102,42 @@ class Model(Catalogue):
         return replace(self, base_demand=demand, season=season, row_season=self.row_season / self.row_season[:, :, :1])
 
     def in_period(self, period: int) -> Model:
-        """The model as it stands in `period`, counted from 1, with the season moved on."""
-        if cycle(self) == 1:
+        """The model as it stands in `period`, counted from 1, with the season and the order days moved on."""
+        if cycle(self) == 1 and not self.row_terms and self.today is None:
             return self
         lengths, at = season_lengths(self)[:, :, None], np.arange(self.row_season.shape[2])
         moved = np.where(at < lengths, (at + period - 1) % np.maximum(lengths, 1), at)
         own = np.take_along_axis(self.row_season, moved, axis=2)
-        return replace(self, season=np.roll(self.season, 1 - period, axis=0), row_season=own)
+        season = np.roll(self.season, 1 - period, axis=0)
+        return replace(self, season=season, row_season=own, **_days_moved_on(self, period - 1))
 
     def _heading(self) -> str:
         items = counted(len(self.items), "item")
         constraints = f", constraints {', '.join(self.constraints)}" if self.constraints else ""
         items += f", {self.base_demand.scenarios.shape[-1]:,} scenarios" if self.base_demand.joint else ""
         return f"Model of {items}, discount {self.discount:g}{constraints}"
+
+
+def _days_moved_on(model: Model, periods: int) -> dict[str, Any]:
+    """The fields that count from the present period, as seen so many periods later."""
+    terms = dict(model.row_terms)
+    if "order_every" in terms or "next_order" in terms:
+        days = terms.get("next_order", Entries((None,), np.zeros(model.shape)))
+        terms["next_order"] = replace(days, distinct=tuple(each or 0.0 for each in days.distinct))
+    for key in terms.keys() & {"next_order", "sells_until"}:
+        terms[key] = replace(terms[key], distinct=tuple(moved_on(each, periods) for each in terms[key].distinct))
+    suppliers = {
+        name: replace(each, next_order=moved_on(each.next_order, periods)) for name, each in model.suppliers.items()
+    }
+    today = later(model.today, periods, model.period) if model.today and model.period else model.today
+    return {"row_terms": terms, "suppliers": suppliers, "today": today}
+
+
+def with_stock(model: Model, on_hand: Array, due: Array) -> Model:
+    """The model with this stock, and with only what is `due` in 1, 2, ... periods: (n, items, channels)."""
+    return replace(
+        model, on_hand=on_hand, on_order=np.moveaxis(due, 0, 2), on_order_total=np.empty(0), open_orders=None
+    )
 
 
 def check_model(model: object) -> None:
@@ -134,11 +159,15 @@ def without_effects(model: Model) -> Model:
 
 def take_items(model: Model, items: Array, **changes: Any) -> Model:
     """The model of the items at these places, which may repeat, with no constraints unless `changes` gives some."""
+    if model.open_orders is not None:
+        due = arrivals(model)
+        model = with_stock(model, model.on_hand + due[0], due[1:])
     positions = items[:, None] * len(model.channels) + np.arange(len(model.channels))
     taken: dict[str, Any] = {
         "items": tuple(np.array(model.items, object)[items]),
         "columns": {name: Column(each.text[items], each.numbers[items]) for name, each in model.columns.items()},
         "doubts": {doubt: rows[items] for doubt, rows in model.doubts.items()},
+        "row_terms": {key: replace(each, codes=each.codes[items]) for key, each in model.row_terms.items()},
         "constraints": {},
         "look_ahead": looks_ahead(model) or model.look_ahead,  # the default depends on items that may be left out
     }

@@ -14,14 +14,16 @@ from scipy import sparse
 from dcopt.common.tolerances import LEAST_EXTENT, LEAST_YARDSTICK, ROUNDING
 from dcopt.common.values import Array, count, times
 from dcopt.demand.demand import Demand
-from dcopt.errors import InputError, choose
+from dcopt.errors import InputError, NotApplicableError, choose
 from dcopt.model import profit
-from dcopt.model.arrival.equivalent import Arrival, at_arrival, at_true_costs, own_demand
+from dcopt.model.arrival.equivalent import as_given, at_arrival, at_true_costs, own_demand
+from dcopt.model.arrival.models import Arrival, Cycle
 from dcopt.model.arrival.paths import demand_in, stock_paths
-from dcopt.model.catalogue import cover_matrix
+from dcopt.model.catalogue import cover_matrix, first_row
 from dcopt.model.model import Model, check_model
 from dcopt.model.rows import CORE, Matrix, Role, Rows, owned_by, rows_of_entries
 from dcopt.model.scenarios import MOST_SAMPLED_VALUES, as_scenarios
+from dcopt.model.supply.fees import SAVED
 from dcopt.model.terms import PAPERS_TERMS, LinearForm, Margin
 
 DEFAULT_SAMPLES = 2000
@@ -91,6 +93,20 @@ def _surprises(model: Model, n: int, seed: int, sampling: str) -> Array:
     return np.asarray(paths - at_arrival(model).on_hand)
 
 
+def _of_one_period(
+    model: Model, samples: int | None, scenarios: ArrayLike | None, seed: int, sampling: str
+) -> tuple[Array, Array | None]:
+    """ε − (I − G) δ, and δ: each scenario meets the stock that one drawn path through the lead time leaves."""
+    if scenarios is not None:
+        base = as_scenarios(model, scenarios)
+    else:
+        base = sample(model, default_samples(model) if samples is None else samples, seed=seed, sampling=sampling)
+    if not model.delay.any():
+        return base, None
+    surprises = _surprises(model, base.shape[-1], seed, sampling)
+    return base - np.moveaxis(times(cover_matrix(model), surprises), 0, -1), np.moveaxis(surprises, 0, -1)
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A model and the demand that the solver sees. A model with lead times is replaced by its equivalent without."""
@@ -100,6 +116,8 @@ class Problem:
     # δ in each scenario, if there is a lead time. The equivalent model has the true shortage and leftover, but its
     # demand is short by δ and its profit by m δ. Both average to nothing, so only single scenarios need them.
     surprises: Array | None = None
+    # Where orders live longer than a period, `scenarios` are of the objective's mixture, and these are of the period.
+    period_scenarios: Array | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", at_arrival(self.model))
@@ -120,23 +138,25 @@ class Problem:
         seed, sampling = count("seed", seed, 0), choose("sampling", sampling, SAMPLINGS)
         if scenarios is not None and samples is not None:
             raise InputError("samples and scenarios are both given. Give one of them.")
-        if scenarios is not None:
-            base = as_scenarios(model, scenarios)
-        elif samples is not None or sampled or any(each.needs_scenarios for each in model.constraints.values()):
-            base = sample(model, default_samples(model) if samples is None else samples, seed=seed, sampling=sampling)
-        else:
+        risky = any(each.needs_scenarios for each in model.constraints.values())
+        if scenarios is None and samples is None and not (sampled or risky):
             return cls(model)
-        if not model.delay.any():
-            return cls(model, base)
-        # ε − (I − G) δ: each scenario meets the stock that one drawn path through the lead time leaves.
-        surprises = _surprises(model, base.shape[-1], seed, sampling)
-        return cls(
-            model, base - np.moveaxis(times(cover_matrix(model), surprises), 0, -1), np.moveaxis(surprises, 0, -1)
-        )
+        if isinstance(arrival := at_arrival(model), Cycle) and arrival.lives.max() > 1:
+            if scenarios is not None:
+                raise NotApplicableError(
+                    "scenarios are of one period, but today's orders must last several. Make them the model's demand "
+                    "in every period, with model.with_demand."
+                )
+            mixed = sample(arrival, DEFAULT_SAMPLES if samples is None else samples, seed=seed, sampling=sampling)
+            if arrival.at_true_costs is None:
+                return cls(model, mixed)
+            period, surprises = _of_one_period(as_given(model), samples, None, seed, sampling)
+            return cls(model, mixed, surprises, period)
+        return cls(model, *_of_one_period(model, samples, scenarios, seed, sampling))
 
     def with_only(self, constraints: Mapping[str, Any]) -> Problem:
         """The same problem under other constraints."""
-        other = Problem(replace(self.model, constraints=constraints), self.scenarios, self.surprises)
+        other = replace(self, model=replace(self.model, constraints=constraints))
         vars(other).update(demand=self.demand, size=self.size)  # so that scenarios are sorted once
         return other
 
@@ -167,6 +187,18 @@ class Problem:
     def at_true_costs(self) -> Model:
         """The model without the weight of looking ahead, which no single scenario's profit bears."""
         return at_true_costs(self.model)
+
+    @property
+    def one_period(self) -> Array:
+        """Scenarios of base demand in the period of arrival, for what concerns the profit of single scenarios."""
+        if isinstance(self.model, Cycle) and self.model.outcomes.cycles.max() > 1:
+            raise NotApplicableError(
+                f"a scenario is one period, but {first_row(self.model, self.model.outcomes.cycles > 1)[1]} has a cycle "
+                "of several. So there is no cvar, and no figure by scenario. dcopt.simulate shows the spread of profit."
+            )
+        if self.scenarios is None:
+            raise InputError("there are no scenarios. Give samples or scenarios to formulate, or to solve.")
+        return self.scenarios if self.period_scenarios is None else self.period_scenarios
 
     @property
     def samples(self) -> int | None:
@@ -280,9 +312,12 @@ class Problem:
     @cached_property
     def _added(self) -> LinearForm:
         """The model's added terms together."""
+        return self._added_by(self.model)
+
+    def _added_by(self, model: Model) -> LinearForm:
         added = LinearForm({})
-        for name, term in self.model.terms.items():
-            form = term.lower(self.model, self.demand)
+        for name, term in model.terms.items():
+            form = term.lower(model, self.demand)
             rows, names = owned_by(f"terms.{name}", form.rows)
             placed = {
                 *CORE,
@@ -302,7 +337,8 @@ class Problem:
     @cached_property
     def certain_profit(self) -> LinearForm:
         """What is alike in every scenario: profit at true costs with no base demand, and the added terms."""
-        return LinearForm(Margin().lower(self.at_true_costs, self.demand).gains) + self._added
+        true = self.at_true_costs
+        return LinearForm(Margin().lower(true, self.demand).gains) + self._added_by(true)
 
     @cached_property
     def gains(self) -> dict[str, Array]:
@@ -320,7 +356,7 @@ class Problem:
         """One of the model's constraints as linear rows."""
         if name not in self._lowered:
             rows = list(self.model.constraints[name].rows(name, self))
-            self._lowered[name] = owned_by(f"constraints.{name}", rows, shared=self._added.gains)[0]
+            self._lowered[name] = owned_by(f"constraints.{name}", rows, shared=(*self._added.gains, SAVED))[0]
         return self._lowered[name]
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
-from dcopt.model.catalogue import Catalogue, cover_matrix
+from dcopt.model.catalogue import Catalogue, cover_matrix, served
 from dcopt.model.terms import PAPERS_TERMS, added_terms
 
 PARTS = ("revenue", "purchases", "holding", "penalties")
@@ -58,37 +58,53 @@ def parts(model: Catalogue, levels: Array) -> dict[str, float]:
     Revenue from a backlog comes one period late. Purchases are the cost of the levels, less the
     discounted cost of what is carried into the next period.
     """
-    z = cover(model, levels)
-    short = model.demand.shortage(z)
-    left, owed = z - model.demand.mean + short, np.where(model.backorder, short, 0)
-    terms = {
+    terms = cash_flows(model, levels, model.demand.mean, model.demand.shortage(cover(model, levels)))
+    terms |= added_profits(model, levels, model.demand)
+    return {name: float(term.sum()) for name, term in terms.items()}
+
+
+def cash_flows(model: Catalogue, levels: Array, mean: Array, short: Array) -> dict[str, Array]:
+    """Each row's `PARTS`, from mean base demand and the expected shortage."""
+    left, owed = cover(model, levels) - mean + short, np.where(model.backorder, short, 0)
+    return {
         "revenue": model.price * (levels - left + model.discount * owed),
         "purchases": model.cost * (levels - model.discount * (left - owed)),
         "holding": model.holding * left,
         "penalties": model.penalty * short,
     }
-    terms |= added_profits(model, levels, model.demand)
-    return {name: float(term.sum()) for name, term in terms.items()}
+
+
+def mean_served(model: Catalogue, demand: Demand | None = None) -> Array:
+    """μ, over each row's cycle. `demand` stands in for the objective's, where that is the same."""
+    cycle = served(model)
+    return cycle.mean if demand is None else np.where(cycle.mixed, cycle.mean, demand.mean)
 
 
 def expected_demand(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
     """E D = G y + μ."""
-    return np.asarray(times(model.stock_effect, levels) + (demand or model.demand).mean)
+    return np.asarray(times(model.stock_effect, levels) + mean_served(model, demand))
+
+
+def expected_shortage(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
+    """L(z), over each row's cycle. `demand` is as in `mean_served`."""
+    z, cycle = cover(model, levels), served(model)
+    if demand is not None and not np.any(cycle.mixed):
+        return demand.shortage(z)
+    short = cycle.demand.shortage(z)
+    return short if demand is None else np.where(cycle.mixed, short, demand.shortage(z))
 
 
 def service_levels(model: Catalogue, levels: Array) -> Array:
     """The chance of no shortage."""
-    z = cover(model, levels)
+    z, demand = cover(model, levels), served(model).demand
     # A solver may return 7.9999999 for 8, which must not lose the whole step of a discrete demand.
-    noise = 1e-7 * (np.abs(z) + np.abs(model.demand.mean)) * model.demand.discrete
-    return model.demand.cdf(z + noise)
+    noise = 1e-7 * (np.abs(z) + np.abs(demand.mean)) * demand.discrete
+    return demand.cdf(z + noise)
 
 
 def fill_rates(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
     """The share of expected demand that stock meets. It is 1 with no demand, and 0 with less than none."""
-    demand = demand or model.demand
-    short, wanted = demand.shortage(cover(model, levels)), expected_demand(model, levels, demand)
-    return share_met(short, wanted)
+    return share_met(expected_shortage(model, levels, demand), expected_demand(model, levels, demand))
 
 
 def share_met(short: Array, wanted: Array) -> Array:

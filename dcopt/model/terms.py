@@ -76,6 +76,20 @@ class Mismatch(Term):
         return np.asarray(-model.mismatch * demand.shortage(times(cover_matrix(model), levels)))
 
 
+@dataclass(frozen=True, eq=False)
+class Straight(Term):
+    """A gain on each level, and a constant."""
+
+    gain: Array
+    constant: Array
+
+    def lower(self, model: Catalogue, demand: Demand) -> LinearForm:
+        return LinearForm({"level": self.gain.ravel()}, self.constant.ravel())
+
+    def values(self, model: Catalogue, levels: Array, demand: Demand) -> Array:
+        return np.asarray(self.gain * levels + self.constant)
+
+
 PAPERS_TERMS = (Margin(), Mismatch())
 
 

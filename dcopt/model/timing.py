@@ -1,8 +1,11 @@
-"""Lengths of time in words: a model's period, and a lead time in days, weeks or months."""
+"""Lengths of time in words: a model's period, a lead time in days, weeks or months, and dates as periods."""
 
 from __future__ import annotations
 
+import calendar
+import math
 import re
+from datetime import date, timedelta
 
 from dcopt.errors import InputError
 
@@ -56,3 +59,23 @@ def in_words(days: float) -> str:
     months = days / _DAYS["month"]
     count, unit = (months, "months") if months.is_integer() and days else (days, "days")
     return f"{count:.12f}".rstrip("0").rstrip(".") + f" {unit}"
+
+
+def periods_between(start: date, day: date, period: str) -> float:
+    """The periods from `start` to `day`. Months are those of the calendar.
+
+    >>> periods_between(date(2026, 1, 1), date(2026, 3, 1), "month")
+    2.0
+    """
+    if period != "month":
+        return (day - start).days / (days_in(period) or math.nan)
+    months = 12 * (day.year - start.year) + day.month - start.month
+    return months + (day - later(start, months, period)).days / 31
+
+
+def later(day: date, periods: int, period: str) -> date:
+    """The date so many periods after `day`."""
+    if period != "month":
+        return day + timedelta(periods * (days_in(period) or 0))
+    year, month = divmod(12 * day.year + day.month - 1 + periods, 12)
+    return date(year, month + 1, min(day.day, calendar.monthrange(year, month + 1)[1]))

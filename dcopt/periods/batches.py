@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -11,8 +12,9 @@ import numpy as np
 from dcopt.common.cells import factorize
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, InputError
-from dcopt.model.catalogue import Column, cycle
-from dcopt.model.model import Model, take_items
+from dcopt.model.catalogue import Column, cycle, has_fees
+from dcopt.model.model import Model, take_items, with_stock
+from dcopt.model.supply import tariff
 from dcopt.solving.effort import Effort
 from dcopt.solving.horizon.stage import ungrouped
 from dcopt.solving.options import Options
@@ -30,12 +32,12 @@ _COPY = "copy_of_the_model"  # the column by which each copy gets its own limits
 
 
 class Batches:
-    """Orders for any states. A state is that of one item, or of all items where there are constraints."""
+    """Orders for any states. A state is that of one item, or of all items where constraints or fees tie them."""
 
     def __init__(self, model: Model, warnings: list[str]) -> None:
         self._model, self._warnings, self._lone_solves = model, warnings, 0
-        self._known: dict[tuple[int, bytes], bytes] = {}
-        self._width = len(model.items) if model.constraints else 1
+        self._known: dict[tuple[Hashable, bytes], bytes] = {}
+        self._width = len(model.items) if model.constraints or tariff.under_a_supplier(model).any() else 1
         limits = ungrouped(model).constraints
         self._together = not any(each.needs_scenarios for each in limits.values())
         by_copy: dict[str, Any] = {"by": _COPY}
@@ -43,13 +45,21 @@ class Batches:
             name: each if each.each_row or each.needs_scenarios else replace(each, **by_copy)
             for name, each in limits.items()
         }
+        shared = not all(each.each_row for each in self._limits.values()) or tariff.modes(model).floor.any()
+        self._has_knapsacks = shared and (model.integer or has_fees(model))
+
+    def _phase(self, period: int) -> Hashable:
+        """What is alike in all periods that have the same plans."""
+        model = self._model
+        days = model.in_period(period).next_order.tobytes() if model.row_terms else b""
+        return (period - 1) % cycle(model), days, period * ("sells_until" in model.row_terms)
 
     def orders(self, stock: Array, due: Array, period: int) -> Array:
         """`stock` is (paths, items, channels), and `due` has one more axis in front, from one period ahead."""
         item = np.broadcast_to(np.arange(stock.shape[1])[:, None], stock.shape)
         states = np.ascontiguousarray(np.stack([item, stock, *due], axis=-1))
         states = states.reshape(-1, self._width, *states.shape[2:])
-        phase = (period - 1) % cycle(self._model)
+        phase = self._phase(period)
         keys, copies = factorize(states.reshape(len(states), -1).view(f"V{states[0].nbytes}").ravel().tolist())
         if len(self._known) * (states[0].nbytes + 200) > _MOST_BYTES:
             self._known.clear()
@@ -58,13 +68,13 @@ class Batches:
         options = _OPTIONS
         if not self._together:
             self._allow(len(new))
-        elif self._model.integer and not all(each.each_row for each in self._limits.values()):
+        elif self._has_knapsacks:
             size = min(size, _MOST_KNAPSACKS)
             if len(stock) > _FEW_PATHS:
                 options = _ROUNDED
                 self._warn(
-                    f"With whole packs under a shared limit, more than {_FEW_PATHS} paths play rounded orders, which "
-                    "can earn a little less than those of `solve`."
+                    f"With packs or fees under a shared limit or a least value, more than {_FEW_PATHS} paths play "
+                    "rounded orders, which can earn a little less than those of `solve`."
                 )
         for start in range(0, len(new), size):
             log.info("period %d: planning state %d of %d", period, start + 1, len(new))
@@ -79,10 +89,8 @@ class Batches:
         model = take_items(self._model.in_period(period), rows[:, 0, 0].astype(np.intp))
         copy = np.broadcast_to(np.repeat(np.arange(len(states)), self._width)[:, None], model.shape)
         model = replace(
-            model,
-            on_hand=rows[:, :, 1],
-            on_order=rows[:, :, 2:],
-            on_order_total=np.zeros(model.shape),
+            with_stock(model, rows[:, :, 1], np.moveaxis(rows[:, :, 2:], 2, 0)),
+            **_own_suppliers(model, copy),
             columns={**model.columns, _COPY: Column(copy.astype(str).astype(object), copy)} if self._limits else {},
             constraints=self._limits,
         )
@@ -112,3 +120,12 @@ class Batches:
             )
         if before < _MANY_SOLVES <= self._lone_solves:
             log.warning("The policy needs a solve for each path here, so this is slow. Fewer paths help.")
+
+
+def _own_suppliers(model: Model, copy: Array) -> dict[str, Any]:
+    """The fields that give each copy of the model suppliers of its own."""
+    if not tariff.under_a_supplier(model).any():
+        return {}
+    suppliers = {f"{at} {name}": each for at in range(copy.max() + 1) for name, each in model.suppliers.items()}
+    codes = np.where(model.supplier_of < 0, -1, model.supplier_of + copy * len(model.suppliers))
+    return {"suppliers": suppliers, "supplier_of": codes}

@@ -14,9 +14,10 @@ from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, choose
 from dcopt.model.arrival.equivalent import at_arrival, is_timed
-from dcopt.model.catalogue import arrivals, cycle, multipliers
-from dcopt.model.model import Model, without_effects
+from dcopt.model.catalogue import arrivals, cycle, has_terms, looks_ahead, multipliers
+from dcopt.model.model import Model, with_stock, without_effects
 from dcopt.model.problem import Problem
+from dcopt.model.supply import tariff
 from dcopt.periods.batches import Batches
 from dcopt.plans.levels import as_levels
 from dcopt.plans.plan import Stocking
@@ -58,6 +59,7 @@ def player_for(model: Model, policy: Any, periods: int) -> Player:
     fixed = None if callable(policy) else _fixed_positions(model, policy)
 
     capacity = np.where(model.delay > 0, np.inf, model.capacity * (1 + 1e-9))  # stock on its way takes no room
+    least = np.where(tariff.under_a_supplier(model) | tariff.has_tiers(model), -np.inf, 0)  # a fee lets a backlog wait
 
     def decide(stock: Array, due: Array, period: int) -> Array:
         held = position(stock, due)
@@ -68,13 +70,15 @@ def player_for(model: Model, policy: Any, periods: int) -> Player:
                 f"in period {period} the policy passes the capacity of {model.label(at)}, "
                 f"which is {amount(model.capacity.flat[at])}."
             )
-        return np.asarray(np.maximum(np.maximum(levels, 0), held))
+        return np.asarray(np.maximum(np.maximum(levels, least), held))
 
     player = Player(decide, "function" if fixed is None else "levels")
     if model.constraints or model.integer:
         player.warnings.append(
             "Your own policy is played as given: constraints, case packs and minimum orders are not enforced on it."
         )
+    if tariff.supplier_values(model, "min_value").any():
+        player.warnings.append("Your own policy pays suppliers' fees, but their minimum values are not enforced on it.")
     return player
 
 
@@ -117,7 +121,7 @@ def _named(model: Model, name: str, periods: int) -> Player:
     if not is_timed(model) and myopic.never_overstocked():
         return Player(myopic.decide, name)
     if reason := recursion.obstacle(model, myopic=name != "optimal"):
-        if name == "optimal" and is_timed(model):
+        if name == "optimal" and (is_timed(model) or has_terms(model)):
             myopic.warnings.append(f"The orders of `solve` are played, since the recursion cannot honour {reason}.")
         elif name == "optimal":
             myopic.warnings.append(f"The myopic policy is played, since the recursion cannot honour {reason}.")
@@ -145,9 +149,10 @@ class _Myopic(Player):
     def __init__(self, model: Model, name: str) -> None:
         super().__init__(self._decide, name)
         self._batches = Batches(model, self.warnings)
-        self._model = replace(model, on_order=np.empty(0), on_order_total=np.empty(0))  # the simulator carries it
+        self._model = with_stock(model, model.on_hand, np.empty((0, *model.shape)))  # the simulator carries it
         self._on_orders = order_limits(model)
         self._targets: dict[bytes, tuple[Problem, Array]] = {}
+        self._by_solve = has_terms(model) or (looks_ahead(model) and cycle(model) > 1)
         self._separable = obstacle(problem := Problem.of(model)) is None and not problem.rows
         optimise(model)  # an infeasible start is explained here
 
@@ -162,13 +167,13 @@ class _Myopic(Player):
     def never_overstocked(self) -> bool:
         """Whether stock starts below y* and stays there, so that the paper's Corollary 1 makes y* optimal."""
         model = self._model
-        if cycle(model) > 1 or self._on_orders or model.integer:
+        if cycle(model) > 1 or self._by_solve or self._on_orders or model.integer:
             return False
         target = self._target(1)[1]
         return bool(np.all(model.on_hand <= target) and chance_of_negative_demand(model, target).max() < 1e-6)
 
     def _decide(self, stock: Array, due: Array, period: int) -> Array:
-        if len(due) or (self._model.integer and not self._separable):
+        if len(due) or self._by_solve or (self._model.integer and not self._separable):
             return np.asarray(position(stock, due) + self._batches.orders(stock, due, period))
         problem, target = self._target(period)
         if self._model.integer:

@@ -14,15 +14,16 @@ from dcopt.common.display import Block, Result, Table, money
 from dcopt.common.values import Array, Frozen, chance, count, times
 from dcopt.errors import InputError
 from dcopt.model.arrival.paths import demand_in
-from dcopt.model.catalogue import arrivals, labelled
+from dcopt.model.catalogue import arrivals, has_fees, labelled
 from dcopt.model.model import Model, check_model, refuse_terms
 from dcopt.model.problem import drawn
+from dcopt.model.supply import tariff
 from dcopt.periods.players import Player, player_for, position
 
 log = logging.getLogger("dcopt")
 _MOST_CELLS = 50_000_000  # paths × items × channels; about ten such arrays live at once
 _BAND_PATHS = 1000
-_INCOME, _OUTLAY = ("sales", "backlog_paid", "terminal_value"), ("orders", "holding", "penalties")
+_INCOME, _OUTLAY = ("sales", "backlog_paid", "terminal_value"), ("orders", "holding", "penalties", "fees")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -105,7 +106,7 @@ class Simulation(Result):
         if len(plays) > 1:
             profits |= {"loss": [each[0] for each in losses], "loss_±": [each[2] - each[0] for each in losses]}
         books = {"policy": list(self.plays)} | {
-            key: [play.books[key] for play in plays] for key in (*_INCOME, *_OUTLAY)
+            key: [play.books[key] for play in plays] for key in next(iter(plays)).books
         }
         blocks: list[Block] = [profits, books, self._table()]
         if self.opening_backlog_paid:
@@ -166,17 +167,25 @@ def simulate(
 class _Books:
     """Each path's discounted income and outlay, by kind."""
 
-    def __init__(self, discount: float, paths: int) -> None:
-        self._discount = discount
-        self.totals = {key: np.zeros(paths) for key in (*_INCOME, *_OUTLAY)}
+    def __init__(self, model: Model, paths: int) -> None:
+        self._model, self._discount = model, model.discount
+        self.totals = {key: np.zeros(paths) for key in (*_INCOME, *_OUTLAY) if key != "fees" or has_fees(model)}
 
     def enter(self, key: str, period: int, rate: Array, quantity: Array) -> None:
         amounts = quantity.reshape(len(quantity), -1, order="F") @ rate.ravel(order="F")
         self.totals[key] += self._discount ** (period - 1) * amounts
 
+    def enter_terms(self, orders: Array, period: int, last: int) -> None:
+        """Fees and the savings of price breaks. Like the units, they are settled on arrival, if that is in time."""
+        model = self._model
+        if "fees" in self.totals:
+            rate = (period + model.delay <= last) * model.discount**model.delay
+            self.enter("fees", period, rate, tariff.fees_paid(model, orders))
+            self.enter("orders", period, -rate, orders * tariff.unit_savings(model, orders))
+
     def profits(self) -> Array:
         income = np.sum([self.totals[key] for key in _INCOME], axis=0)
-        return np.asarray(income - np.sum([self.totals[key] for key in _OUTLAY], axis=0))
+        return np.asarray(income - np.sum([self.totals[key] for key in _OUTLAY if key in self.totals], axis=0))
 
 
 def _play(model: Model, player: Player, periods: int, paths: int, seed: int, confidence: float) -> Play:
@@ -184,17 +193,17 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
     stock = np.array(np.broadcast_to(model.on_hand, shape), order="F")  # paths lie side by side, for speed
     owed, scheduled = np.maximum(-stock, 0), arrivals(model)
     arriving, due = scheduled[0], np.repeat(scheduled[1:, None], paths, axis=1)  # now, and in 1, 2, ... periods
-    books = _Books(model.discount, paths)
+    books = _Books(model, paths)
     served, wanted, missed, held = np.zeros((4, *model.shape))
     totals, bands = np.empty((periods, len(model.channels))), np.empty((periods, 3, len(model.channels)))
 
     books.enter("backlog_paid", 1, -model.price, owed)  # left to the period that took those orders
     for period in range(1, periods + 1):
         log.info("simulating period %d of %d", period, periods)
-        levels = _after_ordering(model, player, stock + arriving, due, period)
+        orders, levels = _after_ordering(model, player, stock + arriving, due, period)
         shown, still_owed = np.maximum(levels, 0), np.maximum(-levels, 0)
         base = _base_demand(model, period, paths, rng)
-        demand = np.asfortranarray(times(model.stock_effect, shown) + base)
+        demand = np.asfortranarray(times(model.stock_effect, shown) * (period <= model.sells_until) + base)
         sold = np.minimum(shown, demand)
         left, short = shown - sold, demand - sold
 
@@ -203,6 +212,10 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
         books.enter("holding", period, model.holding, left)
         books.enter("penalties", period, model.penalty, short + still_owed)
         books.enter("backlog_paid", period, model.price, owed - still_owed)
+        books.enter_terms(orders, period, periods)
+        if (ended := period >= model.sells_until).any():
+            books.enter("terminal_value", period + 1, np.minimum(model.salvage, model.cost) * ended, left)
+            left = left * ~ended
         owed = still_owed + short * model.backorder
         stock = left - owed
         arriving, due = _a_period_on(due, model)
@@ -252,15 +265,17 @@ def _base_demand(model: Model, period: int, paths: int, rng: np.random.Generator
     return demand.quantile(np.maximum(rng.random((*model.shape[::-1], paths)).T, 1e-16))
 
 
-def _after_ordering(model: Model, player: Player, stock: Array, due: Array, period: int) -> Array:
-    """The levels, once the orders with no lead time have come. The others are entered in `due`."""
-    wanted = player.decide(stock, due, period)
+def _after_ordering(model: Model, player: Player, stock: Array, due: Array, period: int) -> tuple[Array, Array]:
+    """The orders, and the levels once those with no lead time have come. The others are entered in `due`."""
+    wanted, held = player.decide(stock, due, period), position(stock, due)
+    if model.row_terms:  # no policy can order between order days
+        wanted = np.where(model.in_period(period).next_order == 0, wanted, held)
+    orders = wanted - held
     if not len(due):
-        return np.asfortranarray(wanted)
-    orders = wanted - position(stock, due)
+        return orders, np.asfortranarray(wanted)
     for delay in filter(None, np.unique(model.delay).tolist()):
         due[delay - 1] += orders * (model.delay == delay)
-    return np.asfortranarray(stock + orders * (model.delay == 0))
+    return orders, np.asfortranarray(stock + orders * (model.delay == 0))
 
 
 def _interval(values: Array, confidence: float) -> tuple[float, float]:

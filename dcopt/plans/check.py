@@ -8,12 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcopt.common.display import amount
+from dcopt.common.display import amount, money
 from dcopt.common.tolerances import FEASIBILITY, SNAP
 from dcopt.common.values import Array, Frozen, read_only
 from dcopt.errors import SolverError
+from dcopt.model.arrival.models import Cycle
 from dcopt.model.catalogue import first_row
 from dcopt.model.problem import Problem
+from dcopt.model.supply import tariff
+from dcopt.model.supply.fees import FEES, largest_orders
 from dcopt.plans.constraint_report import ConstraintReport, describe_limit
 from dcopt.plans.limits import constraint_reports
 from dcopt.plans.plan import Plan
@@ -45,7 +48,8 @@ def conclude(problem: Problem, solution: Solution, route: Route, seconds: float 
             f"{faults[0]} Try another solver."
         )
     objective = problem.profit(levels)
-    gap = max(solution.gap, 0.0) / problem.yardstick(objective)
+    held_back = list(_held_back(problem, levels))
+    gap = math.inf if held_back else max(solution.gap, 0.0) / problem.yardstick(objective)
     status = status_of(solution, gap)
     prices = np.full(model.shape, np.nan)
     if solution.capacity_price is not None:
@@ -64,7 +68,9 @@ def conclude(problem: Problem, solution: Solution, route: Route, seconds: float 
         gap=gap if math.isfinite(gap) else None,
         capacity_price=read_only(prices),
         constraints=Frozen(reports),
-        warnings=plan_warnings(model, levels, [*_unproved(status, gap), *sampling_warnings(problem, levels)]),
+        warnings=plan_warnings(
+            model, levels, [*_unproved(status, gap), *held_back, *sampling_warnings(problem, levels)]
+        ),
         notes=solution.notes,
         route_notes=route.notes,
         build_seconds=max(seconds - inside, 0.0),
@@ -78,6 +84,18 @@ def _unproved(status: str, gap: float) -> Iterator[str]:
         yield f"The time limit ended the search. The plan is feasible{within}."
     elif status != "optimal":
         yield f"The plan is not proved optimal. It is feasible{within}."
+
+
+def _held_back(problem: Problem, levels: Array) -> Iterator[str]:
+    """A fixed charge needs a bound on each order, and nothing is proved of a plan that reaches one."""
+    model = problem.model
+    if FEES not in model.terms:
+        return
+    most = model.on_hand + largest_orders(model)
+    reached = (levels + model.case_pack > most - _rounding(problem, levels)) & (levels > model.lowest)
+    if (reached := reached & (most + _rounding(problem, most) < np.minimum(model.highest, problem.highest))).any():
+        name = first_row(model, reached)[1]
+        yield f"The order for {name} is the largest that was tried. To try more, give a capacity."
 
 
 def at_capacity(problem: Problem, levels: Array) -> Array:
@@ -138,10 +156,12 @@ def _broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintRep
     model = problem.model
     noise = _rounding(problem, levels)
     orders = levels - model.on_hand
+    closed = np.broadcast_to(model.closed if isinstance(model, Cycle) else False, model.shape)
     rules = [
         (~np.isfinite(levels), "is not a finite number", None),
         (levels < model.lowest - noise, "is below the lowest possible level", model.lowest),
-        (levels > model.highest + noise, "is above the capacity", model.capacity),
+        (closed & (orders > noise), "needs an order, though none can be placed today", None),
+        (~closed & (levels > model.highest + noise), "is above the capacity", model.capacity),
     ]
     if model.integer:
         pack = np.where(model.case_pack > 0, model.case_pack, np.nan)
@@ -154,6 +174,11 @@ def _broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintRep
             at, name = first_row(model, where)
             limit = "" if limits is None else f" of {amount(limits.flat[at])}"
             yield f"The level {amount(levels.flat[at])} of {name} {fault}{limit}."
+    invoices = tariff.invoices(model, orders)
+    for at in np.flatnonzero(invoices.too_small).tolist():
+        name, supplier = list(model.suppliers.items())[at]
+        value = money(invoices.value[at])
+        yield f"The order from {name!r} is worth {value}, below its min_value of {amount(supplier.min_value)}."
     for name, each in reports.items():
         if not each.met:
             yield f"{name} ({describe_limit(each.min, each.max)}) is broken by {amount(_excess(each), 4)}."

@@ -9,15 +9,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dcopt.common.display import Block, Result, Table, frame_of, money
-from dcopt.common.values import Array, read_only
+from dcopt.common.display import Block, Result, Table, frame_of, money, table_of
+from dcopt.common.values import Array, Frozen, read_only
 from dcopt.model import profit
-from dcopt.model.arrival.equivalent import as_given, at_true_costs, is_timed
-from dcopt.model.catalogue import labelled
+from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed
+from dcopt.model.arrival.figures import parts_per_period, profit_per_period
+from dcopt.model.catalogue import has_fees, has_terms, labelled, order_cycles
 from dcopt.model.model import Model
+from dcopt.model.supply.tariff import fees_paid, order_costs
 from dcopt.model.timing import days_in
 from dcopt.plans.constraint_report import ConstraintReport, limit_blocks
 from dcopt.plans.purchases import by_supplier, order_list
+from dcopt.plans.suppliers import LateOrder, SupplierOrder, late_orders, supplier_orders, supplier_table
 from dcopt.plans.warnings import timing_notes, whole_units_hint
 
 if TYPE_CHECKING:
@@ -54,7 +57,7 @@ class Stocking(Result):
 
     @cached_property
     def _arrival(self) -> Model:
-        return at_true_costs(self.model)
+        return at_arrival(self.model)
 
     @property
     def projected(self) -> Array:
@@ -74,8 +77,23 @@ class Stocking(Result):
 
     @property
     def order_cost(self) -> float:
-        """What today's orders cost."""
-        return float(np.sum(self.orders * self.model.cost))
+        """What today's orders cost, after price breaks and without fees."""
+        return float(np.sum(order_costs(self.model, self.orders)))
+
+    @property
+    def fees(self) -> float:
+        """The suppliers' fees and the set-up costs of today's orders."""
+        return float(np.sum(fees_paid(self._arrival, self.orders)))
+
+    @cached_property
+    def suppliers(self) -> Mapping[str, SupplierOrder]:
+        """By name: whether each supplier gets an order, its value and its fee, and what was added to reach a value."""
+        return Frozen(supplier_orders(self.model, self.levels))
+
+    @cached_property
+    def late_orders(self) -> tuple[LateOrder, ...]:
+        """The open orders that are overdue, or that come too late to stop a shortage."""
+        return tuple(late_orders(self.model))
 
     def order_list(self) -> pd.DataFrame:
         """The rows with something to order, as `write_orders` writes them."""
@@ -84,12 +102,12 @@ class Stocking(Result):
     @cached_property
     def profit(self) -> float:
         """C+, the expected profit per period under the model's own distributions."""
-        return profit.profit(self._arrival, self.levels)
+        return profit_per_period(self.model, self.levels)
 
     @property
     def parts(self) -> dict[str, float]:
-        """Profit as `revenue` less `purchases`, `holding` and `penalties`."""
-        return profit.parts(self._arrival, self.levels)
+        """Profit as `revenue` less `purchases`, `holding` and `penalties`, and any `fees`."""
+        return parts_per_period(self.model, self.levels)
 
     @cached_property
     def service_level(self) -> Array:
@@ -123,12 +141,17 @@ class Stocking(Result):
         return "Levels"
 
     def _summary(self) -> dict[str, Any]:
-        return {"profit": self.profit, "parts": self.parts, "constraints": self.constraints}
+        return {"profit": self.profit, "parts": self.parts, "constraints": self.constraints} | supplier_fields(self)
 
     def _blocks(self) -> list[Block]:
-        sums = [f"Cost of the orders: {money(self.order_cost)}", f"Expected profit per period: {money(self.profit)}"]
+        fees = f", and {money(self.fees)} in fees" if self.fees else ""
+        sums = [
+            f"Cost of the orders: {money(self.order_cost)}{fees}",
+            f"Expected profit per period: {money(self.profit)}",
+        ]
         limits = limit_blocks(self.constraints, integer=self.model.integer)
-        return [*self._orders(), *_suppliers(self), *limits, *sums]
+        late = [table_of([vars(each) for each in self.late_orders])] if self.late_orders else []
+        return [*self._orders(), *_suppliers(self), *late, *limits, *sums]
 
     def _orders(self) -> list[Block]:
         """The main table with each order's cost, and without the columns that say nothing."""
@@ -138,7 +161,7 @@ class Stocking(Result):
             if not idle and (values.dtype == object or not np.isnan(values).all()):
                 table[name] = values
             if name == "order":
-                table["order_cost"] = values * self.model.cost[self.model.present]
+                table["order_cost"] = order_costs(self.model, self.orders)[self.model.present]
         if (rows := table["order"].size) <= _LONG:
             return [table]
         largest = np.argsort(-table["order_cost"], kind="stable")[:_LARGEST]
@@ -177,8 +200,19 @@ class Plan(Stocking):
         return super()._arrays() | {"capacity_price": self.capacity_price}
 
     def _summary(self) -> dict[str, Any]:
-        keys = ("status", "method", "backend", "solver", "formulation", "samples", "profit", "objective", "gap")
-        return {key: getattr(self, key) for key in (*keys, "gap_bound", "parts", "order_cost", "constraints", "notes")}
+        keys: tuple[str, ...] = (
+            "status",
+            "method",
+            "backend",
+            "solver",
+            "formulation",
+            "samples",
+            "profit",
+            "objective",
+            "gap",
+        )
+        keys += ("gap_bound", "parts", "order_cost", "constraints", "notes")
+        return {key: getattr(self, key) for key in keys} | supplier_fields(self)
 
     def _heading(self) -> str:
         ran = [f"method {self.method}"]
@@ -203,19 +237,28 @@ def planner_notes(plan: Plan) -> list[str]:
     return [*(note for note in plan.notes if note not in plan.route_notes), *whole_units_hint(plan.model, plan.orders)]
 
 
+def supplier_fields(plan: Stocking) -> dict[str, Any]:
+    """The JSON fields that only a model with suppliers' terms, or with late orders, has."""
+    wanted = {"fees": has_fees(plan.model), "suppliers": plan.suppliers, "late_orders": plan.late_orders}
+    return {key: getattr(plan, key) for key in wanted if wanted[key]}
+
+
 def _suppliers(plan: Stocking) -> list[Block]:
+    if plan.suppliers:
+        return [supplier_table(plan.suppliers)]
     table = by_supplier(plan.model, plan.orders, _MOST_SUPPLIERS)
     return [table] if table and len(table["supplier"]) > 1 else []
 
 
 def lead_columns(plan: Stocking) -> dict[str, Array]:
-    """The lead time that was used and the stock expected on arrival, if anything is on its way."""
+    """The lead time that was used and the stock expected on arrival, if anything is on its way; and any cycles."""
     model = plan.model
+    cycles = {"cycle": order_cycles(model)} if has_terms(model) and order_cycles(model).max() > 1 else {}
     if not is_timed(model):
-        return {}
+        return cycles
     length = days_in(model.period or "")
     days = {"lead_days": np.round(model.delay * length).astype(int)} if length else {}
-    return {"lead_time": model.delay, **days, "projected": plan.projected}
+    return {"lead_time": model.delay, **days, **cycles, "projected": plan.projected}
 
 
 def totals(plan: Stocking) -> Table:
@@ -228,6 +271,6 @@ def totals(plan: Stocking) -> Table:
         "items_to_order": (plan.orders > 0).sum(axis=0),
         "total_level": plan.levels.sum(axis=0),
         "total_order": plan.orders.sum(axis=0),
-        "order_cost": (plan.orders * plan.model.cost).sum(axis=0),
+        "order_cost": order_costs(plan.model, plan.orders).sum(axis=0),
         "fill_rate": met / np.where(wanted > 0, wanted, np.nan),
     }

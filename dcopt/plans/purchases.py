@@ -7,15 +7,16 @@ import numpy as np
 from dcopt.common.values import Array
 from dcopt.model.catalogue import AS_WRITTEN, Catalogue, Column, labelled
 from dcopt.model.selection import grouped
+from dcopt.model.supply.suppliers import SUPPLIER_COLUMNS
+from dcopt.model.supply.tariff import order_costs
 
 _NO_SUPPLIER = "(no supplier)"
-_SUPPLIER = ("supplier", "supplier_name", "vendor", "vendor_name")
 _LONGEST_QUANTITY = 7  # digits; a longer whole number is a code, which a spreadsheet would show as 4.0E+12
 
 
 def supplier_column(model: Catalogue) -> str | None:
     """The item table's column that names the supplier, if it has one."""
-    return next((name for name in _SUPPLIER if name in model.columns), None)
+    return next((name for name in SUPPLIER_COLUMNS if name in model.columns), None)
 
 
 def order_list(model: Catalogue, orders: Array) -> dict[str, Array]:
@@ -25,7 +26,7 @@ def order_list(model: Catalogue, orders: Array) -> dict[str, Array]:
         "on_hand": model.on_hand,
         "order": orders,
         "packs": orders / np.where(model.case_pack > 0, model.case_pack, np.nan),
-        "order_cost": orders * model.cost,
+        "order_cost": order_costs(model, orders),
     }
     own = {
         f"{name} (item table)" if name in figures else name: column.text if name == supplier else _as_written(column)
@@ -61,7 +62,7 @@ def by_supplier(model: Catalogue, orders: Array, most: int) -> dict[str, Array] 
     """
     if (supplier := supplier_column(model)) is None or not (ordered := model.present & (orders > 0)).any():
         return None
-    groups, costs = grouped(model, supplier, ordered), orders * model.cost
+    groups, costs = grouped(model, supplier, ordered), order_costs(model, orders)
     largest = np.argsort(-groups.sum(costs), kind="stable")
     names = [(groups.labels or ())[at] or _NO_SUPPLIER for at in largest]
     if len(names) > most:

@@ -7,13 +7,15 @@ from itertools import chain
 
 import numpy as np
 
-from dcopt.common.display import amount
+from dcopt.common.display import amount, counted
 from dcopt.common.values import Array, times
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed, own_demand, weighs_leftovers
 from dcopt.model.arrival.look_ahead import lot_sizes, pays_only_over_life
-from dcopt.model.catalogue import arrivals, cycle, first_row, looks_ahead
+from dcopt.model.catalogue import arrivals, cycle, first_row, has_fees, has_terms, looks_ahead, order_cycles
 from dcopt.model.model import Model
+from dcopt.model.supply import tariff
+from dcopt.plans.suppliers import supplier_warnings
 
 FIRST_PERIOD_ONLY = "This plan ignores the later periods of the season. To allow for them, give a horizon."
 # Normal demand can always go negative, so only a chance that matters is worth a warning.
@@ -28,6 +30,7 @@ def plan_warnings(model: Model, levels: Array, of_solve: Iterable[str] = ()) -> 
     ranked = (
         model.warnings,  # the input was not taken as written, so this may be the plan of another shop
         of_solve,
+        supplier_warnings(given, levels),
         _unwanted_orders(given, model, levels),
         _odd_orders(given, model, levels),
         _doubted_data(given, model, levels),
@@ -39,7 +42,7 @@ def plan_warnings(model: Model, levels: Array, of_solve: Iterable[str] = ()) -> 
 def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]:
     """Orders that follow from the model, but that no planner would place."""
     cheap = (model.underage < np.minimum(model.overage, _NEXT_TO_NOTHING * model.price)) & (model.margin > 0)
-    if (cheap := cheap & (levels < model.highest)).any():
+    if (cheap := cheap & (levels < model.highest) & ~tariff.under_a_supplier(model)).any():
         service = np.minimum(profit.service_levels(model, levels), profit.fill_rates(model, levels))
         if (starved := cheap & (service < _VERY_LOW) & (profit.expected_demand(model, levels) > 0)).any():
             at, name = first_row(model, starved)
@@ -65,7 +68,7 @@ def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]
         )
     if model.integer and not looks_ahead(given):
         unordered = (levels <= model.lowest) & (lot_sizes(model) <= model.capacity)
-        if (idle := pays_only_over_life(model, own_demand(model), unordered)).any():
+        if (idle := pays_only_over_life(model, own_demand(model), unordered & (order_cycles(given) == 1))).any():
             yield (
                 f"This plan never orders for {first_row(model, idle)[1]}, even when it is sold out, because its case "
                 "pack or minimum order does not pay within one period. It does over its life: set look_ahead = true."
@@ -92,10 +95,11 @@ def _odd_orders(given: Model, model: Model, levels: Array) -> Iterator[str]:
 
 def _doubted_data(given: Model, model: Model, levels: Array) -> Iterator[str]:
     due = arrivals(given)
-    if (late := np.any((due > 0) & (np.arange(len(due))[:, None, None] > given.delay), axis=0)).any():
+    late = np.any((due > 0) & (np.arange(len(due))[:, None, None] >= given.delay + order_cycles(given)), axis=0)
+    if late.any() and not looks_ahead(given):
         yield (
             f"Some stock on order for {first_row(model, late)[1]} arrives after today's order would, so the plan "
-            "does not count it. Check on_order against lead_time."
+            "does not count it. Check on_order against lead_time, or set look_ahead = true."
         )
 
     explained = (model.capacity == 0) & np.any([*model.doubts.values()], axis=0)  # as for a clearance price
@@ -121,11 +125,11 @@ def _doubted_data(given: Model, model: Model, levels: Array) -> Iterator[str]:
 
 
 def _approximations(given: Model, model: Model, levels: Array) -> Iterator[str]:
-    if cycle(given) > 1 and not is_timed(given):
+    if cycle(given) > 1 and not (is_timed(given) or has_terms(given) or looks_ahead(given)):
         yield FIRST_PERIOD_ONLY
 
-    chance = chance_of_negative_demand(model, levels)
-    if (negative := chance > _NEGATIVE).any() and (negative := negative & _returns_matter(model, levels)).any():
+    chance = chance_of_negative_demand(given, levels)
+    if (negative := chance > _NEGATIVE).any() and (negative := negative & _returns_matter(given, levels)).any():
         at, name = first_row(model, negative)
         yield (
             f"Demand in {name} can go negative at this plan, with a chance of {chance.flat[at]:.2%}. "
@@ -158,14 +162,31 @@ def whole_units_hint(model: Model, orders: Array) -> Iterator[str]:
 
 
 def timing_notes(model: Model) -> Iterator[str]:
-    """How a plan has taken the model's lead times."""
+    """How a plan has taken the model's lead times and order days."""
     if (part := model.delay - model.lead_time > 1e-9).any():
         at, name = first_row(model, part)
         given, used = amount(model.lead_time.flat[at], 3), model.delay.flat[at]
         yield f"The lead time of {name} is rounded up from {given} periods to {used}."
-    if is_timed(model):
+    if (spread := (model.on_order_total > 0) & (model.delay > 1)).any():
+        at, name = first_row(model, spread)
+        yield (
+            f"The on_order of {name} is a total, taken to arrive evenly over the next "
+            f"{counted(model.delay.flat[at] - 1, 'period')}. For an order placed today, or one with a date, give a "
+            "list or open_orders."
+        )
+    if has_terms(model) and order_cycles(model).max() > 1:
+        yield (
+            "Levels are expected values for when today's order arrives. Service, fill rate and demand are those of "
+            "each row's cycle, until its next order can arrive."
+        )
+    elif is_timed(model):
         yield "Levels, service and profit are expected values for the period in which today's order arrives."
-    if weighs_leftovers(model):
+    if has_fees(model) and looks_ahead(model):
+        yield (
+            "Looking ahead spreads fees over the periods that an order will last. That is an approximation of the "
+            "best policy over many periods; profit is at true costs."
+        )
+    elif weighs_leftovers(model):
         yield (
             "Looking ahead weighs leftovers by how long they will stay. That is an approximation of the best policy "
             "over many periods; profit is at true costs."
@@ -182,4 +203,4 @@ def _returns_matter(model: Model, levels: Array) -> Array:
     """A count is often 0, so the slightest cross effect takes it below that. There the amount must matter too."""
     demand, drawn = own_demand(model), times(model.stock_effect, levels)
     returned = demand.shortage(-drawn) - demand.mean - drawn  # E(−D)+ = E(D)+ − E D
-    return np.asarray(~model.base_demand.discrete | (returned > _RETURNED * demand.mean))
+    return np.asarray(~at_arrival(model).base_demand.discrete | (returned > _RETURNED * demand.mean))

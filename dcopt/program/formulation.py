@@ -94,9 +94,7 @@ class Formulation(ABC):
 
     def scenarios(self) -> Array:
         """Base demand in each scenario, shaped (rows, n)."""
-        scenarios = self.program.problem.scenarios
-        if scenarios is None:
-            raise InputError("there are no scenarios. Give samples or scenarios to formulate, or to solve.")
+        scenarios = self.program.problem.one_period
         return scenarios.reshape(-1, scenarios.shape[-1])
 
     def shortages(self) -> Shortages:

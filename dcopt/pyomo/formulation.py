@@ -70,7 +70,7 @@ class PyomoFormulation(Formulation):
             by_row = dict(zip(pairs, values, strict=True))
             return pyo.Expression(block.item_names, block.channel_names, initialize=by_row)
 
-        means = program.problem.demand.mean.ravel().tolist()
+        means = profit.mean_served(self.model, program.problem.demand).ravel().tolist()
         if not program.real_levels:
             block.level = indexed(self.level)
         block.order = indexed([y - x for y, x in zip(self.level, self.model.on_hand.ravel().tolist(), strict=True)])

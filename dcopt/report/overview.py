@@ -13,6 +13,7 @@ from dcopt.common.clock import Deadline
 from dcopt.common.display import amount, counted, money
 from dcopt.common.values import Array
 from dcopt.model.model import Model
+from dcopt.model.supply.tariff import order_costs
 from dcopt.plans.plan import Plan
 from dcopt.plans.purchases import by_supplier, supplier_column
 from dcopt.report.plots import drawing, picture
@@ -53,7 +54,7 @@ def spend(plan: Plan) -> dict[str, Any]:
         lines = zip(table["supplier"], table["items_to_order"], table["order_cost"], strict=True)
         found = [(name, f"{counted(items, 'item')}, {cost / total:.0%} of spend", cost) for name, items, cost in lines]
     else:
-        costs = (plan.orders * model.cost).ravel()
+        costs = order_costs(model, plan.orders).ravel()
         found = [
             (_name(model, at), f"{_channel(model, at)}, {costs[at] / total:.0%} of spend", costs[at])
             for at in np.argsort(-costs, kind="stable")[:_MOST_BARS]

@@ -11,15 +11,17 @@ import numpy as np
 
 from dcopt.analysis.evaluation import effects_gain
 from dcopt.common.clock import Deadline
-from dcopt.common.display import Table, amount, cells, counted, heading_of, is_text, money, plain
+from dcopt.common.display import Table, amount, cells, counted, heading_of, is_text, money, plain, table_of
 from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
 from dcopt.model.arrival.equivalent import is_timed
 from dcopt.model.catalogue import labelled
+from dcopt.model.supply.tariff import order_costs
 from dcopt.plans.constraint_report import ConstraintReport, describe_limit, leading_limits
 from dcopt.plans.plan import Plan, Stocking, lead_columns, planner_notes, totals
 from dcopt.plans.purchases import supplier_column
+from dcopt.plans.suppliers import supplier_table
 from dcopt.reading.options import PathLike
 from dcopt.report import overview
 from dcopt.report.plots import picture, plot
@@ -78,6 +80,8 @@ def _content(plan: Plan, deadline: Deadline) -> dict[str, Any]:
         "notes": planner_notes(plan),
         "ordered": int(np.any(plan.orders > 0, axis=1).sum()),
         "spend": overview.spend(plan),
+        "suppliers": _grid(supplier_table(plan.suppliers)) if plan.suppliers else None,
+        "late": _grid(table_of([vars(each) for each in plan.late_orders])) if plan.late_orders else None,
         "risks": risks,
         "curve": overview.tightest(plan, deadline) if (catalogue or limits) and not horizon else None,
         "totals": _grid(totals(plan)) if catalogue and len(model.channels) > 1 else None,
@@ -106,7 +110,7 @@ def _orders(plan: Plan, risk: Array | None) -> dict[str, Array]:
         model,
         **words(overview.title_column(model)),
         order=plan.orders,
-        order_cost=plan.orders * model.cost,
+        order_cost=order_costs(model, plan.orders),
         **words(supplier_column(model)),
         on_hand=model.on_hand,
         **{name: values for name, values in lead_columns(plan).items() if name != "lead_days"},

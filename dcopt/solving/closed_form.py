@@ -7,7 +7,8 @@ import numpy as np
 from dcopt.common.display import amount
 from dcopt.common.values import Array, determinants, inverses, times
 from dcopt.errors import NotApplicableError
-from dcopt.model.arrival.equivalent import at_arrival
+from dcopt.model.arrival.equivalent import as_given, at_arrival
+from dcopt.model.arrival.models import Cycle
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
@@ -34,6 +35,8 @@ def closed_form(model: Model) -> Array:
     """
     check_model(model)
     model = at_arrival(model)
+    if isinstance(model, Cycle) and (model.terms.keys() - as_given(model).terms.keys()):
+        raise Declined("an order must last several periods, or has a fee")
     if model.terms:
         raise Declined("the objective has a term of its own", f": {next(iter(model.terms))}")
     if model.integer:

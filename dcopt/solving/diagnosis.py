@@ -14,6 +14,7 @@ from dcopt.common.clock import Deadline
 from dcopt.common.display import amount
 from dcopt.common.values import in_packs
 from dcopt.errors import InfeasibleError, SolverError, keyword
+from dcopt.model.arrival.models import Cycle
 from dcopt.model.limit import SIGN, Constraint
 from dcopt.model.problem import Problem
 from dcopt.model.selection import chosen
@@ -157,6 +158,7 @@ def describe_conflict(problem: Problem, conflict: Sequence[str]) -> str:
     known = problem.model.constraints
     first, *others = (f"{name} ({_limits_in_words(known[name])})" if name in known else name for name in conflict)
     packs = ", case packs, minimum orders" if problem.model.integer else ""
+    packs += ", suppliers' terms" if isinstance(problem.model, Cycle) else ""
     return f"{first} conflicts with {' and '.join(others) or f'what capacities{packs} and stock on hand allow'}"
 
 

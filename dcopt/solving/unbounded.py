@@ -13,17 +13,30 @@ from dcopt.errors import UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix, first_row
 from dcopt.model.problem import Problem
+from dcopt.model.supply.fees import FEES, Fees
 from dcopt.program.matrix_form import MatrixForm
 from dcopt.program.program import Program
 
 
 def refuse_unbounded(problem: Problem) -> None:
     """Raise if profit rises for ever, or nears a limit that no level reaches."""
+    if FEES in problem.model.terms:
+        problem = _with_large_orders(problem)
     if (free := free_stock(problem)).any():
         raise no_maximum(problem, free)
     paying = _uncapped(problem) & (problem.gains["level"] > 0).reshape(problem.model.shape)
     if (paying.any() or problem.objective.rows) and (rising := _rising(problem)).any():
         raise no_maximum(problem, rising & paying if (rising & paying).any() else rising)
+
+
+def _with_large_orders(problem: Problem) -> Problem:
+    """The problem far out, where fees count for nothing and every price break applies."""
+    model = problem.model
+    terms = {name: term for name, term in model.terms.items() if name != FEES}
+    term = model.terms[FEES]
+    assert isinstance(term, Fees)
+    far = replace(model, terms=terms | {"breaks": term.far_out(model)}, row_terms={}, suppliers={})
+    return replace(problem, model=far)
 
 
 def no_maximum(problem: Problem, endless: Array) -> UnboundedError:
@@ -74,7 +87,7 @@ def least_stock(problem: Problem, levels: Array) -> Array:
     An interior point leaves them anywhere above all demand.
     """
     model = problem.model
-    if not (idle := _flat(problem)).any():
+    if FEES in model.terms or not (idle := _flat(problem)).any():  # a smaller order might miss a supplier's terms
         return levels
     idle &= profit.cover(model, levels) > problem.demand.quantile(1.0) + FEASIBILITY * problem.size
     spare = idle * np.maximum(levels - np.maximum(model.lowest, model.on_hand + model.min_order), 0)

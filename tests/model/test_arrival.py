@@ -184,7 +184,9 @@ def test_the_plan_says_how_it_took_the_lead_time():
     assert (row["lead_time"], row["lead_days"], row["order"]) == (2, 14, round(row["level"] - row["projected"]))
     assert "rounded up from 1.43 periods to 2" in str(plan)
     assert "an approximation" in str(plan)
-    assert ["arrives after today's order" in warning for warning in plan.warnings] == [True]
+    assert ["open order of 6" in warning and "too late" in warning for warning in plan.warnings] == [True]
+    myopic = dcopt.solve(plan.model.with_values({"look_ahead": False}))
+    assert any("arrives after today's order" in warning for warning in myopic.warnings)
     assert plan.profit > plan.objective
     assert plan.profit == pytest.approx(np.dot(list(plan.parts.values()), [1, -1, -1, -1]))
     assert pickle.loads(pickle.dumps(plan)).rows == plan.rows

@@ -6,53 +6,37 @@ and base demand ε − (I − G) δ. That is a model of the usual form.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
-from functools import cached_property
-from typing import Any, Self
+from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 
-from dcopt.common.values import Array, read_only
+from dcopt.common.values import read_only
 from dcopt.demand.demand import Demand
 from dcopt.errors import NotApplicableError
-from dcopt.model.arrival.look_ahead import extra_overage
+from dcopt.model.arrival.cycle import cycle_model
+from dcopt.model.arrival.look_ahead import extra_overage, safety_stock
+from dcopt.model.arrival.models import Arrival
 from dcopt.model.arrival.projection import project
-from dcopt.model.catalogue import arrivals, first_row, looks_ahead
+from dcopt.model.arrival.stay import cost_of_staying
+from dcopt.model.catalogue import arrivals, cycle, first_row, has_terms, looks_ahead
 from dcopt.model.model import Model
 
-
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Arrival(Model):
-    """A model with no lead time that stands for `source`. Its `on_hand` is E P."""
-
-    source: Model | None  # None once items have been cut out
-    own_demand: Demand  # ε in the period of arrival, without δ
-    floor: Array  # the lowest level; below 0 where a backlog may be expected without any being due today
-    extra_overage: Array  # what looking ahead adds
-
-    @cached_property
-    def overage(self) -> Array:
-        """o, weighed by how long a leftover will stay."""
-        return read_only(self.holding + (1 - self.discount) * self.cost + self.extra_overage)
-
-    @cached_property
-    def unweighed(self) -> Self:
-        return replace(self, extra_overage=np.zeros(self.shape), constraints={}) if self.extra_overage.any() else self
-
-    @cached_property
-    def lowest(self) -> Array:
-        return read_only(np.maximum(self.on_hand, self.floor))
+_OF_TIME = ("lead_time", "lead_days", "on_order", "on_order_total", "open_orders", "row_season", "look_ahead")
+_OF_PRICE = ("setup_cost", "price_breaks")
 
 
 def is_timed(model: Model) -> bool:
     """Whether anything is on its way, or will be."""
-    return bool(model.delay.any() or model.on_order.any() or model.on_order_total.any())
+    return bool(model.delay.any() or model.on_order.any() or model.on_order_total.any() or model.open_orders)
 
 
 def at_arrival(model: Model) -> Model:
-    """The model that is optimised: this one, unless it has lead times, stock on order, or looks ahead."""
+    """The model that is optimised: this one, unless it has lead times, stock on order or terms, or looks ahead."""
+    if isinstance(model, Arrival):
+        return model
     if "_arrival" not in vars(model):  # kept on the model, which never changes, as a cached property would be
-        differs = is_timed(model) or (looks_ahead(model) and model.integer)
+        differs = is_timed(model) or has_terms(model) or (looks_ahead(model) and (model.integer or cycle(model) > 1))
         vars(model)["_arrival"] = _equivalent(model) if differs else None
     return vars(model)["_arrival"] or model
 
@@ -81,18 +65,26 @@ def _equivalent(model: Model) -> Arrival:
     _refuse_uneven(model)
     projection, due = project(model), arrivals(model)
     position = model.on_hand + np.sum(due, axis=0, where=np.arange(len(due))[:, None, None] <= model.delay)
-    timing = ("lead_time", "lead_days", "on_order", "on_order_total", "row_season", "look_ahead")
-    kept: dict[str, Any] = {each.name: getattr(model, each.name) for each in fields(Model) if each.name not in timing}
-    kept |= {"on_hand": projection.stock, "base_demand": projection.demand, "season": np.ones((1, model.shape[1]))}
-    extra = extra_overage(model, projection.own) if looks_ahead(model) else np.zeros(model.shape)
-    return Arrival(
-        **kept,
-        source=model,
-        own_demand=projection.own,
+    kept: dict[str, Any] = {each.name: getattr(model, each.name) for each in fields(Model) if each.name not in _OF_TIME}
+    kept |= {
+        "on_hand": projection.stock,
+        "base_demand": projection.demand,
+        "season": np.ones((1, model.shape[1])),
+        "row_terms": {key: each for key, each in model.row_terms.items() if key in _OF_PRICE},
+        "source": model,
+        "own_demand": projection.own,
         # As with no lead time, an order must fill the backlog that stands today, and need fill no more.
-        floor=read_only(np.minimum(projection.stock - np.minimum(position, 0), 0)),
-        extra_overage=read_only(extra),
-    )
+        "floor": read_only(np.minimum(projection.stock - np.minimum(position, 0), 0)),
+        "extra_overage": read_only(np.zeros(model.shape)),
+    }
+    if has_terms(model):
+        return cycle_model(model, projection, kept)
+    arrival = Arrival(**kept)
+    if not looks_ahead(model):
+        return arrival
+    once = np.ones(model.shape, int)
+    staying = cost_of_staying(model, once, lambda: safety_stock(arrival, projection.own.mean))
+    return replace(arrival, extra_overage=read_only(extra_overage(model, projection.own, model.delay, once) + staying))
 
 
 def _refuse_uneven(model: Model) -> None:

@@ -30,16 +30,20 @@ def lot_sizes(model: Catalogue) -> Array:
     return np.asarray(np.maximum(in_packs(model.min_order, model.case_pack), model.case_pack))
 
 
-def extra_overage(model: Catalogue, demand: Demand) -> Array:
-    """What looking ahead adds to o. Only the part of o that stock effects do not earn back is weighed."""
+def extra_overage(model: Catalogue, demand: Demand, delay: Array, lives: Array) -> Array:
+    """What looking ahead adds to o, for a model whose one period stands for so many of the delay's.
+
+    Only the part of o that stock effects do not earn back is weighed.
+    """
     over, ratio = _net_costs(model)
     lot, extra = lot_sizes(model), np.zeros(model.shape)
-    rows = np.flatnonzero(~model.backorder & (ratio > 0) & ((lot > 0) | (model.delay > 0)))
+    rows = np.flatnonzero(~model.backorder & (ratio > 0) & ((lot > 0) | (delay > 0)))
     rows, turnover, first = _selling(demand, rows, lot)
-    life = _over_life(demand.take(rows), lot.flat[rows], first, model.discount)
-    ratio, delay = ratio.flat[rows], model.delay.flat[rows]
+    discount = model.discount ** lives.flat[rows]
+    life = _over_life(demand.take(rows), lot.flat[rows], first, discount)
+    ratio, delay = ratio.flat[rows], delay.flat[rows] / lives.flat[rows]
 
-    periods = delay * (1 - (1 - turnover) ** _BUSY) * model.discount ** (_DISCOUNTED * np.sqrt(delay / turnover))
+    periods = delay * (1 - (1 - turnover) ** _BUSY) * discount ** (_DISCOUNTED * np.sqrt(delay / turnover))
     # An item that barely pays is stocked only once it has run out, and so never has two orders on their way.
     periods *= -np.expm1(np.minimum(1 - ratio / np.maximum(life, _LEAST_LEFTOVERS), 0))
     square = 1 + _PER_PERIOD * periods
@@ -48,12 +52,20 @@ def extra_overage(model: Catalogue, demand: Demand) -> Array:
     return np.asarray(np.maximum(extra, -model.overage))
 
 
+def safety_stock(model: Catalogue, mean: Array) -> Array:
+    """What the critical fractile holds beyond this mean demand."""
+    ratio = _net_costs(model)[1]
+    return np.asarray(model.demand.quantile(np.clip(ratio / (1 + np.abs(ratio)), 0.5, 0.999)) - mean)
+
+
 def pays_only_over_life(model: Catalogue, demand: Demand, among: Array) -> Array:
     """The rows whose smallest order loses money in its first period, but earns some before it is sold out."""
     ratio, lot, found = _net_costs(model)[1], lot_sizes(model), np.zeros(model.shape, bool)
     rows, _, first = _selling(demand, np.flatnonzero(among & ~model.backorder & (lot > 0) & (ratio > 0)), lot)
     rows, first = rows[losing := first > ratio.flat[rows]], first[losing]
-    found.flat[rows] = _over_life(demand.take(rows), lot.flat[rows], first, model.discount) < ratio.flat[rows]
+    found.flat[rows] = (
+        _over_life(demand.take(rows), lot.flat[rows], first, np.full(rows.size, model.discount)) < ratio.flat[rows]
+    )
     return found
 
 
@@ -75,7 +87,7 @@ def _selling(demand: Demand, rows: Array, lot: Array) -> tuple[Array, Array, Arr
     return rows[sells], share[sells], 1 / share[sells] - 1
 
 
-def _over_life(demand: Demand, lot: Array, first: Array, discount: float) -> Array:
+def _over_life(demand: Demand, lot: Array, first: Array, discounts: Array) -> Array:
     """Leftovers per sale until a lot is sold out, both discounted.
 
     The sum A(y) of leftovers from y units solves the renewal equation A(y) = E(y − ε)+ + γ E A((y − ε)+).
@@ -85,6 +97,7 @@ def _over_life(demand: Demand, lot: Array, first: Array, discount: float) -> Arr
     cells[(lot == 0) | (first < 1e-9)] = 0
     for count in np.unique(cells[cells > 1]).tolist():
         at = np.flatnonzero(cells == count)
+        discount = discounts[at]
         stock = np.arange(count + 1)[:, None] * lot[at] / count
         short = demand.take(at).shortage(stock)
         beyond = -np.diff(short, axis=0) / stock[1]  # the chance of selling more than 0, 1, ... cells

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from datetime import date
 from numbers import Real
 from typing import Any, TypedDict
 
@@ -23,10 +24,14 @@ from dcopt.model.keys.columns import column_of, further_columns, likely_slips, n
 from dcopt.model.keys.forecasts import rows_of_scenarios, with_scenarios
 from dcopt.model.keys.layout import Layout
 from dcopt.model.keys.schedule import Schedule, kept_plain, read_schedule
+from dcopt.model.supply.entries import entry_of
+from dcopt.model.supply.keys import Calendar, read_supply, with_channels_suppliers
+from dcopt.model.supply.open_orders import with_open_orders
+from dcopt.model.supply.suppliers import ROW_TERMS
 
 FORMAT = 1
 # A channel or a constraint may have had one of these names before it was a key.
-LATER_KEYS = ("period", "look_ahead", "scenarios", "plain_columns")
+LATER_KEYS = ("period", "look_ahead", "scenarios", "plain_columns", "today", "suppliers", "open_orders")
 TOP_KEYS = ("format", "discount", "name", "items", "season", *LATER_KEYS, "channels", "constraints")
 
 
@@ -50,6 +55,13 @@ class Channel(TypedDict, total=False):
     lead_time: float | str
     on_order: float | Sequence[float]
     fit_doubts: Sequence[str]
+    supplier: str
+    order_every: float | str
+    next_order: int | date | str
+    setup_cost: float
+    price_breaks: str | Mapping[float, float] | Sequence[tuple[float, float]]
+    sells_until: int | date | str
+    salvage: float
 
 
 def from_document(
@@ -71,7 +83,12 @@ def from_document(
     named = named_columns(constraints)
     further = further_columns(layout)
     plain = kept_plain(layout, document.get("plain_columns", ()))
-    schedule = read_schedule(layout.without(plain), named, has_period="period" in document, period_needed=demand_needed)
+    calendar = Calendar(*(key in document or not demand_needed for key in ("period", "today")))
+    supply = read_supply(layout.without(plain), document.get("suppliers"), calendar)
+    schedule = read_schedule(
+        layout.without(plain), named, supply, has_period="period" in document, period_needed=demand_needed
+    )
+    schedule.columns += [key for key in ROW_TERMS if key in layout.table.names]
     rows = {key: _numbers(layout, key) for key in NUMBER_KEYS}
     backorder = _backorder(layout)
     if plan_round:
@@ -96,15 +113,29 @@ def from_document(
             columns={name: column_of(layout, name, constraints) for name in (*further, *plain, *schedule.columns)},
             plain_columns=plain,
             constraints=constraints,
-            warnings=(*likely_slips(layout, further, named), *schedule.warnings),
+            warnings=(*likely_slips(layout, further, named), *schedule.warnings, *supply.warnings),
             period=document.get("period"),
             look_ahead=_switch(document.get("look_ahead")),
+            today=_today(document.get("today")),
+            suppliers=supply.suppliers,
+            supplier_of=layout.spread(supply.of_row, -1),
+            row_terms=supply.row_terms,
+            open_orders=None,
             **{key: layout.spread(values) for key, values in rows.items()},
             **schedule.fields,
         )
     except CellError as error:
         raise layout.fault(np.isin(layout.positions, error.positions), error.key, error.fault) from None
+    if "open_orders" in document:
+        model = with_open_orders(model, document["open_orders"], dated_later=not demand_needed)
     return with_scenarios(model, document["scenarios"]) if joint else model
+
+
+def _today(given: object) -> date | None:
+    day = None if given is None else entry_of("due", given)
+    if given is not None and not isinstance(day, date):
+        raise InputError(f"today must be a date, such as 2026-03-02, not {given!r}.")
+    return day if isinstance(day, date) else None
 
 
 def item_table(items: Any) -> Source:
@@ -126,7 +157,9 @@ def _layout(document: Mapping[str, Any]) -> Layout:
         str(name).strip(): keyed(f"channels.{name}", keys, Channel.__annotations__)
         for name, keys in _named("channels", document).items()
     }
-    return Layout(_rows(document, channels), channels, from_table="items" in document)
+    layout = Layout(_rows(document, channels), channels, from_table="items" in document)
+    with_channels_suppliers(layout)
+    return layout
 
 
 def _plan_round(layout: Layout, rows: dict[str, Array], backorder: Array, discount: object, schedule: Schedule) -> None:

@@ -21,8 +21,12 @@ from dcopt.model.keys.paths import NEGATED, Paths, Place
 from dcopt.model.keys.row_values import rows_and_values
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
 from dcopt.model.limit import Constraint
+from dcopt.model.supply.keys import Calendar
+from dcopt.model.supply.suppliers import ROW_TERMS
 
-_COLUMNS = dict.fromkeys((*NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS))  # those that any item table may get
+_COLUMNS = dict.fromkeys(
+    (*NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *ROW_TERMS)
+)  # those that any item table may get
 
 
 class Change(NamedTuple):
@@ -56,8 +60,14 @@ def changed(model: AnyCatalogue, constraints: Mapping[str, Constraint], values: 
             document.set(change)
         except InputError as error:
             raise locate(error, f"cannot set {change.path}") from None
-    priced_only = np.isnan(model.lead_time).any()  # a price list, whose lead times wait for a fit's period
-    return from_document(copy, document.keys, demand_needed=not priced_only)
+    return from_document(copy, document.keys, demand_needed=not _is_price_list(model))
+
+
+def _is_price_list(model: Catalogue) -> bool:
+    """Whether lengths of time or dates wait for the period and the date that a fit gives."""
+    terms = [*model.row_terms.values(), *([model.open_orders.due] if model.open_orders else [])]
+    calendar = Calendar(model.period is not None, model.today is not None)
+    return bool(np.isnan(model.lead_time).any()) or any(calendar.lacks(at) for each in terms for at in each.distinct)
 
 
 def _change(model: Catalogue, paths: Paths, path: str, value: Any) -> Change:

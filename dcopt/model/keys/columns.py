@@ -8,20 +8,30 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dcopt.common.headers import look_alikes
+from dcopt.common.headers import look_alikes, synonyms
 from dcopt.errors import InputError, hint, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, Column
 from dcopt.model.keys.base_demand import DEMAND_COLUMNS, PARAMETERS
 from dcopt.model.keys.layout import Layout
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
 from dcopt.model.limit import Constraint
+from dcopt.model.supply.suppliers import ROW_TERMS
 
 _RECOMMENDED = re.compile("rrp|msrp|list_?price")
+# What planners keep in item tables, and would take a plan to honour; each with the way to say it.
+_NOT_OF_ROWS = {
+    "min_value": "A minimum order value is the key min_value of a supplier.",
+    "fee": "A fee for each order is the key fee of a supplier, and one for each line is setup_cost.",
+    "free_from": "The order value for free delivery is the key free_from of a supplier.",
+    "shelf_life": "Stock does not expire in a plan. To limit it, give a capacity.",
+    "safety_stock": "A plan sets its own safety stock. To ask for more, add a service_level constraint.",
+    "discontinued": "To end an item, give sells_until. To order no more of it, give a capacity of 0.",
+}
 
 
 def _known_columns(layout: Layout) -> list[str]:
     effects = [f"effect_{keyword(channel)}" for channel in layout.channels]
-    return ["item", "channel", "unmet", *NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *effects]
+    return ["item", "channel", "unmet", *NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *ROW_TERMS, *effects]
 
 
 def further_columns(layout: Layout) -> list[str]:
@@ -80,9 +90,19 @@ def likely_slips(layout: Layout, further: list[str], used: list[str]) -> list[st
     }
     doubts = [
         f"The column {layout.table.header(name)!r} of the item table is not used. If it means {meant[name]!r}, "
-        + ('rename it, and write days as in "10 days".' if meant[name] == "lead_time" else "rename it.")
+        + (
+            'rename it, and write days as in "10 days".'
+            if meant[name] in ("lead_time", "order_every")
+            else "rename it."
+        )
         for name in free
         if name in meant
+    ]
+    doubts += [
+        f"The column {layout.table.header(name)!r} of the item table is not used. {advice}"
+        for key, advice in _NOT_OF_ROWS.items()
+        for name in free
+        if name not in meant and synonyms(key, [name])
     ]
     bare: dict[str, str] = {}
     for name in layout.channels:

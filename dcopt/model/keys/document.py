@@ -16,6 +16,9 @@ from dcopt.model.catalogue import NUMBER_KEYS, Catalogue, labelled, unmet_words
 from dcopt.model.keys.columns import label_columns
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS, channel_keys, still_plain, table_columns
 from dcopt.model.limit import Constraint
+from dcopt.model.supply.keys import channel_terms, supplier_keys, term_columns
+from dcopt.model.supply.open_orders import open_order_table
+from dcopt.model.supply.suppliers import ROW_TERMS
 
 _PLAIN = re.compile(r"(?!\+?[1-9]\d{0,2}\.\d{3}$)\+?\d+(\.\d*)?([eE]\d+)?")  # 1.125 might be a thousand
 
@@ -27,17 +30,23 @@ def catalogue_keys(model: Catalogue, constraints: Mapping[str, Constraint]) -> d
     """
     channels: dict[str, dict[str, Any]] = {name: {} for name in model.channels}
     document: dict[str, Any] = {"discount": model.discount}
-    document |= {key: getattr(model, key) for key in ("period", "look_ahead") if getattr(model, key) is not None}
+    document |= {
+        key: getattr(model, key) for key in ("period", "today", "look_ahead") if getattr(model, key) is not None
+    }
     if len(model.items) == 1 and model.present.all() and not model.columns and not model.row_season.size:
         document["name"] = model.items[0]
         for at, keys in enumerate(channels.values()):
-            keys |= _channel(model, at) | channel_keys(model, at)
+            keys |= _channel(model, at) | channel_keys(model, at) | channel_terms(model, at)
     else:
         document["items"] = _item_table(model, channels, label_columns(constraints))
     if plain_columns := still_plain(model):
         document["plain_columns"] = plain_columns
     if model.base_demand.joint:
         document["scenarios"] = model.base_demand.scenarios
+    if model.open_orders is not None:
+        document["open_orders"] = open_order_table(model, model.open_orders)
+    if model.suppliers:
+        document["suppliers"] = {name: supplier_keys(each) for name, each in model.suppliers.items()}
     if not np.all(model.season == model.season[:, :1]):
         for keys, season in zip(channels.values(), model.season.T, strict=True):
             keys["season"] = season.tolist()
@@ -66,7 +75,7 @@ def _item_table(model: Catalogue, channels: dict[str, dict[str, Any]], labels: l
         **{f"effect_{keyword(name)}": model.stock_effect[:, :, at] for at, name in enumerate(model.channels)},
     )
     for name, column in model.columns.items():
-        if name in SCHEDULE_COLUMNS and name not in still_plain(model):
+        if name in (*SCHEDULE_COLUMNS, *ROW_TERMS) and name not in still_plain(model):
             if name in model.plain_columns:  # the model's own values need its place
                 table[f"{name}_as_written"] = column.text[model.present]
             continue
@@ -74,7 +83,7 @@ def _item_table(model: Catalogue, channels: dict[str, dict[str, Any]], labels: l
         # Quantities lose their file's own separators and signs here. Codes, such as 007 or 1.10, stay as written.
         codes = name in labels or np.any(np.isnan(values) & (text != ""))
         table[name] = text if codes else objects(list(map(_portable, text, values.tolist())))
-    table |= table_columns(model, channels)
+    table |= table_columns(model, channels) | term_columns(model, channels)
     if model.base_demand.joint:
         return table
     entries = []

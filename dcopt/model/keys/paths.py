@@ -72,9 +72,9 @@ class Paths:
         return Place(steps)
 
     def _split(self, path: str) -> tuple[str, ...]:
-        steps = []
+        steps: list[str] = []
         while path:
-            step, path = _first_step(path, self._names)
+            step, path = _first_step(path, self._model.suppliers if steps == ["suppliers"] else self._names)
             steps.append(step)
         return tuple(steps)
 

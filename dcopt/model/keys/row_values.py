@@ -49,6 +49,8 @@ def _is_by_row(place: Place, given: Any) -> bool:
     key = keyword(place.steps[-1])
     if key in _LISTS and place.steps[0] != "stock_effect":
         return False
+    if key == "price_breaks":
+        return _is_series(given)
     if key == "on_order" and not _is_series(given):  # a list is that of the arrivals
         return place.channel is None and getattr(given, "ndim", 1) > 1
     refuse_symbol(key, given)

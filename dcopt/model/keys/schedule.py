@@ -19,6 +19,8 @@ from dcopt.common.values import Array, number, numbers, refuse_symbol
 from dcopt.errors import InputError, choose
 from dcopt.model.catalogue import Catalogue, Column
 from dcopt.model.keys.layout import Layout
+from dcopt.model.supply.keys import Supply, of_suppliers
+from dcopt.model.supply.suppliers import ROW_TERMS
 from dcopt.model.timing import days_in, in_words, is_spelt_out
 
 SCHEDULE_COLUMNS = ("lead_time", "on_order", "season", "fit_doubts")
@@ -46,7 +48,7 @@ def kept_plain(layout: Layout, given: object) -> tuple[str, ...]:
     """The table's columns that the key `plain_columns` lists, which are then no more than further columns."""
     if not isinstance(given, list | tuple):
         raise InputError(f'plain_columns must be a list such as ["lead_time"], not {given!r}.')
-    names = {choose("an entry of plain_columns", name, SCHEDULE_COLUMNS) for name in given}
+    names = {choose("an entry of plain_columns", name, (*SCHEDULE_COLUMNS, *ROW_TERMS)) for name in given}
     return tuple(name for name in layout.table.names if name in names)
 
 
@@ -57,20 +59,25 @@ def still_plain(model: Catalogue) -> list[str]:
 
 def _by_channel(model: Catalogue, key: str) -> dict[str, Entry] | None:
     """The channels' keys that give all of the model's own values, if any do."""
-    if not _stated(model, key):
+    if key in ROW_TERMS or not _stated(model, key):
         return {}
     if key not in ("lead_time", "on_order"):
         return None
-    pairs = set(zip(np.nonzero(model.present)[1].tolist(), _of_rows(model, key), strict=True))
+    rows = zip(np.nonzero(model.present)[1].tolist(), _of_rows(model, key), of_suppliers(model, key), strict=True)
+    pairs = {(at, entry) for at, entry, inherited in rows if entry != inherited}
     return {model.channels[at]: entry for at, entry in pairs} if len(dict(pairs)) == len(pairs) else None
 
 
 def _stated(model: Catalogue, key: str) -> bool:
     values = {"lead_time": model.lead_time != 0, "season": model.row_season.size, "fit_doubts": len(model.doubts)}
+    if key == "lead_time" and any(each.lead_time for each in model.suppliers.values()):
+        return True
     return bool(np.any(values[key]) if key in values else model.on_order_total.any() or model.on_order.any())
 
 
-def read_schedule(layout: Layout, labels: Collection[str], *, has_period: bool, period_needed: bool) -> Schedule:
+def read_schedule(
+    layout: Layout, labels: Collection[str], supply: Supply, *, has_period: bool, period_needed: bool
+) -> Schedule:
     """`labels` are the columns that constraints name. A price list needs no period, since a fit gives it one."""
     schedule = Schedule()
 
@@ -82,6 +89,10 @@ def read_schedule(layout: Layout, labels: Collection[str], *, has_period: bool, 
     found = {}
     for key in _EXPECTED:
         entries, codes, other = _entries(layout, key, is_label)
+        if key == "lead_time":  # a supplier's comes before the channel's
+            inherited: list[Any] = supply.stated(key)
+            filled = (codes < len(layout.channels)) & np.array([each is not None for each in inherited])[supply.of_row]
+            entries, codes = entries + inherited, np.where(filled, len(entries) + supply.of_row, codes)
         found[key] = entries, codes
         if other.any():
             row = int(np.argmax(other))
@@ -242,14 +253,18 @@ def table_columns(model: Catalogue, channels: dict[str, dict[str, Any]]) -> dict
 def _cells(model: Catalogue, key: str, column: Column | None) -> tuple[list[str], dict[str, Entry]]:
     """One column, and what each channel gives its empty cells. A cell stays as written if it still says the truth."""
     entries = _of_rows(model, key)
+    inherited = of_suppliers(model, key)
     if column is None:
-        return [_as_cell(key, entry) for entry in entries], {}
+        return [
+            "" if entry == other else _as_cell(key, entry) for entry, other in zip(entries, inherited, strict=True)
+        ], {}
     homes = [model.channels[at] for at in np.nonzero(model.present)[1].tolist()]
     said = _meanings(model, key, column)
     defaults: dict[str, Entry] = dict.fromkeys(model.channels) if key == "season" else {}
     cells = []
-    for entry, cell, home in zip(entries, column.text[model.present].tolist(), homes, strict=True):
-        meant = defaults.setdefault(home, entry) if said[cell] is None else said[cell]
+    for entry, cell, home, other in zip(entries, column.text[model.present].tolist(), homes, inherited, strict=True):
+        meant: Any = other if said[cell] is None else said[cell]
+        meant = defaults.setdefault(home, entry) if meant is None else meant
         cells.append(cell if _trimmed(key, meant) == entry else _as_cell(key, entry))
     return cells, defaults
 

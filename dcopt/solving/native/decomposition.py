@@ -13,6 +13,7 @@ from dcopt.model.catalogue import cover_matrix
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
 from dcopt.model.rows import CORE, Role, Rows, rows_of_entries
+from dcopt.model.supply.fees import FEES, SAVED
 from dcopt.solving.native.pricing.lagrangian import Lagrangian
 from dcopt.solving.native.subproblem.items import Covers, Fills, Gains, Items, Lots, clip, per_item
 
@@ -23,8 +24,8 @@ _MOST_WHOLE_CHANNELS = 10  # an item's branching doubles with each
 def obstacle(problem: Problem) -> str | None:
     """Why the native solver cannot take this problem's objective or items, if it cannot."""
     model = problem.model
-    for name, term in model.terms.items():
-        form = term.lower(model, problem.demand)
+    for name in (name for name in model.terms if name != FEES):
+        form = model.terms[name].lower(model, problem.demand)
         if form.rows or np.any(form.gains.get("shortage", 0) > 0):
             return f"it cannot take the term {name}"
     many = len(model.channels) > _MOST_WHOLE_CHANNELS and _is_coupled(model)
@@ -41,7 +42,7 @@ def declined(problem: Problem) -> Iterator[str]:
 
 
 def _accepted(rows: Rows) -> bool:
-    plain = rows.terms.keys() <= set(CORE) and not rows.equal
+    plain = rows.terms.keys() <= {*CORE, SAVED} and not rows.equal
     concave = "shortage" not in rows.terms or bool(np.all(rows.terms["shortage"].data <= 0))
     return rows.role in (Role.TOTAL, *PROMISES) and plain and concave
 
@@ -53,7 +54,12 @@ def _is_coupled(model: Model) -> bool:
 
 
 def lagrangian_of(problem: Problem, bounds: Array) -> tuple[Lagrangian, Array]:
-    """The problem with levels up to `bounds`, and what one unit of each shared row is in money.
+    """The problem with levels up to `bounds`, and what one unit of each shared row is in money."""
+    return with_limits(*items_of(problem, bounds), [rows for rows in problem.rows if rows.role is Role.TOTAL])
+
+
+def items_of(problem: Problem, bounds: Array) -> tuple[Items, Gains, Array]:
+    """The items with levels up to `bounds`, their objectives, and the stakes of their rows.
 
     Where no channel moves another's demand, each row is an item of its own.
     """
@@ -78,7 +84,7 @@ def lagrangian_of(problem: Problem, bounds: Array) -> tuple[Lagrangian, Array]:
     gains = Gains(problem.gains["level"].reshape(shape), -problem.gains["shortage"].reshape(shape))
     least = problem.stakes.min(initial=problem.stake, where=problem.stakes > 0)
     stakes = np.maximum(problem.stakes, least).reshape(shape)
-    return _with_limits(items, gains, stakes, [rows for rows in problem.rows if rows.role is Role.TOTAL])
+    return items, gains, stakes
 
 
 def on_lots(items: Items) -> Items:
@@ -135,7 +141,7 @@ def _in_slots(shared: Sequence[Rows], count: int, width: int) -> tuple[Array, di
     return limit, weights
 
 
-def _with_limits(items: Items, gains: Gains, stakes: Array, shared: Sequence[Rows]) -> tuple[Lagrangian, Array]:
+def with_limits(items: Items, gains: Gains, stakes: Array, shared: Sequence[Rows]) -> tuple[Lagrangian, Array]:
     limit, weights = _in_slots(shared, *stakes.shape)
     on_levels = weights["level"]
     on_shortages = weights.get("shortage")

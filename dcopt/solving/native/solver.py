@@ -12,10 +12,13 @@ from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Key
+from dcopt.model.supply.fees import FEES
 from dcopt.plans.solution import Solution, Stop
 from dcopt.solving.effort import Effort, Unfinished
 from dcopt.solving.native.decomposition import lagrangian_of, on_lots
 from dcopt.solving.native.duals import duals_of
+from dcopt.solving.native.fixed_charge.tree import Allowance, Tree
+from dcopt.solving.native.fixed_charge.variants import Choices
 from dcopt.solving.native.integer.search import Search, whole_dual
 from dcopt.solving.native.integer.stopping_rule import BUDGET, StoppingRule
 from dcopt.solving.native.level_bounds import binding, first_bounds, grown, useful
@@ -39,6 +42,8 @@ class _Box(NamedTuple):
 
 def solve_native(problem: Problem, effort: Effort) -> Solution:
     """The optimum of a problem that has a maximum, and that the native solver takes."""
+    if FEES in problem.model.terms:
+        return _with_fees(problem, effort)
     box = _priced(problem, first_bounds(problem), effort)
     if problem.model.integer:
         box, solution = _in_whole_lots(problem, box, effort)
@@ -55,6 +60,21 @@ def solve_native(problem: Problem, effort: Effort) -> Solution:
     return replace(
         solution, levels=solution.levels.reshape(problem.model.shape), duals=duals, capacity_price=capacity_price
     )
+
+
+def _with_fees(problem: Problem, effort: Effort) -> Solution:
+    constant = float(np.sum(problem.objective.constant))
+    tree = Tree(Choices.of(problem), Allowance(effort), lambda profit: problem.yardstick(constant + profit))
+    tree.search()
+    stop = Stop.TIME_LIMIT if effort.deadline.passed else Stop.GAVE_UP
+    if (best := tree.best) is None:
+        if tree.bound == -math.inf:
+            raise InfeasibleError("no orders meet the suppliers' terms and the limits.")
+        raise Unfinished("native", stop)
+    gap = tree.bound - best.profit
+    stop = Stop.CONVERGED if gap <= effort.mip_gap * problem.yardstick(constant + best.profit) else stop
+    duals, _ = duals_of(problem, best.lagrangian, best.unit, best.prices, best.levels)
+    return Solution(best.levels.reshape(problem.model.shape), gap, stop, effort.mip_gap, duals)
 
 
 def _priced(problem: Problem, bounds: Array, effort: Effort) -> _Box:
@@ -113,6 +133,8 @@ def _wide_enough(problem: Problem, box: _Box, loss: float) -> Array:
 
 def rough_duals(problem: Problem, levels: Array, effort: Effort) -> dict[Key, Array]:
     """The duals that native would give a whole plan with these levels, which another solver found."""
+    if FEES in problem.model.terms:
+        return dict(_with_fees(problem, replace(effort, mip_gap=1)).duals or {})
     box = _priced(problem, first_bounds(problem), effort)
     return duals_of(problem, box.lagrangian, box.unit, box.dual.prices, levels.reshape(box.dual.levels.shape))[0]
 

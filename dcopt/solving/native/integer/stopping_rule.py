@@ -14,7 +14,8 @@ from dcopt.solving.effort import Effort
 
 BUDGET = 20e6  # about a minute
 _STALLED = 5e6  # without the gap halving
-_CLOSE, _STALLED_WHEN_CLOSE = 1e-4, 1e6  # a gap that is worth little to a shop, and what is spent on halving it
+CLOSE = 1e-4  # a gap that is worth little to a shop
+_STALLED_WHEN_CLOSE = 1e6  # what is spent on halving that
 
 
 @dataclass
@@ -39,7 +40,7 @@ class StoppingRule:
 
     def renew(self) -> None:
         """Count work on a part as progress, since that shows only at the end; unless the gap is small already."""
-        self._since *= self._record <= _CLOSE
+        self._since *= self._record <= CLOSE
 
     def spend(self, work: float) -> None:
         self.budget -= work
@@ -54,7 +55,7 @@ class StoppingRule:
             return 0.0
         if self.effort.deadline.given and self._record > self.effort.mip_gap:
             return math.inf
-        stalled = _STALLED_WHEN_CLOSE if self._record <= _CLOSE else _STALLED
+        stalled = _STALLED_WHEN_CLOSE if self._record <= CLOSE else _STALLED
         return min(self.budget, stalled - self._since if math.isfinite(self._record) else math.inf)
 
     @property

@@ -1,0 +1,35 @@
+"""Profit per period at true costs, whatever the objective counts."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dcopt.common.values import Array
+from dcopt.model import profit
+from dcopt.model.arrival.equivalent import as_given, at_arrival, at_true_costs
+from dcopt.model.arrival.models import Cycle
+from dcopt.model.catalogue import has_fees
+from dcopt.model.model import Model
+from dcopt.model.supply import tariff
+from dcopt.model.supply.fees import FEES
+
+
+def profit_per_period(model: Model, levels: Array) -> float:
+    if not isinstance(at_arrival(model), Cycle):
+        return profit.profit(at_true_costs(model), levels)
+    parts = parts_per_period(model, levels)
+    costs = (*profit.PARTS[1:], FEES)
+    return sum(-value if name in costs else value for name, value in parts.items())
+
+
+def parts_per_period(model: Model, levels: Array) -> dict[str, float]:
+    """A row's figures are means over its cycle, across which its fees are spread too."""
+    if not isinstance(cycle := at_arrival(model), Cycle):
+        return profit.parts(at_true_costs(model), levels)
+    given, periods = as_given(model), cycle.outcomes.totals.periods
+    means, orders = cycle.outcomes.means(levels), levels - cycle.on_hand
+    parts = profit.cash_flows(given, means.level, means.base_demand, means.shortage)
+    parts["purchases"] = parts["purchases"] + means.written_off - orders * tariff.unit_savings(given, orders) / periods
+    parts |= {FEES: tariff.fees_paid(cycle, orders) / periods} if has_fees(given) else {}
+    parts |= {name: term.values(cycle, levels, cycle.demand) / periods for name, term in given.terms.items()}
+    return {name: float(np.sum(part)) for name, part in parts.items()}

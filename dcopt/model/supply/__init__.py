@@ -1,0 +1,1 @@
+"""Ordering on a supplier's terms: order days, open orders, fees, minimum values and price breaks."""
