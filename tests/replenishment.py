@@ -110,9 +110,13 @@ class Chain:
         charges = {each: self.case.charge(each) for each in set(map(tuple, orders.reshape(len(orders), -1).T))}
         charge = np.array([charges[tuple(each)] for each in orders.reshape(len(orders), -1).T]).reshape(self.shape)
         index = self._index(orders)
-        beyond = sum(np.maximum(each - size + 1, 0) for each, size in zip(index, self.shape + self.shape[-1:], strict=False))
+        beyond = sum(
+            np.maximum(each - size + 1, 0) for each, size in zip(index, self.shape + self.shape[-1:], strict=False)
+        )
         charge += beyond * 100 * max(item.holding for item in self.case.items)  # far more than such stock could cost
-        index = tuple(np.minimum(each, size - 1) for each, size in zip(index, self.shape + self.shape[-1:], strict=False))
+        index = tuple(
+            np.minimum(each, size - 1) for each, size in zip(index, self.shape + self.shape[-1:], strict=False)
+        )
         values = np.zeros(self.shape) if values is None else values
         start = tuple(int(-self.grids[0 if self.piped else at][0]) for at in range(len(self.shape)))
         for _ in range(40_000):
@@ -181,7 +185,11 @@ class Chain:
         model = dcopt.build(
             discount=1, items=table, channels={"shop": channel}, suppliers=dict.fromkeys(names, case.terms)
         )
-        return np.round(dcopt.solve(model, solver="native").orders).astype(int).reshape(len(case.items), *self.shape)
+        return (
+            np.round(dcopt.solve(model, solver="native", mip_gap=1e-4).orders)
+            .astype(int)
+            .reshape(len(case.items), *self.shape)
+        )
 
 
 def excess(case, optimal=None):

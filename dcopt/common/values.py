@@ -160,3 +160,10 @@ def inverses(matrices: Array) -> Array:
 def in_packs(quantity: Array, pack: Array) -> Array:
     """The quantity rounded up to whole packs. A pack of 0 leaves it as it is."""
     return np.where(pack > 0, np.ceil(quantity / np.where(pack > 0, pack, 1) - 1e-9) * pack, quantity)
+
+
+def matches(owners: Array, wanted: Array) -> tuple[Array, Array]:
+    """Every pair of an entry of `wanted` and a place at which the sorted `owners` have that value."""
+    first, end = np.searchsorted(owners, wanted), np.searchsorted(owners, wanted, "right")
+    entry = np.repeat(np.arange(wanted.size), end - first)
+    return entry, np.arange(entry.size) - (np.cumsum(end - first) - end)[entry]

@@ -17,8 +17,8 @@ from dcopt.fitting.estimation.demands import with_regressions
 from dcopt.fitting.forecasting.families import Demands, demands_of, rounded
 from dcopt.fitting.forecasting.forecast import Forecast, forecast
 from dcopt.histories.history import History
-from dcopt.model.arrival.lives import economic_lives
 from dcopt.model.catalogue import looks_ahead, season_lengths
+from dcopt.model.lives.horizons import economic_lives
 from dcopt.model.model import Model
 from dcopt.model.profit import linear_term
 from dcopt.model.supply import tariff

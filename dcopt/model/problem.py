@@ -141,7 +141,7 @@ class Problem:
         risky = any(each.needs_scenarios for each in model.constraints.values())
         if scenarios is None and samples is None and not (sampled or risky):
             return cls(model)
-        if isinstance(arrival := at_arrival(model), Cycle) and arrival.lives.max() > 1:
+        if isinstance(arrival := at_arrival(model), Cycle) and arrival.mixed.any():
             if scenarios is not None:
                 raise NotApplicableError(
                     "scenarios are of one period, but today's orders must last several. Make them the model's demand "

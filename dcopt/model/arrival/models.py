@@ -102,6 +102,7 @@ class Cycle(Arrival):
 
     outcomes: Outcomes
     lives: Array  # the cycles, or what looking ahead makes of them
+    mixed: Array  # where demand is not that of one period
     closed: Array  # where nothing can be ordered today
     life_overage: Array
     life_underage: Array
@@ -127,4 +128,4 @@ class Cycle(Arrival):
     def over_cycles(self) -> Served:
         outcomes = self.outcomes
         own = times(cover_matrix(self) * (1 - np.eye(len(self.channels))), outcomes.course.reference)
-        return outcomes.served._replace(mixed=self.lives > 1, closed=self.closed, drawn=-own)
+        return outcomes.served._replace(mixed=self.mixed, closed=self.closed, drawn=-own)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from dcopt.common.values import Array
+from dcopt.common.values import Array, matches
 from dcopt.errors import NotApplicableError
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Role, Rows, pick, sums
@@ -125,13 +125,6 @@ class Choices:
         return *with_limits(self.items.within(variants.low, variants.high), gains, self.stakes, limits), float(constant)
 
 
-def _expanded(owners: Array, wanted: Array) -> tuple[Array, Array]:
-    """Every pair of an entry of `wanted` and a place at which the sorted `owners` have that value."""
-    first, end = np.searchsorted(owners, wanted), np.searchsorted(owners, wanted, "right")
-    entry = np.repeat(np.arange(wanted.size), end - first)
-    return entry, np.arange(entry.size) - (np.cumsum(end - first) - end)[entry]
-
-
 def _row_options(problem: Problem, items: Items, states: States, modes: int) -> Variants:
     """The variants of single rows, whose `item` is their position."""
     model, tiers = problem.model, tariff.tiers(problem.model)
@@ -143,7 +136,7 @@ def _row_options(problem: Problem, items: Items, states: States, modes: int) -> 
     ranges = [np.append(*each) for each in zip(firsts, (*tiers, gain, -charge), strict=True)]
     supplier = np.where(tariff.under_a_supplier(model), model.supplier_of, -1).ravel()
     order = np.argsort(states.supplier, kind="stable")
-    at, state = _expanded(np.append(-1, states.supplier[order]), supplier[ranges[0]])
+    at, state = matches(np.append(-1, states.supplier[order]), supplier[ranges[0]])
     state = np.append(-1, order)[state]
     position, low, high, *rest = (each[at] for each in ranges)
     high = np.where(state >= modes, 0, high)
@@ -162,7 +155,7 @@ def _combined(options: Variants, states: States, shape: tuple[int, ...]) -> Vari
     item, picks = np.arange(count), np.empty((count, 0), np.intp)
     supplier = np.append(states.supplier, -1)[options.state]
     for channel in range(width):
-        at, option = _expanded(options.item, item * width + channel)
+        at, option = matches(options.item, item * width + channel)
         earlier = picks[at]
         clash = (supplier[earlier] == supplier[option, None]) & (options.state[earlier] != options.state[option, None])
         kept = ~in_any_channel(clash) if channel else slice(None)

@@ -1,0 +1,202 @@
+"""How long an order should last, and whether to place it today: the rule of Silver and Meal (1973), under uncertainty.
+
+An order that lasts t periods costs its fee and H_t(y). The best t gives the least cost per period, g. Waiting t
+periods costs H_t(x). The order is due when no wait is cheaper than g a period, and its advantage is the least of
+H_t(x) − g t.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dcopt.common.values import Array, in_packs
+from dcopt.model.lives.costs import LifeCosts
+from dcopt.model.lives.horizons import ratio
+from dcopt.model.lives.stopping import CycleCost, Lines, adapted
+from dcopt.model.lives.tiered import RowOrders, TierCosts, advantage_over_waiting, best_of_each, row_orders, tier_costs
+from dcopt.model.model import Model
+from dcopt.model.supply import tariff
+
+_SHORTER = 0.7  # of a life whose order breaks a limit
+_OVERFILLING = 3  # what a unit beyond a row's share of filling up costs, as a multiple of the supplier's leftovers
+
+
+@dataclass
+class Lives:
+    """Arrays have an entry for each row, but for the last two, which have one for each supplier."""
+
+    periods: Array
+    orders: Array  # the best, if the row's supplier orders and the row itself does
+    shifted: Array  # whether that is not the best for a fixed life
+    row_advantage: Array  # of that order over none, for rows with tiers
+    saving: Array  # on each unit of it
+    most_filling: Array  # the order up to which a row may fill its supplier's
+    overfilling_cost: Array  # of a unit beyond that
+    advantage: Array  # of ordering over waiting
+    fee: Array
+
+
+def choose_lives(model: Model, costs: LifeCosts, cycle_cost: CycleCost) -> Lives:
+    """The best lives whose orders keep the model's limits on totals, or else the shortest."""
+    course, longest = costs.course, costs.horizons
+    stock = course.projection.stock
+    while model.constraints:
+        lives = _Choice(costs, longest, None).lives()
+        placed = (tariff.of_rows(model, lives.advantage, 1).ravel() > 0) & (lives.row_advantage >= 0)
+        orders = np.where(costs.horizons > 0, lives.orders * placed, np.ravel(course.reference - stock))
+        crowded = np.zeros(model.shape, bool)
+        for constraint in model.constraints.values():
+            crowded |= constraint.crowded(model, stock, orders.reshape(model.shape))
+        shorter = np.minimum(longest, np.maximum(_SHORTER * lives.periods, costs.cycles).astype(int))
+        if not np.any(crowded.ravel() & placed & (shorter < longest)):
+            break
+        longest = np.where(crowded.ravel(), shorter, longest)
+    return _Choice(costs, longest, cycle_cost).lives()
+
+
+class _Ways(NamedTuple):
+    """The best life of each mode of ordering."""
+
+    life: Array
+    rate: Array  # infinite for a mode that cannot be used
+    saved: Array  # per period
+    filled: Array  # the share of the rows' room for filling up that it takes
+
+
+class _Choice:
+    """The choice among the lives up to `longest`. With no `cycle_cost`, each life is taken as fixed."""
+
+    def __init__(self, costs: LifeCosts, longest: Array, cycle_cost: CycleCost | None) -> None:
+        self._costs, self._longest, self._cycle_cost = costs, longest, cycle_cost
+        self._model = costs.course.model
+        self._stock = costs.course.projection.stock.ravel()
+        modes = tariff.modes(self._model)
+        order = np.argsort(modes.supplier, kind="stable")
+        self._modes = tariff.Modes(*(each[order[np.isin(modes.supplier[order], costs.supplier)]] for each in modes))
+        self._of_tiers = tier_costs(costs, longest)
+        steps = costs.least_by_supplier(costs.horizons).max(initial=1)
+        self._tiered = row_orders(costs, self._of_tiers, longest, steps)
+
+    def lives(self) -> Lives:
+        costs, suppliers = self._costs, len(self._model.suppliers)
+        rows = np.zeros((6, costs.cycles.size))
+        lives = Lives(
+            costs.cycles.copy(), rows[0], rows[1] > 0, rows[2], rows[3], rows[4], rows[5], *np.zeros((2, suppliers))
+        )
+        if self._modes.supplier.size:
+            self._of_suppliers(lives)
+        self._of_lone_rows(lives)
+        return lives
+
+    def _ways(self) -> _Ways:
+        costs, modes, tiered = self._costs, self._modes, self._tiered
+        count, at = len(tiered.life), modes.supplier
+        life, periods = costs.life[:count], costs.periods[:count]
+        own = np.where(
+            np.isinf(tiered.rate), costs.row_idle[:count], tiered.rate * periods + np.minimum(tiered.advantage, 0)
+        )
+        bought = (tiered.advantage > 0) * tiered.quantity * (self._model.cost.ravel()[costs.tiered] - tiered.saving)
+        value, cost = (costs.value[:, :count] + costs.summed(bought))[:, :, at], costs.cost[:, :count, at]
+
+        # Filling up comes in lumps, and goes from one traced point to the next.
+        lump = ratio(costs.lumps[:count, at], value[-1] - value[0], 0)
+        wanted = value[0] + np.minimum(in_packs(np.maximum(modes.floor - value[0], 0), lump), value[-1] - value[0])
+        stretches = np.clip(ratio(wanted - value[:-1], np.diff(value, axis=0), 0), 0, 1)
+        unreached = np.maximum(modes.floor - value[-1], 0)
+        total = modes.fee + cost[0] + np.sum(stretches * np.diff(cost, axis=0), axis=0) + costs.summed(own)[:, at]
+        rates = (total + unreached * _OVERFILLING * costs.leftover_rate[:count, at]) / periods
+
+        cycles, horizons = (costs.least_by_supplier(each)[at] for each in (costs.cycles, costs.horizons))
+        possible = (life % cycles == 0) & (life <= horizons)
+        # Only a supplier's lowest floor is sought at any cost, and then with the longest life.
+        lowest = np.diff(at, prepend=-1) > 0
+        possible &= (unreached == 0) | lowest & (life + cycles > horizons)
+        shortest = np.where(lowest, np.argmax(possible, axis=0) + 1, 0)  # which is kept though it breaks a limit
+        possible &= life <= np.maximum(costs.least_by_supplier(self._longest)[at], shortest)
+        saved = costs.summed(tiered.saved)[:, at]
+        best = np.argmin(np.where(possible, rates - saved, np.inf), axis=0), np.arange(at.size)
+        filled = ratio(wanted + unreached - value[0], value[-1] - value[0], 0)
+        return _Ways(best[0] + 1, np.where(possible, rates, np.inf)[best], saved[best], filled[best])
+
+    def _of_suppliers(self, lives: Lives) -> None:
+        costs, modes, ways = self._costs, self._modes, self._ways()
+        mode, row = costs.rows_of(modes.supplier)
+        cycle = costs.cycles[row]
+        life = np.minimum(-(-ways.life[mode] // cycle) * cycle, costs.horizons[row])
+        best, most = (each[life - 1, row].astype(float) for each in (costs.best_order, costs.most_order))
+        orders = best + ways.filled[mode] * (most - best)
+        least = np.where(ways.filled[mode] > 0, orders, 0)
+
+        # A row with tiers has an order and a life of its own.
+        tiered = np.flatnonzero(np.isin(row, costs.tiered))
+        own = RowOrders(
+            *(each[ways.life[mode[tiered]] - 1, np.searchsorted(costs.tiered, row[tiered])] for each in self._tiered)
+        )
+        orders[tiered], least[tiered] = own.quantity, np.where(own.saving > 0, own.quantity, 0)
+        fees = modes.fee + np.bincount(
+            mode[tiered], self._model.setup_cost.ravel()[row[tiered]] * (own.life == life[tiered]), modes.fee.size
+        )
+        in_step = np.isfinite(ways.rate[mode]) & (cycle == costs.least_by_supplier(costs.cycles)[modes.supplier[mode]])
+        in_step[tiered] &= own.life == life[tiered]
+        gains, shifts = self._adapted(Lines(mode, row, orders, least, life, cycle), in_step, fees)
+
+        rates = ways.rate - gains
+        chosen = best_of_each(np.unique(modes.supplier, return_inverse=True)[1], rates - ways.saved)
+        line = np.isin(mode, chosen)
+        life[tiered] = own.life
+        lives.periods[row[line]], lives.orders[row[line]] = life[line], (orders + shifts)[line]
+        lives.shifted[row[line]] = shifts[line] != 0
+        lives.most_filling[row[line]] = np.maximum(costs.most_order[life - 1, row], orders + shifts)[line]
+        floored = np.isin(modes.supplier, modes.supplier[modes.floor > 0])
+        overfilling = _OVERFILLING * costs.leftover_rate[ways.life - 1, modes.supplier] * floored
+        lives.overfilling_cost[row[line]] = (overfilling[mode] * self._model.cost.ravel()[row])[line]
+        kept, row_rates = line[tiered], np.zeros(costs.cycles.size)
+        for table, values in ((lives.row_advantage, own.advantage), (lives.saving, own.saving), (row_rates, own.rate)):
+            table[row[tiered[kept]]] = values[kept]
+        supplier_rates = np.full(lives.fee.size, np.inf)
+        supplier_rates[modes.supplier[chosen]], lives.fee[modes.supplier[chosen]] = rates[chosen], modes.fee[chosen]
+        lives.advantage = self._advantage(supplier_rates, row_rates[costs.tiered])
+
+    def _advantage(self, rates: Array, row_rates: Array) -> Array:
+        """Of each supplier's order over the best wait. A row with tiers may wait longer than its supplier."""
+        costs, paced = self._costs, np.nan_to_num(row_rates, posinf=0) * self._costs.periods
+        own = np.minimum.accumulate((costs.row_idle - paced)[::-1], axis=0)[::-1] + paced
+        waits = costs.idle + costs.summed(own) - np.nan_to_num(rates, posinf=0) * costs.periods
+        cycles, horizons = (costs.least_by_supplier(each) for each in (costs.cycles, costs.horizons))
+        possible = (costs.life % cycles == 0) & (costs.life <= horizons)
+        return np.where(np.isfinite(rates), np.min(waits, axis=0, where=possible, initial=np.inf), 0)
+
+    def _of_lone_rows(self, lives: Lives) -> None:
+        """The rows with tiers whose supplier has no terms of its own, and so takes an order in every cycle."""
+        costs, of_tiers = self._costs, self._of_tiers
+        row = costs.tiers.position
+        if not (lone := costs.supplier[row] < 0).any():
+            return
+        possible = (costs.life % costs.cycles[row] == 0) & (costs.life <= self._longest[row])
+        best = np.argmin(np.where(possible, of_tiers.rate - of_tiers.saved, np.inf), axis=0), np.arange(row.size)
+        at_best = TierCosts(*(each[best] for each in of_tiers))
+        life = np.maximum(best[0] + 1, costs.cycles[row])
+        lines = Lines(best[1], row, costs.tier.quantity[best], costs.tiers.low, life, costs.cycles[row])
+        gains, shifts = self._adapted(lines, lone & np.isfinite(at_best.rate), self._model.setup_cost.ravel()[row])
+        chosen = best_of_each(costs.owner, at_best.rate - gains - at_best.saved)
+        advantage = advantage_over_waiting(costs, (at_best.rate - gains)[chosen], costs.cycles[costs.tiered])
+        lives.row_advantage[costs.tiered[lone[chosen]]] = advantage[lone[chosen]]
+        chosen = chosen[lone[chosen]]
+        lives.periods[row[chosen]], lives.orders[row[chosen]] = life[chosen], (lines.level + shifts)[chosen]
+        lives.shifted[row[chosen]], lives.saving[row[chosen]] = shifts[chosen] != 0, costs.tiers.saving[chosen]
+
+    def _adapted(self, orders: Lines, taken: Array, fees: Array) -> tuple[Array, Array]:
+        """As `adapted`, for the `taken` ones among lines that give orders in place of levels."""
+        shifts = np.zeros(taken.size)
+        if self._cycle_cost is None or not taken.any():
+            return np.zeros(fees.size), shifts
+        lines = orders._replace(
+            level=orders.level + self._stock[orders.row], least=orders.least + self._stock[orders.row]
+        )
+        gains, shifts[taken] = adapted(
+            self._costs.course, self._cycle_cost, Lines(*(each[taken] for each in lines)), fees
+        )
+        return gains, shifts
