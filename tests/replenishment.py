@@ -186,7 +186,7 @@ class Chain:
             discount=1, items=table, channels={"shop": channel}, suppliers=dict.fromkeys(names, case.terms)
         )
         return (
-            np.round(dcopt.solve(model, solver="native", mip_gap=1e-4).orders)
+            np.round(dcopt.solve(model, solver="native", mip_gap=1e-3).orders)
             .astype(int)
             .reshape(len(case.items), *self.shape)
         )

@@ -14,14 +14,15 @@ from dcopt.model import profit
 from dcopt.model.arrival.course import Course, periods_left, refuse_strong_effects
 from dcopt.model.arrival.look_ahead import extra_overage, safety_stock
 from dcopt.model.arrival.mixture import Weights, mixtures
-from dcopt.model.arrival.models import Cycle, Outcomes, dumping
+from dcopt.model.arrival.models import LIFE, Cycle, Outcomes, dumping
 from dcopt.model.arrival.projection import Projection
 from dcopt.model.arrival.stay import cost_of_staying
-from dcopt.model.catalogue import cover_matrix, has_fees, looks_ahead, order_cycles
+from dcopt.model.catalogue import has_fees, looks_ahead, order_cycles
 from dcopt.model.lives.choice import choose_lives
 from dcopt.model.lives.costs import LifeCosts
 from dcopt.model.lives.horizons import economic_lives
-from dcopt.model.lives.premiums import LIFE, straight_part, with_choice
+from dcopt.model.lives.premiums import with_choice
+from dcopt.model.lives.stopping import OneCycle
 from dcopt.model.model import Model
 from dcopt.model.supply import tariff
 from dcopt.model.supply.fees import FEES, Fees
@@ -44,9 +45,7 @@ def cycle_model(model: Model, projection: Projection, fields: Mapping[str, Any])
     if not looks_ahead(model):
         return true
 
-    chosen = (
-        choose_lives(model, LifeCosts(course, cycles, horizons), partial(_cost_at, true)) if choosing.any() else None
-    )
+    chosen = choose_lives(model, LifeCosts(course, cycles, horizons), OneCycle(true)) if choosing.any() else None
     lives = np.minimum(chosen.periods.reshape(model.shape), left).astype(int) if chosen else cycles
     cycle = true if np.array_equal(lives, cycles) else _of_lives(outcomes, lives, fields)
     extra = extra_overage(cycle, projection.own if lives.max() == 1 else cycle.demand, model.delay, lives)
@@ -54,17 +53,6 @@ def cycle_model(model: Model, projection: Projection, fields: Mapping[str, Any])
     one_period = replace(true, constraints={}) if cycles.max() == 1 else None
     cycle = replace(cycle, extra_overage=read_only(extra), at_true_costs=one_period)
     return with_choice(cycle, chosen, choosing) if chosen else cycle
-
-
-def _cost_at(cycle: Cycle, rows: Array, levels: Array) -> Array:
-    """What these levels of some rows cost, but for a constant, with all other rows at their reference."""
-    reference = cycle.outcomes.course.reference
-    gain = profit.linear_term(cycle) + straight_part(cycle).gain
-    own = np.einsum("ijj->ij", cover_matrix(cycle)).ravel()[rows]
-    cover = profit.cover(cycle, reference).ravel()[rows] + own * (levels - reference.ravel()[rows])
-    return np.asarray(
-        cycle.mismatch.ravel()[rows] * cycle.demand.take(rows).shortage(cover) - gain.ravel()[rows] * levels
-    )
 
 
 def _of_lives(outcomes: Outcomes, lives: Array, fields: Mapping[str, Any]) -> Cycle:

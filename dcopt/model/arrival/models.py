@@ -14,6 +14,9 @@ from dcopt.model.arrival.course import Course, Totals
 from dcopt.model.arrival.mixture import Mixture, Weights, mixtures
 from dcopt.model.catalogue import Served, cover_matrix
 from dcopt.model.model import Model
+from dcopt.model.terms import Straight
+
+LIFE = "life"  # the name of a cycle's straight term
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -123,6 +126,12 @@ class Cycle(Arrival):
     @cached_property
     def highest(self) -> Array:
         return read_only(np.where(self.closed, self.lowest, np.maximum(self.capacity, self.lowest)))
+
+    @property
+    def straight(self) -> Straight:
+        """What is linear in the objective, beyond what the paper's terms make of it."""
+        term = self.terms.get(LIFE)
+        return term if isinstance(term, Straight) else Straight(np.zeros(self.shape), np.zeros(self.shape))
 
     @cached_property
     def over_cycles(self) -> Served:

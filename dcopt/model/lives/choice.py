@@ -15,8 +15,16 @@ import numpy as np
 from dcopt.common.values import Array, in_packs
 from dcopt.model.lives.costs import LifeCosts
 from dcopt.model.lives.horizons import ratio
-from dcopt.model.lives.stopping import CycleCost, Lines, adapted
-from dcopt.model.lives.tiered import RowOrders, TierCosts, advantage_over_waiting, best_of_each, row_orders, tier_costs
+from dcopt.model.lives.stopping import Lines, OneCycle, adapted
+from dcopt.model.lives.tiered import (
+    RowOrders,
+    TierCosts,
+    advantage_over_waiting,
+    best_of_each,
+    row_orders,
+    tier_costs,
+    worth_of_waiting,
+)
 from dcopt.model.model import Model
 from dcopt.model.supply import tariff
 
@@ -39,7 +47,7 @@ class Lives:
     fee: Array
 
 
-def choose_lives(model: Model, costs: LifeCosts, cycle_cost: CycleCost) -> Lives:
+def choose_lives(model: Model, costs: LifeCosts, first: OneCycle) -> Lives:
     """The best lives whose orders keep the model's limits on totals, or else the shortest."""
     course, longest = costs.course, costs.horizons
     stock = course.projection.stock
@@ -54,7 +62,7 @@ def choose_lives(model: Model, costs: LifeCosts, cycle_cost: CycleCost) -> Lives
         if not np.any(crowded.ravel() & placed & (shorter < longest)):
             break
         longest = np.where(crowded.ravel(), shorter, longest)
-    return _Choice(costs, longest, cycle_cost).lives()
+    return _Choice(costs, longest, first).lives()
 
 
 class _Ways(NamedTuple):
@@ -67,10 +75,10 @@ class _Ways(NamedTuple):
 
 
 class _Choice:
-    """The choice among the lives up to `longest`. With no `cycle_cost`, each life is taken as fixed."""
+    """The choice among the lives up to `longest`. With no `first`, each life is taken as fixed."""
 
-    def __init__(self, costs: LifeCosts, longest: Array, cycle_cost: CycleCost | None) -> None:
-        self._costs, self._longest, self._cycle_cost = costs, longest, cycle_cost
+    def __init__(self, costs: LifeCosts, longest: Array, first: OneCycle | None) -> None:
+        self._costs, self._longest, self._first = costs, longest, first
         self._model = costs.course.model
         self._stock = costs.course.projection.stock.ravel()
         modes = tariff.modes(self._model)
@@ -128,14 +136,16 @@ class _Choice:
         life = np.minimum(-(-ways.life[mode] // cycle) * cycle, costs.horizons[row])
         best, most = (each[life - 1, row].astype(float) for each in (costs.best_order, costs.most_order))
         orders = best + ways.filled[mode] * (most - best)
-        least = np.where(ways.filled[mode] > 0, orders, 0)
 
         # A row with tiers has an order and a life of its own.
         tiered = np.flatnonzero(np.isin(row, costs.tiered))
         own = RowOrders(
             *(each[ways.life[mode[tiered]] - 1, np.searchsorted(costs.tiered, row[tiered])] for each in self._tiered)
         )
-        orders[tiered], least[tiered] = own.quantity, np.where(own.saving > 0, own.quantity, 0)
+        orders[tiered] = own.quantity
+        value = np.bincount(mode, orders * self._model.cost.ravel()[row])
+        least = orders * np.minimum(ratio(modes.floor, value, 1), 1)[mode]
+        least[tiered] = np.where(own.saving > 0, own.quantity, least[tiered])
         fees = modes.fee + np.bincount(
             mode[tiered], self._model.setup_cost.ravel()[row[tiered]] * (own.life == life[tiered]), modes.fee.size
         )
@@ -156,14 +166,34 @@ class _Choice:
         kept, row_rates = line[tiered], np.zeros(costs.cycles.size)
         for table, values in ((lives.row_advantage, own.advantage), (lives.saving, own.saving), (row_rates, own.rate)):
             table[row[tiered[kept]]] = values[kept]
+        if self._first is not None:
+            rates = self._worth_of_waiting(
+                self._first,
+                rates,
+                mode[line],
+                row[line],
+                (orders + shifts)[line] * (lives.row_advantage[row[line]] >= 0),
+            )
         supplier_rates = np.full(lives.fee.size, np.inf)
         supplier_rates[modes.supplier[chosen]], lives.fee[modes.supplier[chosen]] = rates[chosen], modes.fee[chosen]
-        lives.advantage = self._advantage(supplier_rates, row_rates[costs.tiered])
+        lives.advantage = self._advantage(supplier_rates, row_rates[costs.tiered], lives.saving[costs.tiered])
 
-    def _advantage(self, rates: Array, row_rates: Array) -> Array:
+    def _worth_of_waiting(self, first: OneCycle, rates: Array, mode: Array, row: Array, orders: Array) -> Array:
+        """For each mode, from the lines of its order."""
+        costs, stock, at = self._costs, self._stock[row], self._modes.supplier
+        last = costs.least_by_supplier(costs.cycles)[at] - 1
+        idle = (costs.idle + costs.summed(costs.row_idle))[last, at]
+        rise = np.bincount(mode, np.subtract(*first.cost(row, np.array([stock + orders, stock]))), at.size)
+        sold, wanted = (
+            np.bincount(mode, each * self._model.cost.ravel()[row], at.size) for each in first.sales(row, stock)
+        )
+        worth = worth_of_waiting(rates, (idle + rise) / costs.periods[last, 0], ratio(sold, wanted, 0))
+        return np.where(np.isfinite(rates) & (self._modes.floor > 0), worth, rates)
+
+    def _advantage(self, rates: Array, row_rates: Array, savings: Array) -> Array:
         """Of each supplier's order over the best wait. A row with tiers may wait longer than its supplier."""
         costs, paced = self._costs, np.nan_to_num(row_rates, posinf=0) * self._costs.periods
-        own = np.minimum.accumulate((costs.row_idle - paced)[::-1], axis=0)[::-1] + paced
+        own = np.minimum.accumulate((costs.waiting(savings) - paced)[::-1], axis=0)[::-1] + paced
         waits = costs.idle + costs.summed(own) - np.nan_to_num(rates, posinf=0) * costs.periods
         cycles, horizons = (costs.least_by_supplier(each) for each in (costs.cycles, costs.horizons))
         possible = (costs.life % cycles == 0) & (costs.life <= horizons)
@@ -182,7 +212,7 @@ class _Choice:
         lines = Lines(best[1], row, costs.tier.quantity[best], costs.tiers.low, life, costs.cycles[row])
         gains, shifts = self._adapted(lines, lone & np.isfinite(at_best.rate), self._model.setup_cost.ravel()[row])
         chosen = best_of_each(costs.owner, at_best.rate - gains - at_best.saved)
-        advantage = advantage_over_waiting(costs, (at_best.rate - gains)[chosen], costs.cycles[costs.tiered])
+        advantage = advantage_over_waiting(costs, chosen, (at_best.rate - gains)[chosen], costs.cycles[costs.tiered])
         lives.row_advantage[costs.tiered[lone[chosen]]] = advantage[lone[chosen]]
         chosen = chosen[lone[chosen]]
         lives.periods[row[chosen]], lives.orders[row[chosen]] = life[chosen], (lines.level + shifts)[chosen]
@@ -191,12 +221,10 @@ class _Choice:
     def _adapted(self, orders: Lines, taken: Array, fees: Array) -> tuple[Array, Array]:
         """As `adapted`, for the `taken` ones among lines that give orders in place of levels."""
         shifts = np.zeros(taken.size)
-        if self._cycle_cost is None or not taken.any():
+        if self._first is None or not taken.any():
             return np.zeros(fees.size), shifts
         lines = orders._replace(
             level=orders.level + self._stock[orders.row], least=orders.least + self._stock[orders.row]
         )
-        gains, shifts[taken] = adapted(
-            self._costs.course, self._cycle_cost, Lines(*(each[taken] for each in lines)), fees
-        )
+        gains, shifts[taken] = adapted(self._costs.course, self._first, Lines(*(each[taken] for each in lines)), fees)
         return gains, shifts

@@ -29,11 +29,14 @@ class _Curve:
     shortage: Array
 
     def at(self, levels: Array, rows: Array) -> Array:
+        return np.asarray(self.constant[rows] + self.slope[rows] * levels + self.shortage_at(levels, rows))
+
+    def shortage_at(self, levels: Array, rows: Array) -> Array:
         batch = self.batch
         steps = (levels - batch.origin[rows]) / batch.step[rows]
         point = np.clip(np.ceil(steps), 0, batch.width - 1).astype(np.intp)
         shortage = self.shortage[rows, point] + self.above[rows, point] * np.maximum(point - steps, 0)
-        return np.asarray(self.constant[rows] + self.slope[rows] * levels + batch.step[rows] * shortage)
+        return np.asarray(batch.step[rows] * shortage)
 
     def lowest_at(self, slopes: Array) -> Array:
         """The levels that minimise it under these slopes: −∞ where no unit pays."""
@@ -100,6 +103,8 @@ class LifeCosts:
         self.cost, self.value = np.zeros((2, len(_WAIVED) + 1, count, len(model.suppliers)))
         self.idle, self.lumps, self._leftovers, self._turnover = np.zeros((4, count, len(model.suppliers)))
         # For each row with tiers, and each tier.
+        self.lost = np.zeros((count, self.tiered.size))  # about how many sales, with no order
+        self.used = np.cumsum(course.discounts[:count] * course.means(slice(count), self.tiered), axis=0)
         self.row_idle = np.full((count, self.tiered.size), np.inf)
         self.tier = Orders(np.zeros((count, self.owner.size)), np.full((count, self.owner.size), np.inf))
         for batch in batches(course, self.horizons, ROUGH):
@@ -118,6 +123,10 @@ class LifeCosts:
         np.add.at(totals, self.supplier[self.tiered], np.nan_to_num(values.T, posinf=0))
         return totals[:-1].T
 
+    def waiting(self, savings: Array) -> Array:
+        """`row_idle`, where each lost sale also loses this saving on its cost."""
+        return np.asarray(self.row_idle + savings * self.lost)
+
     def rows_of(self, suppliers: Array) -> tuple[Array, Array]:
         """Every pair of a place in this list and a row of the supplier there."""
         order = np.argsort(self.supplier, kind="stable")
@@ -129,6 +138,7 @@ class LifeCosts:
         every, stock = np.arange(rows.size), self.course.projection.stock.ravel()[rows]
         cost, pack, mean = (each.ravel()[rows] for each in (model.cost, model.case_pack, model.base_demand.mean))
         tier_rows, tiers = matches(self.tiers.position, rows)
+        per_cost = np.ravel(~model.backorder / np.where(model.mismatch > 0, model.mismatch, np.inf))[rows[tier_rows]]
         plain = ~np.isin(every, tier_rows)
         suppliers, owner = np.unique(self.supplier[rows], return_inverse=True)
         sums = np.zeros((batch.count, 2 * len(self.cost) + 4, rows.size))
@@ -145,8 +155,14 @@ class LifeCosts:
             sums[at, -2:] = np.array([np.maximum(curve.slope, 0), cost]) * mean * within
             if tiers.size:
                 found = self._nearest(curve, tier_rows, levels[0, tier_rows], 0.0, self.tiers.low[tiers])
+                idle_lost, lost = (
+                    per_cost * curve.shortage_at(stock[tier_rows] + each, tier_rows) for each in (0, found.quantity)
+                )
                 self.tier.quantity[at, tiers] = found.quantity
-                self.tier.cost[at, tiers] = np.where(within[tier_rows], found.cost, np.inf)
+                self.tier.cost[at, tiers] = np.where(
+                    within[tier_rows], found.cost + self.tiers.saving[tiers] * lost, np.inf
+                )
+                self.lost[at, self.owner[tiers]] = idle_lost
                 self.row_idle[at, self.owner[tiers]] = np.where(within, idle, np.inf)[tier_rows]
         order = np.argsort(owner, kind="stable")
         sums = np.add.reduceat(sums[:, :, order], np.flatnonzero(np.diff(owner[order], prepend=-1)), axis=2)

@@ -12,21 +12,15 @@ import numpy as np
 from dcopt.common.values import Array, read_only
 from dcopt.demand.derived import WithAtom
 from dcopt.model import profit
-from dcopt.model.arrival.models import Cycle
+from dcopt.model.arrival.models import LIFE, Cycle
 from dcopt.model.catalogue import cover_matrix
 from dcopt.model.lives.choice import Lives
 from dcopt.model.supply import tariff
 from dcopt.model.supply.fees import FEES, Fees
 from dcopt.model.terms import PAPERS_TERMS, Straight
 
-LIFE = "life"  # the name of the term for what is linear in a life's profit, beyond what the paper's terms make of it
 _NUDGE = 0.02  # of an order in fractions, over which its slope is taken
 _MOST_TILT = 0.7  # of the cost of a leftover, that may be waived
-
-
-def straight_part(cycle: Cycle) -> Straight:
-    term = cycle.terms.get(LIFE)
-    return term if isinstance(term, Straight) else Straight(np.zeros(cycle.shape), np.zeros(cycle.shape))
 
 
 def with_choice(cycle: Cycle, chosen: Lives, choosing: Array) -> Cycle:
@@ -40,7 +34,7 @@ def with_choice(cycle: Cycle, chosen: Lives, choosing: Array) -> Cycle:
 def _gain(cycle: Cycle, levels: Array, rows: Array, first: Array, second: Array) -> Array:
     """What each item earns more, before fees, with these rows at the first levels than at the second."""
     both = np.array([np.where(rows, each, levels) for each in (first, second)])
-    profits = sum(term.values(cycle, both, cycle.demand) for term in (*PAPERS_TERMS, straight_part(cycle)))
+    profits = sum(term.values(cycle, both, cycle.demand) for term in (*PAPERS_TERMS, cycle.straight))
     return np.asarray(np.subtract(*np.sum(profits, axis=2)))
 
 
@@ -56,7 +50,7 @@ def _tilted(cycle: Cycle, levels: Array, shifted: Array) -> Cycle:
         return cycle
     step = np.where(cycle.case_pack > 0, cycle.case_pack, _NUDGE * np.abs(levels - cycle.on_hand) + 1e-100)
     slope = _row_gains(cycle, levels, levels + step, levels - step) / (2 * step)
-    straight = straight_part(cycle)
+    straight = cycle.straight
     least = _MOST_TILT * np.minimum(profit.linear_term(cycle) + straight.gain, 0)
     tilt = shifted * np.maximum(slope, least)
     return replace(
@@ -77,7 +71,7 @@ def _with_overfilling_costs(cycle: Cycle, chosen: Lives) -> Cycle:
     atom = profit.cover(cycle, reference) + own * (cycle.on_hand + chosen.most_filling.reshape(cycle.shape) - reference)
     share = cost.flat[rows] / (cost + cycle.mismatch).flat[rows]
     demand = before.with_groups([(rows, WithAtom(before.take(rows), atom.flat[rows], share))])
-    per_demand, straight = cycle.margin + cycle.overage, straight_part(cycle)
+    per_demand, straight = cycle.margin + cycle.overage, cycle.straight
     constant = straight.constant + per_demand * before.mean + cost * atom - (per_demand + cost) * demand.mean
     return replace(
         cycle,

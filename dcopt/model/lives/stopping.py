@@ -7,15 +7,17 @@ single row this is the exact (s, S) rule. Only the difference from a fixed life 
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from dcopt.common.values import Array, in_packs
+from dcopt.model import profit
 from dcopt.model.arrival.course import Course
 from dcopt.model.arrival.look_ahead import lot_sizes
+from dcopt.model.arrival.models import Cycle
+from dcopt.model.catalogue import cover_matrix
 
 _POINTS = 64  # of a row's stock
 _LEAST_SHARE = 0.1  # of the cost of holding an order, for a row to be taken in turn
@@ -27,7 +29,30 @@ _ROWS = 500  # that are worked on together
 _ROUNDS = 3  # of Newton's method for g
 _SD = 2.5  # times the expected shortage at the mean, for normal demand
 
-CycleCost = Callable[[Array, Array], Array]  # from rows and their levels, shaped (n, rows), to the cost of one cycle
+
+@dataclass(frozen=True, eq=False)
+class OneCycle:
+    """What levels of single rows do until the next order day, with all other rows at their reference."""
+
+    model: Cycle
+
+    def _shortage(self, rows: Array, levels: Array) -> Array:
+        model, reference = self.model, self.model.outcomes.course.reference
+        own = np.einsum("ijj->ij", cover_matrix(model)).ravel()[rows]
+        cover = profit.cover(model, reference).ravel()[rows] + own * (levels - reference.ravel()[rows])
+        return model.demand.take(rows).shortage(cover)
+
+    def cost(self, rows: Array, levels: Array) -> Array:
+        """But for a constant of each row. `levels` may have any axes in front."""
+        gain = profit.linear_term(self.model) + self.model.straight.gain
+        return np.asarray(
+            self.model.mismatch.ravel()[rows] * self._shortage(rows, levels) - gain.ravel()[rows] * levels
+        )
+
+    def sales(self, rows: Array, levels: Array) -> tuple[Array, Array]:
+        """About how much the level falls, and how much is wanted."""
+        wanted = self.model.outcomes.totals.base_demand.ravel()[rows]
+        return wanted - self._shortage(rows, levels) * ~self.model.backorder.ravel()[rows], wanted
 
 
 class Lines(NamedTuple):
@@ -41,7 +66,7 @@ class Lines(NamedTuple):
     cycle: Array
 
 
-def adapted(course: Course, cost: CycleCost, lines: Lines, fees: Array) -> tuple[Array, Array]:
+def adapted(course: Course, first: OneCycle, lines: Lines, fees: Array) -> tuple[Array, Array]:
     """By how much each order's cost per period falls, and each line's level rises."""
     held = np.maximum(-course.gain[lines.row], 0) * course.means(0, lines.row)
     share = held / np.maximum(np.bincount(lines.order, held), 1e-300)[lines.order]
@@ -53,7 +78,7 @@ def adapted(course: Course, cost: CycleCost, lines: Lines, fees: Array) -> tuple
     for at in np.split(leading, starts[1:][np.diff(starts // _ROWS) > 0]) if leading.size else ():
         some = Lines(*(each[at] for each in lines))
         orders, owner = np.unique(some.order, return_inverse=True)
-        stocks = _Stocks.of(course, cost, some)
+        stocks = _Stocks.of(course, first, some)
         gain, shifts[at] = stocks.improved(owner, share[at], fees[orders])
         gains[some.order] = gain[owner] / np.cumsum(course.discounts[:, 0])[some.cycle - 1]
     return gains, shifts
@@ -83,7 +108,7 @@ class _Stocks:
     discounts: Array
 
     @classmethod
-    def of(cls, course: Course, cost: CycleCost, lines: Lines) -> _Stocks:
+    def of(cls, course: Course, first: OneCycle, lines: Lines) -> _Stocks:
         model, rows = course.model, lines.row
         demand = model.base_demand.take(rows).scaled(course.factors[0, rows])
         sd = _SD * demand.shortage(demand.mean) * np.sqrt(lines.life)
@@ -93,7 +118,7 @@ class _Stocks:
         step = np.where(demand.discrete & (step > 1 / _POINTS), np.ceil(step), step)
         start = np.ceil(above / step).astype(np.intp)
         levels = lines.level[:, None] + step[:, None] * (start[:, None] - np.arange(_POINTS))
-        costs = cost(rows, np.where(model.backorder.ravel()[rows], levels.T, np.maximum(levels.T, 0))).T
+        costs = first.cost(rows, np.where(model.backorder.ravel()[rows], levels.T, np.maximum(levels.T, 0))).T
 
         orders = levels - course.projection.stock.ravel()[rows, None]
         in_lots = in_packs(orders - step[:, None] / 2, pack[:, None]) < orders + step[:, None] / 2

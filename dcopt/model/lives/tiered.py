@@ -1,4 +1,4 @@
-"""The rule of Silver and Meal for a row with a set-up cost or price breaks, which orders with some of its supplier's."""
+"""The rule of Silver and Meal for a row with a set-up cost or price breaks, among its supplier's orders."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.model.lives.costs import LifeCosts
+from dcopt.model.lives.horizons import ratio
 
 
 class RowOrders(NamedTuple):
@@ -30,14 +31,12 @@ class TierCosts(NamedTuple):
 
 def tier_costs(costs: LifeCosts, longest: Array) -> TierCosts:
     """A saving counts for the units that a life uses, since later orders would get it for the rest."""
-    course, tiers, count = costs.course, costs.tiers, len(costs.periods)
-    at = tiers.position
-    rates = (costs.tier.cost + course.model.setup_cost.ravel()[at]) / costs.periods
-    used = np.cumsum(course.discounts[:count] * course.means(slice(count), at), axis=0)
+    tiers, at = costs.tiers, costs.tiers.position
+    rates = (costs.tier.cost + costs.course.model.setup_cost.ravel()[at]) / costs.periods
     # Once a limit has cut lives short, a break that the longest would not use up is out of the question.
     needed = costs.best_order[np.minimum(longest[at], costs.horizons[at] - 1), at]
     usable = (np.diff(at, prepend=-1) > 0) | (tiers.low <= needed) | (longest[at] == costs.horizons[at])
-    return TierCosts(np.where(usable, rates, np.inf), tiers.saving * used / costs.periods)
+    return TierCosts(np.where(usable, rates, np.inf), tiers.saving * costs.used[:, costs.owner] / costs.periods)
 
 
 def best_of_each(owners: Array, values: Array) -> Array:
@@ -51,13 +50,24 @@ def best_of_each(owners: Array, values: Array) -> Array:
     )
 
 
-def advantage_over_waiting(costs: LifeCosts, rate: Array, step: Array | int) -> Array:
-    """The least that each row with tiers would lose against this rate, by waiting for some multiple of `step`."""
-    multiple = (costs.life % step == 0) & np.isfinite(costs.row_idle)
-    waits = costs.row_idle - np.nan_to_num(rate, posinf=0) * costs.periods
-    return np.asarray(
-        np.nan_to_num(np.min(waits, axis=0, where=multiple, initial=np.inf), posinf=0) * np.isfinite(rate)
-    )
+def worth_of_waiting(rate: Array, first: Array, sold: Array) -> Array:
+    """Up to what cost per period it is better to wait than to place an order of this `rate`.
+
+    An order that is larger than it need be costs more at `first`. Each unit that is `sold` while waiting takes one
+    off that excess.
+    """
+    rate = np.nan_to_num(rate, posinf=0)
+    return np.asarray(rate + np.maximum(np.nan_to_num(first, posinf=0) - rate, 0) * np.clip(sold, 0, 1))
+
+
+def advantage_over_waiting(costs: LifeCosts, tier: Array, rate: Array, step: Array | int) -> Array:
+    """The least that each row would lose against an order in this tier, by waiting some multiple of `step`."""
+    last, every = np.broadcast_to(step - 1, tier.shape), np.arange(tier.size)
+    sold = 1 - ratio(costs.lost[last, every], costs.used[last, every], 1)
+    worth = worth_of_waiting(rate, costs.tier.cost[last, tier] / costs.periods[last, 0], sold)
+    waits = costs.waiting(costs.tiers.saving[tier]) - worth * costs.periods
+    least = np.min(waits, axis=0, where=costs.life % step == 0, initial=np.inf)
+    return np.asarray(np.nan_to_num(least, posinf=0) * np.isfinite(rate))
 
 
 def row_orders(costs: LifeCosts, of_tiers: TierCosts, longest: Array, steps: int) -> RowOrders:
@@ -73,7 +83,7 @@ def row_orders(costs: LifeCosts, of_tiers: TierCosts, longest: Array, steps: int
         last = step * np.argmin(np.where(allowed, net[multiples], np.inf), axis=0) + step - 1
         at = last, tier[last, every]
         rate = of_tiers.rate[at]
-        advantage = advantage_over_waiting(costs, rate, step)
+        advantage = advantage_over_waiting(costs, at[1], rate, step)
         tables[:, step - 1] = (
             last + 1,
             costs.tier.quantity[at],
