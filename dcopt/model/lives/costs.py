@@ -15,7 +15,7 @@ from dcopt.model.supply import tariff
 
 # Shares of the cost of a leftover that are waived, to trace what it costs to fill an order up.
 _WAIVED = np.array([0, 0.5, 0.85])[:, None]
-_FILLING = 0.5  # a row may fill up an order with the demand of this share of its life, and of one more cycle
+_FILLING = 0.35  # a row may fill up an order with the demand of this share of its life, and of one more cycle
 
 
 @dataclass(frozen=True, eq=False)

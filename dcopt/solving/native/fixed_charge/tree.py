@@ -201,10 +201,11 @@ class Tree:
                 prices, response, float(response.profit.sum() + prices @ lagrangian.slack(response)), mix.levels
             )
             provable = choices.variants.item.size <= _PROVABLE or effort.deadline.given
-            aim = replace(effort, mip_gap=max(effort.mip_gap / 2, 0 if provable else CLOSE / 2))
+            aim = replace(effort, mip_gap=max(effort.mip_gap / 2, 0 if provable else CLOSE))
             rule = StoppingRule(aim, lambda profit: self._yardstick(constant + profit), effort.work * BUDGET)
+            rule.in_total = not provable
             search = Search(lagrangian, dual, rule)
-            if improve or search.plan is None:
+            if search.plan is None or (improve and search.gap > rule.enough(search.profit)):
                 search.improve()
             self._allowance.done += _WORK * (effort.work - rule.budget / BUDGET)
             plan, highest = search.plan, dual.bound - search.least_loss  # type: ignore[assignment]

@@ -86,7 +86,8 @@ class Search:
             self._by_blocks(blocks)
         self._by_partial_cores()
         self._by_complete_cores()
-        self._small_items()
+        if not self.rule.in_total:
+            self._small_items()
 
     def _goes_on(self) -> bool:
         if self.plan and not self.rule.whole:
@@ -211,12 +212,16 @@ class Search:
         levels = start.levels.copy()
         unpriced = np.ones(len(levels), bool)
         least = 0.0
+        losses = np.array([given_up[items].sum() + unused[limits].sum() for items, limits in blocks])
+        if self.rule.in_total and self.plan:  # the blocks that lose least may keep half of the gap between them
+            order = np.argsort(losses, kind="stable")
+            losses[order[np.cumsum(losses[order]) <= self.rule.enough(self.profit) / 2]] = 0
         for done, (items, limits) in enumerate(blocks):
             unpriced[items] = not prices[limits].any()
             # Most blocks need far less than an equal share, so each may take more.
             rule = self.rule.for_part(float(lagrangian.stakes[items].sum()), 4 / (len(blocks) - done + 3))
             idle = unpriced[items[0]] and not broken[limits].any() and spanning.any()
-            settled = self.plan and given_up[items].sum() + unused[limits].sum() <= rule.enough(0)
+            settled = self.plan and losses[done] <= rule.enough(0)
             if idle or settled or self.rule.allowance <= 0:
                 continue
             own = paid.take(items).under(limits)

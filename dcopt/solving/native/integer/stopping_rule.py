@@ -26,6 +26,7 @@ class StoppingRule:
     yardstick: Callable[[float], float]
     budget: float
     whole: StoppingRule | None = None  # of the search that this one is a part of
+    in_total: bool = False  # whether only the total gap counts, and not that of small items on their own stakes
     _record: float = math.inf  # the gap when it last halved
     _since: float = 0.0  # the work since then
 
@@ -67,4 +68,4 @@ class StoppingRule:
         """The rule for some items on their own scale, with this share of what is left."""
         effort = replace(self.effort, deadline=self.effort.deadline.share(share))
         # Profit is as a rule well above a tenth of the stake.
-        return StoppingRule(effort, lambda _: stake / 10, share * max(self.budget, _STALLED), self, self._record)
+        return StoppingRule(effort, lambda _: stake / 10, share * max(self.budget, _STALLED), self, self.in_total, self._record)
