@@ -112,14 +112,18 @@ class Demand(KeepsReadOnly):
             return self
         stretch, groups = np.broadcast_to(factor, self.shape).astype(float, order="C").ravel(), list[Group]()
         for positions, distribution in self._groups:
-            if isinstance(distribution, Poisson | NegativeBinomial):
-                rate, stretch[positions] = stretch[positions], 1
-                busy = rate > _CLOSED
-                groups.append((positions[busy], _at_rate(distribution.take(busy), rate[busy])))
-                groups.append((positions[~busy], Constant(np.zeros(np.sum(~busy)))))
-            else:
+            rate = stretch[positions]
+            counted, busy = isinstance(distribution, Poisson | NegativeBinomial), rate > _CLOSED
+            if isinstance(distribution, Joint) or (busy.all() and not counted):
                 groups.append((positions, distribution))
-        # A closed period gets a tiny factor, since distributions cannot be stretched by zero.
+                continue
+            rest = distribution.take(np.flatnonzero(busy))
+            groups.append(
+                (positions[busy], _at_rate(rest, rate[busy]) if isinstance(rest, Poisson | NegativeBinomial) else rest)
+            )
+            groups.append((positions[~busy], Constant(np.zeros(np.sum(~busy)))))
+            stretch[positions[~busy | counted]] = 1
+        # In a closed period, joint scenarios get a tiny factor, since they cannot be stretched by zero.
         return Demand.of_groups(self.shape, groups, self._outward(np.maximum(stretch, 1e-12).reshape(self.shape)))
 
     def with_groups(self, groups: Sequence[Group]) -> Demand:

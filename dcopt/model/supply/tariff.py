@@ -77,7 +77,7 @@ def best_savings(model: Catalogue) -> Array:
 
 
 def tiers(model: Catalogue) -> Tiers:
-    """Sorted by position and then by quantity. Each range ends on orders that packs and minimums allow."""
+    """Sorted by position and then by quantity. Each range ends on orders that packs allow, and may be empty."""
     rows = np.flatnonzero(has_tiers(model))
     quantities, savings = (
         each.reshape(model.present.size, -1)[rows] for each in (model.price_breaks[..., 0], _savings(model))
@@ -91,8 +91,7 @@ def tiers(model: Catalogue) -> Tiers:
         np.isinf(ends) | (pack == 0), ends * _BELOW_A_BREAK, in_packs(np.nan_to_num(ends, posinf=0), pack) - pack
     )
     saving = np.column_stack([np.zeros(rows.size), savings])[row, tier]
-    kept = (low <= high) & (high > 0)
-    return Tiers(rows[row][kept], low[kept], high[kept], saving[kept])
+    return Tiers(rows[row], low, np.maximum(high, 0), saving)
 
 
 def unit_savings(model: Catalogue, orders: Array) -> Array:

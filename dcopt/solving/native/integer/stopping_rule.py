@@ -68,4 +68,6 @@ class StoppingRule:
         """The rule for some items on their own scale, with this share of what is left."""
         effort = replace(self.effort, deadline=self.effort.deadline.share(share))
         # Profit is as a rule well above a tenth of the stake.
-        return StoppingRule(effort, lambda _: stake / 10, share * max(self.budget, _STALLED), self, self.in_total, self._record)
+        return StoppingRule(
+            effort, lambda _: stake / 10, share * max(self.budget, _STALLED), self, self.in_total, self._record
+        )
