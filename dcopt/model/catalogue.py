@@ -62,7 +62,9 @@ class Served(NamedTuple):
     """The demand that service levels and fill rates concern: that until the next order can arrive."""
 
     demand: Demand  # there is a shortage where it passes the cover
+    unmet: Demand  # whose shortage, times `weight`, is the demand that is not met from stock
     mean: Array  # of all demand, but for what the levels draw
+    weight: Array | float = 1.0
     mixed: Array | bool = False  # the rows whose objective has another demand
     closed: Array | bool = False  # the rows that cannot order today, so that no promise can hold them to anything
     drawn: Array | float = 0.0  # about what other channels' stock adds to demand
@@ -320,7 +322,7 @@ def periods_in(model: Catalogue, entry: Entry) -> float:
 
 def served(model: Catalogue) -> Served:
     """The model's own, unless its orders last several periods and it says otherwise."""
-    return getattr(model, "over_cycles", None) or Served(model.demand, model.demand.mean)
+    return getattr(model, "over_cycles", None) or Served(model.demand, model.demand, model.demand.mean)
 
 
 def season_lengths(model: Catalogue) -> Array:

@@ -276,13 +276,22 @@ class FillRate(Constraint):
     def tolerance(self, problem: Setting, levels: Array, limits: Array) -> Array:
         return np.asarray(FEASIBILITY * np.abs(limits) * self.scale(problem, levels))
 
+    def binds_within(self, problem: Setting, levels: Array) -> Array | float:
+        chords = self.aggregate and np.any(served(problem.model).mixed)
+        unmet = 1 - self.values(problem, levels)
+        return np.asarray(super().binds_within(problem, levels) + chords * cycle_fill.CHORD_ERROR * unmet)
+
     def _quantities(self, problem: Setting, levels: Array) -> list[Array]:
         """Expected shortage, demand and base demand: of each chosen row, or summed over each group."""
         model, demand = problem.model, problem.demand
         short, wanted = profit.expected_shortage(model, levels, demand), profit.expected_demand(model, levels, demand)
         if not self.aggregate and np.any(served(model).mixed):
             wanted = np.where(served(model).mixed, cycle_fill.demand_at(model, profit.cover(model, levels)), wanted)
-        rows = np.where(served(model).closed, 0, short), wanted, profit.mean_served(model, demand)
+        rows = (
+            np.where(served(model).closed, 0, short),
+            np.where(served(model).closed, 0, wanted),
+            profit.mean_served(model, demand),
+        )
         if self.aggregate:
             return list(map(self._open_groups(model).sum, rows))
         return [each[..., chosen(model, self.where)] for each in rows]
@@ -314,13 +323,12 @@ class CVaR(Constraint):
 
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
         # Rockafellar and Uryasev: CVaR is the largest value of t − E(t − profit)+ / tail.
-        model, scenarios = problem.at_true_costs, problem.one_period
-        mask, n = chosen(model, self.where), scenarios.shape[-1]
+        earned, needed, weights, _ = problem.uncertain_profit
+        mask, n = chosen(problem.model, self.where), earned.shape[-1]
         remedy = f"Use fewer samples, or narrow the constraint {name!r} with where."
-        yield hinges("short", scenarios, np.flatnonzero(mask), problem.size, remedy)
+        yield hinges("short", needed.reshape(*mask.shape, -1), np.flatnonzero(mask), problem.size, remedy)
 
         money = np.full(1, self.scale(problem, problem.size))
-        gain = mask * (model.margin + model.overage)
         certain = problem.certain_profit.within(mask.ravel())
         terms = {key: total(each) for key, each in certain.gains.items()} | {"sure": total(-np.ones(1))}
         constant = np.full(1, np.sum(certain.constant))
@@ -329,11 +337,11 @@ class CVaR(Constraint):
         )
 
         every = pick(np.zeros(n, int), 1)
-        lost = sparse.kron(total(-model.mismatch[mask]), sparse.eye_array(n), format="csr")
+        lost = sparse.kron(total(-weights[mask]), sparse.eye_array(n), format="csr")
         yield Rows(
             "below_floor",
             {"below": pick(np.arange(n), n), "cutoff": -every, "sure": every, "short": lost},
-            -np.tensordot(gain, scenarios, 2) - problem.windfall(np.flatnonzero(mask)),
+            -earned[mask].sum(axis=0),
             variables=(Variables("cutoff", money), Variables("below", money.repeat(n), lower=0)),
             role=Role.DEFINITION,
         )
@@ -341,11 +349,11 @@ class CVaR(Constraint):
         yield Rows(f"{name}_min", terms, np.array([self.min]), limit=(name, "min"), limit_size=np.abs([self.min]))
 
     def values(self, problem: Setting, levels: Array) -> Array:
-        model, base = problem.at_true_costs, np.moveaxis(problem.one_period, -1, 0)
-        each = profit.realised(model, levels, base, np.maximum(base - profit.cover(model, levels), 0))
-        each += sum(profit.added_profits(model, levels, problem.demand).values())
-        mask = chosen(model, self.where)
-        totals = np.sort(each[:, mask].sum(axis=1) + problem.windfall(np.flatnonzero(mask)))
+        earned, needed, weights, _ = problem.uncertain_profit
+        mask = chosen(problem.model, self.where)
+        short = np.maximum(needed[mask] - profit.cover(problem.model, levels)[mask][:, None, None], 0)
+        totals = earned[mask].sum(axis=0) - np.tensordot(weights[mask], short, 2)
+        totals = np.sort(totals + problem.certain_profits(levels)[mask].sum())
         shares = np.clip(self.tail * totals.size - np.arange(totals.size), 0, 1)
         return np.array([shares @ totals / shares.sum()])
 

@@ -6,7 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Protocol, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -23,6 +23,15 @@ from dcopt.model.terms import LinearForm
 SIGN: dict[Side, int] = {"min": 1, "max": -1}
 
 
+class Uncertain(NamedTuple):
+    """In each row and scenario, profit has `earned` − Σ `weights` × (`needed` − z)+, over the periods of its cycle."""
+
+    earned: Array  # (items, channels, n)
+    needed: Array  # (items, channels, periods, n)
+    weights: Array  # (items, channels, periods)
+    periods: Array | float = 1.0  # discounted, over which all else is spread
+
+
 class Setting(Protocol):
     """What a constraint needs to know of a `Problem`."""
 
@@ -35,14 +44,14 @@ class Setting(Protocol):
     @property
     def scenarios(self) -> Array | None: ...
     @property
-    def one_period(self) -> Array: ...
+    def uncertain_profit(self) -> Uncertain: ...
     @property
     def size(self) -> Array: ...
     @property
     def unit_stakes(self) -> Array: ...
     @property
     def certain_profit(self) -> LinearForm: ...
-    def windfall(self, rows: Array) -> Array | float: ...
+    def certain_profits(self, levels: Array) -> Array: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -170,6 +179,10 @@ class Constraint(ABC):
         terms = self.scale(problem, levels)
         size = np.abs(limits)
         return np.where(size > ZERO_LIMIT * terms, np.maximum(FEASIBILITY * size, ROUNDING * terms), ZERO_LIMIT * terms)
+
+    def binds_within(self, problem: Setting, levels: Array) -> Array | float:
+        """How near its limit a value must be to count as on it."""
+        return FEASIBILITY * self.scale(problem, levels)
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
         """How far each row's bound moves per unit of the limit; NaN where it jumps."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,12 @@ from dcopt.common.values import Array, count, times
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, NotApplicableError, choose
 from dcopt.model import profit
+from dcopt.model.arrival import risk
 from dcopt.model.arrival.equivalent import as_given, at_arrival, at_true_costs, own_demand
 from dcopt.model.arrival.models import Arrival, Cycle
 from dcopt.model.arrival.paths import demand_in, stock_paths
 from dcopt.model.catalogue import cover_matrix, first_row
+from dcopt.model.limit import Uncertain
 from dcopt.model.model import Model, check_model
 from dcopt.model.rows import CORE, Matrix, Role, Rows, owned_by, rows_of_entries
 from dcopt.model.scenarios import MOST_SAMPLED_VALUES, as_scenarios
@@ -118,6 +120,7 @@ class Problem:
     surprises: Array | None = None
     # Where orders live longer than a period, `scenarios` are of the objective's mixture, and these are of the period.
     period_scenarios: Array | None = None
+    paths: Uncertain | None = None  # for a limit on risk, where a cycle has several periods
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", at_arrival(self.model))
@@ -148,10 +151,17 @@ class Problem:
                     "in every period, with model.with_demand."
                 )
             mixed = sample(arrival, DEFAULT_SAMPLES if samples is None else samples, seed=seed, sampling=sampling)
-            if arrival.at_true_costs is None:
+            if (periods := int(arrival.outcomes.cycles.max())) > 1 and not risky:
                 return cls(model, mixed)
-            period, surprises = _of_one_period(as_given(model), samples, None, seed, sampling)
-            return cls(model, mixed, surprises, period)
+            first, surprises = _of_one_period(as_given(model), samples, None, seed, sampling)
+            if periods == 1:
+                return cls(model, mixed, surprises, first)
+            if periods * first.size > MOST_SAMPLED_VALUES:
+                raise InputError(
+                    f"paths of {periods} periods pass the limit of {MOST_SAMPLED_VALUES:,} values. Use fewer samples."
+                )
+            draw = partial(drawn, n=first.shape[-1], rng=np.random.default_rng([seed, 2]), sampling=sampling)
+            return cls(model, mixed, paths=risk.of_cycles(arrival, first, surprises, draw))
         return cls(model, *_of_one_period(model, samples, scenarios, seed, sampling))
 
     def with_only(self, constraints: Mapping[str, Any]) -> Problem:
@@ -194,11 +204,16 @@ class Problem:
         if isinstance(self.model, Cycle) and self.model.outcomes.cycles.max() > 1:
             raise NotApplicableError(
                 f"a scenario is one period, but {first_row(self.model, self.model.outcomes.cycles > 1)[1]} has a cycle "
-                "of several. So there is no cvar, and no figure by scenario. dcopt.simulate shows the spread of profit."
+                "of several. So there is no figure by scenario. For a floor on risk, use a cvar constraint."
             )
         if self.scenarios is None:
             raise InputError("there are no scenarios. Give samples or scenarios to formulate, or to solve.")
         return self.scenarios if self.period_scenarios is None else self.period_scenarios
+
+    @cached_property
+    def uncertain_profit(self) -> Uncertain:
+        """What differs between scenarios."""
+        return self.paths or risk.of_one_period(self.at_true_costs, self.one_period, self.surprises)
 
     @property
     def samples(self) -> int | None:
@@ -337,9 +352,21 @@ class Problem:
 
     @cached_property
     def certain_profit(self) -> LinearForm:
-        """What is alike in every scenario: profit at true costs with no base demand, and the added terms."""
+        """What is alike in every scenario: profit at true costs with no base demand, and the added terms.
+
+        Along `paths`, it is with mean demand, and per period.
+        """
         true = self.at_true_costs
-        return LinearForm(Margin().lower(true, self.demand).gains) + self._added_by(true)
+        if self.paths is None:
+            return LinearForm(Margin().lower(true, self.demand).gains) + self._added_by(true)
+        return (Margin().lower(true, true.demand) + self._added_by(true)).within(1 / np.ravel(self.paths.periods))
+
+    def certain_profits(self, levels: Array) -> Array:
+        """The same for each row, by plain evaluation."""
+        true = self.at_true_costs
+        margin = profit.realised(true, levels, 0 * levels if self.paths is None else true.demand.mean, 0 * levels)
+        added = sum(profit.added_profits(true, levels, self.demand).values())
+        return np.asarray((margin + added) / self.uncertain_profit.periods)
 
     @cached_property
     def gains(self) -> dict[str, Array]:

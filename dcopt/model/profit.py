@@ -90,7 +90,7 @@ def expected_shortage(model: Catalogue, levels: Array, demand: Demand | None = N
     z, cycle = cover(model, levels), served(model)
     if demand is not None and not np.any(cycle.mixed):
         return demand.shortage(z)
-    short = cycle.demand.shortage(z)
+    short = np.asarray(cycle.weight * cycle.unmet.shortage(z))
     return short if demand is None else np.where(cycle.mixed, short, demand.shortage(z))
 
 

@@ -37,7 +37,7 @@ class LinearForm:
         return np.arange(self.gains[name].size) if name in CORE else np.asarray(own[name])
 
     def within(self, mask: Array) -> LinearForm:
-        """The share of the positions at which a flat mask is true."""
+        """The share of the positions at which a flat mask is true; or each position's, times a number."""
         gains = {name: gain * mask[self.positions(name)] for name, gain in self.gains.items()}
         return LinearForm(gains, self.constant * mask, self.rows)
 

@@ -13,6 +13,7 @@ from dcopt.model.limit import SIGN, Constraint
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Key
 from dcopt.model.selection import Groups
+from dcopt.model.supply.fees import FEES
 from dcopt.plans.constraint_report import ConstraintReport
 
 
@@ -38,7 +39,7 @@ def _reports(
     nearest = np.where(values - low < high - values, low, high)
     tolerance = constraint.tolerance(problem, levels, np.where(np.isfinite(nearest), nearest, 0))
     met = room >= -tolerance
-    binding = room <= np.maximum(tolerance, FEASIBILITY * constraint.scale(problem, levels))
+    binding = room <= np.maximum(tolerance, constraint.binds_within(problem, levels))
     if constraint.each_row:  # the row nearest to a limit stands for all
         values = values[[room.argmin()]]
         met, binding = met.all(keepdims=True), binding.any(keepdims=True)
@@ -47,7 +48,7 @@ def _reports(
     if duals is not None:
         prices = _shadow_prices(problem, name, constraint, groups, levels, duals)
         # A step of discrete demand, or a whole pack, can hold a level in place short of the limit.
-        binding |= np.isnan(prices) | (problem.model.integer & (prices != 0))
+        binding |= np.isnan(prices) | ((problem.model.integer or FEES in problem.model.terms) & (prices != 0))
         prices = np.where(binding, prices, 0.0)
     names = [name] if groups.labels is None else [f"{name}[{label}]" for label in groups.labels]
     figures = zip(*map(plain, (low, high, prices)), values.tolist(), met.tolist(), strict=True)

@@ -232,6 +232,10 @@ def disagreements(seed, other="highs"):
         size = max(abs(plan.objective), 1e-3 * float(np.sum(model.price * plan.expected_demand)), 1)
         if plan.gap is not None and witness.objective > plan.objective + (plan.gap + 1e-5) * size:
             yield f"{route} earns {plan.objective} with the gap {plan.gap}, where {witness.objective} is possible"
+    yield from _faults_of(ours, model)
+
+
+def _faults_of(ours, model):
     if not np.isfinite([ours.profit, *ours.fill_rate.flat, *ours.service_level.flat]).all():
         yield "a figure is not finite"
     if np.any(ours.orders[model.next_order > 0] != 0):

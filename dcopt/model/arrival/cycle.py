@@ -31,11 +31,13 @@ from dcopt.model.terms import Straight, Term
 
 def cycle_model(model: Model, projection: Projection, fields: Mapping[str, Any]) -> Cycle:
     """`fields` are those of the model's `Arrival`."""
+    if not (selling := periods_left(model) > 0).all():  # stock that is gone draws nothing, and nothing is drawn to it
+        model = replace(model, stock_effect=model.stock_effect * selling[:, :, None] * selling[:, None, :])
     left = np.maximum(periods_left(model), 1)
     cycles = np.minimum(order_cycles(model), left).astype(int)
     refuse_strong_effects(model, cycles)
     charged = tariff.under_a_supplier(model) | tariff.has_tiers(model)
-    closed = (model.next_order > 0) | ((periods_left(model) == 0) & (projection.stock >= 0))
+    closed = (model.next_order > 0) | (~selling & (projection.stock >= 0))
     fields = {**fields, "closed": closed, "floor": np.where(charged | closed, projection.stock, fields["floor"])}
     choosing = charged & ~closed & looks_ahead(model)
     guesses, horizons = economic_lives(model, cycles, choosing) if choosing.any() else (cycles, 0 * cycles)
@@ -50,8 +52,7 @@ def cycle_model(model: Model, projection: Projection, fields: Mapping[str, Any])
     cycle = true if np.array_equal(lives, cycles) else _of_lives(outcomes, lives, fields)
     extra = extra_overage(cycle, projection.own if lives.max() == 1 else cycle.demand, model.delay, lives)
     extra = extra + cost_of_staying(model, lives, partial(safety_stock, cycle, lives * projection.own.mean))
-    one_period = replace(true, constraints={}) if cycles.max() == 1 else None
-    cycle = replace(cycle, extra_overage=read_only(extra), at_true_costs=one_period)
+    cycle = replace(cycle, extra_overage=read_only(extra), at_true_costs=replace(true, constraints={}))
     return with_choice(cycle, chosen, choosing) if chosen else cycle
 
 

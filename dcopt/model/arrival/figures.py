@@ -26,10 +26,10 @@ def parts_per_period(model: Model, levels: Array) -> dict[str, float]:
     """A row's figures are means over its cycle, across which its fees are spread too."""
     if not isinstance(cycle := at_arrival(model), Cycle):
         return profit.parts(at_true_costs(model), levels)
-    given, periods = as_given(model), cycle.outcomes.totals.periods
+    given, periods = cycle.outcomes.course.model, cycle.outcomes.totals.periods
     means, orders = cycle.outcomes.means(levels), levels - cycle.on_hand
     parts = profit.cash_flows(given, means.level, means.base_demand, means.shortage)
     parts["purchases"] = parts["purchases"] + means.written_off - orders * tariff.unit_savings(given, orders) / periods
     parts |= {FEES: tariff.fees_paid(cycle, orders) / periods} if has_fees(given) else {}
-    parts |= {name: term.values(cycle, levels, cycle.demand) / periods for name, term in given.terms.items()}
+    parts |= {name: term.values(cycle, levels, cycle.demand) / periods for name, term in as_given(model).terms.items()}
     return {name: float(np.sum(part)) for name, part in parts.items()}

@@ -64,27 +64,35 @@ class Outcomes:
 
     @cached_property
     def _mixtures(self) -> list[Mixture]:
-        """The shortage over the whole cycle; and, discounted, each period's, and the stock that lost sales leave."""
+        """The shortage over the whole cycle; and, discounted, each period's, and the stock that lost sales leave.
+
+        A backlog can arise again after each delivery. If there is such a case, a fourth sums those backlogs.
+        """
         course = self.course
+        again = np.any(self.totals.delivered * course.model.backorder)
 
         def weigh(count: int, rows: Array) -> list[Weights]:
             shares, lost = course.shares(count, rows), ~course.model.backorder.ravel()[rows]
             discounted, discount = shares * course.discounts[:count], course.model.discount
+            filled = np.roll(course.due[:count, rows], -1, axis=0) * ~lost > 0
             return [
                 Weights(0 * shares, shares, True),
                 Weights(discounted * (1 - lost * discount * course.kept[rows]), discounted, lost),
                 Weights(discounted * discount * lost, 0 * shares, lost),
+                *[Weights(shares * filled, shares, lost)] * int(again),
             ]
 
         return mixtures(course, self.cycles, self.totals.left.matrix, weigh)
 
     @cached_property
     def served(self) -> Served:
-        return Served(self._mixtures[0].demand, self.totals.delivered - self.totals.left.offset)
+        peak, _, _, *summed = self._mixtures
+        unmet = summed[0] if summed else peak
+        return Served(peak.demand, unmet.demand, self.totals.delivered - self.totals.left.offset, unmet.weight)
 
     def means(self, levels: Array) -> Means:
         course, totals = self.course, self.totals
-        at_end, shortage, spared = (each.at(times(totals.left.matrix, levels)) for each in self._mixtures)
+        at_end, shortage, spared = (each.at(times(totals.left.matrix, levels)) for each in self._mixtures[:3])
         left = np.maximum(totals.left.at(levels) + at_end, 0)
         sums = totals.levels.at(levels) + spared, totals.base_demand, shortage, dumping(course, self.cycles) * left
         return Means(*(each / totals.periods for each in sums))
@@ -109,7 +117,7 @@ class Cycle(Arrival):
     closed: Array  # where nothing can be ordered today
     life_overage: Array
     life_underage: Array
-    at_true_costs: Cycle | None  # of one period; None if this is that, or if a cycle is longer
+    at_true_costs: Cycle | None  # with the cycles for lives; None if this is that
 
     @cached_property
     def overage(self) -> Array:

@@ -8,6 +8,7 @@ from dcopt.common.values import Array
 from dcopt.model.catalogue import Catalogue, cover_matrix, served
 from dcopt.model.rows import Role, Rows, Variables, pick
 
+CHORD_ERROR = 0.01  # of a shortage: about the most that the chords add to it
 _HALVINGS = 50  # which leave only rounding
 # The chances of a shortage at which chords meet. They lie closest where promises are made.
 _RISKS = np.concatenate([[1 - 1e-6], np.linspace(0.98, 0.3, 18), np.geomspace(0.27, 1e-3, 36), [1e-4, 1e-5, 1e-7]])
@@ -22,24 +23,24 @@ def demand_at(model: Catalogue, cover: Array) -> Array:
 def least_covers(model: Catalogue, positions: Array, unmet: float) -> Array:
     """By bisection, the covers at which these rows leave this share of demand unmet."""
     cycle = served(model)
-    demand = cycle.demand.take(positions)
+    demand, weight = cycle.unmet.take(positions), np.ravel(cycle.weight)[positions]
     base, more = (demand_at(model, np.full(model.shape, each)).ravel()[positions] for each in (0.0, 1.0))
     low, high = demand.mean - 2 * np.abs(base), demand.quantile(1 - 1e-12)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
-        enough = demand.shortage(middle) <= unmet * np.maximum(base + (more - base) * middle, 0)
+        enough = weight * demand.shortage(middle) <= unmet * np.maximum(base + (more - base) * middle, 0)
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
     return high
 
 
 def chords(name: str, model: Catalogue, positions: Array, size: Array) -> Rows:
     """A variable `name` for each position, at least its cycle's shortage. Chords lie above a convex function."""
-    demand = served(model).demand.take(positions)
+    demand, weight = served(model).unmet.take(positions), np.ravel(served(model).weight)[positions]
     points = demand.quantile(1 - _RISKS[:, None])
-    shortage, widths = demand.shortage(points), np.diff(points, axis=0)
+    shortage, widths = weight * demand.shortage(points), np.diff(points, axis=0)
     risk = -np.diff(shortage, axis=0) / np.where(widths > 0, widths, np.inf)
-    # Below the first point nothing falls faster than 1, and beyond the last nothing rises.
-    risk = np.vstack([np.ones(positions.size), risk, np.zeros(positions.size)])
+    # Below the first point nothing falls faster than the weight, and beyond the last nothing rises.
+    risk = np.vstack([weight, risk, np.zeros(positions.size)])
     starts = np.append(0, np.arange(len(points)))
     chord, row = np.nonzero(np.vstack([np.ones(positions.size), widths, np.ones(positions.size)]))
     terms = {name: pick(row, positions.size), "cover": pick(positions[row], size.size, risk[chord, row])}

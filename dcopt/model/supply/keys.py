@@ -85,7 +85,11 @@ def _tables(given: Any, warnings: list[str]) -> Iterator[tuple[str, str, Mapping
             (str(name).strip(), f"suppliers.{name}", vars(keys) if isinstance(keys, Supplier) else keys)
             for name, keys in given.items()
         ]
-    elif isinstance(given, Source) or hasattr(given, "columns") or "supplier" in map(keyword, map(str, given)):
+    elif (
+        isinstance(given, Source)
+        or hasattr(given, "columns")
+        or (isinstance(given, Mapping) and "supplier" in map(keyword, map(str, given)))
+    ):
         found = list(_rows(given if isinstance(given, Source) else Frame(given, "the table of suppliers"), warnings))
     else:
         raise InputError("suppliers must be named tables, each written [suppliers.NAME], or a table of them.")
@@ -199,6 +203,7 @@ def of_suppliers(model: Catalogue, key: str) -> list[Entry]:
 def term_columns(model: Catalogue, channels: dict[str, dict[str, Any]]) -> dict[str, list[str]]:
     """These columns of the item table. `channels` gets the keys that go with them."""
     table = {}
+    calendar = Calendar(model.period is not None, model.today is not None)
     for key, default in ROW_TERMS.items():
         inherited = of_suppliers(model, key) if model.suppliers or key in model.columns else None
         if key not in model.row_terms and key not in model.columns and not any(inherited or ()):
@@ -213,15 +218,18 @@ def term_columns(model: Catalogue, channels: dict[str, dict[str, Any]]) -> dict[
             continue
         written = model.columns[key].text[model.present].tolist() if key in model.columns else [""] * len(entries)
         cases, codes = factorize(zip(written, entries, inherited, strict=True))
-        table[key] = objects([_cell(key, *case) for case in cases])[codes].tolist()
+        table[key] = objects([_cell(key, calendar, *case) for case in cases])[codes].tolist()
     if table:  # A release that knows none of these columns would ignore them in silence. It refuses a channel's key.
         for keys in channels.values():
             keys.setdefault(next(iter(table)), as_key(ROW_TERMS[next(iter(table))]))
     return table
 
 
-def _cell(key: str, written: str, entry: Entry, inherited: Entry) -> str:
+def _cell(key: str, calendar: Calendar, written: str, entry: Entry, inherited: Entry) -> str:
     """A cell stays as written if it still says the truth."""
     said = None if is_empty(written) else entry_of(key, written)
+    said = None if said != entry and calendar.lacks(said) else said  # then it was taken as empty
     meant = next(each for each in (said, inherited, ROW_TERMS[key]) if each is not None)
-    return written if meant == entry else as_cell(entry)
+    if meant == entry:
+        return written
+    return "" if inherited is None and entry == ROW_TERMS[key] else as_cell(entry)

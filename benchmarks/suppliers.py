@@ -1,0 +1,197 @@
+"""How close dcopt's orders come to the best policy on suppliers' terms. It writes the tables of docs/suppliers.md.
+
+`python benchmarks/suppliers.py` makes them all. Name any of service, policies, fifty and speed for those alone.
+"""
+
+import csv
+import itertools
+import json
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import shop
+from pages import ROOT, publish
+from processes import measure, measure_here, megabytes, seconds
+from scipy import stats
+
+import dcopt
+
+sys.path.insert(0, str(ROOT / "tests"))
+from order_cycles import drawn_item, simulated
+from replenishment import drawn, excess, from_test_bed
+
+PAGE = "docs/suppliers.md"
+FIRST_SEED = 1000  # the method's constants were chosen on the seeds below 40
+
+
+def service(draws=12):
+    rows = []
+    for unmet, delivered in itertools.product(("lost", "backorder"), (False, True)):
+        models = [drawn_item(FIRST_SEED + seed, cycle, unmet) for seed in range(draws) for cycle in range(1, 9)]
+        plans = [
+            dcopt.solve(each) for each in models if (each.on_order.any() and each.order_every.max() > 1) == delivered
+        ]
+        gaps = [np.abs(np.subtract(simulated(plan)[:2], (plan.service_level[0], plan.fill_rate[0]))) for plan in plans]
+        gaps = 100 * np.hstack(gaps)
+        figures = [f"{summary(each):.2f}" for each in gaps for summary in (np.mean, np.max)]
+        rows.append([unmet, "yes" if delivered else "no", gaps.shape[1], *figures])
+    headers = [
+        "Unmet demand",
+        "A delivery within the cycle",
+        "Rows",
+        "Service, mean",
+        "Worst",
+        "Fill rate, mean",
+        "Worst",
+    ]
+    publish(PAGE, "service", headers, rows)
+
+
+def policies(draws=50):
+    def row(name, found):
+        return [name, len(found), *(f"{each:.2%}" for each in (np.mean(found), np.quantile(found, 0.9), np.max(found)))]
+
+    bed = list(csv.DictReader((ROOT / "tests/reference/fees_test_bed.csv").read_text().splitlines()))
+    found = [excess(from_test_bed(each), float(each["optimal"])) for each in bed]
+    rows = [row("Veinott and Wagner's cases", found[:24]), row("The rest of the test bed", found[24:])]
+    kinds = {
+        "fee": "A fee",
+        "min_value": "A minimum value",
+        "free_from": "Free delivery",
+        "price_breaks": "Price breaks",
+    }
+    with ProcessPoolExecutor() as pool:
+        for kind, name in kinds.items():
+            cases = [drawn(FIRST_SEED + seed, kind) for seed in range(draws)]
+            found = np.array(list(pool.map(excess, cases)))
+            single = np.array([len(case.items) == 1 for case in cases])
+            rows += [row(f"{name}, one item", found[single]), row(f"{name}, two items", found[~single])]
+    publish(PAGE, "policies", ["Suppliers", "Cases", "Mean excess cost", "Nine in ten", "Worst"], rows)
+
+
+class Rules:
+    """A planner's policies for one supplier's Poisson items, which arrive a period after they are ordered."""
+
+    def __init__(self, model):
+        self.mean, self.cost, self.pack = model.demand.mean, model.cost, model.case_pack
+        self.least = model.suppliers["acme"].min_value
+
+    def _level(self, periods, risk):
+        return stats.poisson.ppf(1 - risk, self.mean * periods)
+
+    def _topped_up(self, stock, orders):
+        """A pack at a time, of the item whose stock would last least long."""
+        orders = np.ceil(np.maximum(orders, 0) / self.pack) * self.pack
+        while (short := np.flatnonzero((value := (orders * self.cost).sum(axis=(1, 2))) * (value < self.least))).size:
+            item = np.argmin((stock + orders + self.pack / 2)[short] / self.mean, axis=1).ravel()
+            orders[short, item] += self.pack[item]
+        return stock + orders
+
+    def fixed_cycle(self, cycle, risk):
+        target = self._level(cycle + 1, risk)
+        return lambda stock, period: self._topped_up(stock, (target - stock) * (period % cycle == 1 % cycle))
+
+    def reorder_points(self, cycle, risk, can):
+        """Once an item is at its reorder point, all that are within `can` periods of theirs are filled up."""
+        point, near, target = (self._level(periods, risk) for periods in (2, 2 + can, 2 + cycle))
+
+        def policy(stock, period):
+            due = np.any(stock < point, axis=1, keepdims=True)
+            return self._topped_up(stock, (target - stock) * (due & (stock < near)))
+
+        return policy
+
+
+def fifty(paths=60, periods=104):
+    rng, rows = np.random.default_rng(FIRST_SEED), []
+    cost, mean = np.exp(rng.normal(2, 0.7, 50)).round(2), np.exp(rng.normal(1, 1, 50)).round(2)
+    items = {"item": list(map(str, range(50))), "supplier": ["acme"] * 50, "cost": cost, "mean": mean}
+    items |= {
+        "price": 1.6 * cost,
+        "holding": 0.01 * cost,
+        "on_hand": np.ceil(4 * mean),
+        "case_pack": rng.choice([1, 1, 4, 6], 50),
+    }
+    channel = {"unmet": "lost", "lead_time": 1, "base_demand": {"distribution": "poisson"}}
+    week = round(cost @ mean, -2)
+    for name, terms in (
+        ("A fee", {"fee": 0.08 * week}),
+        ("A minimum value", {"min_value": 4 * week}),
+        ("Both", {"fee": 0.04 * week, "min_value": 3 * week}),
+    ):
+        model = dcopt.build(discount=1, items=items, channels={"shop": channel}, suppliers={"acme": terms})
+        rules, ideal = Rules(model), float(np.sum(model.margin * model.demand.mean))
+
+        def costs(policy, model=model, ideal=ideal):
+            play = next(iter(dcopt.simulate(model, policy, periods=periods, paths=paths).plays.values()))
+            return ideal - play.profits / periods
+
+        risks = (0.01, 0.03, 0.06, 0.1, 0.2)
+        fixed = (rules.fixed_cycle(*each) for each in itertools.product(range(2, 7), risks))
+        points = (
+            rules.reorder_points(*each) for each in itertools.product(range(1, 6), (*risks, 0.35, 0.5), (0, 2, 5))
+        )
+        ours, best = costs("optimal"), [min(map(costs, family), key=np.mean) for family in (fixed, points)]
+        dearer = [
+            f"{np.mean(each - ours) / ours.mean():.1%} ± {2 * stats.sem(each - ours) / ours.mean():.1%}"
+            for each in best
+        ]
+        rows.append([name, f"{ours.mean():.1f}", *dearer])
+    publish(
+        PAGE, "fifty", ["Terms", "dcopt's cost", "The best fixed cycle costs more by", "The best reorder points"], rows
+    )
+
+
+def with_terms(rows, seed=0):
+    """A fifth of the suppliers get each kind of terms, and a tenth of the rows a price break."""
+    rng, suppliers = np.random.default_rng(seed), {}
+    for name, turnover in (rows["cost"] * rows["mean"]).groupby(rows["supplier"]).sum().items():
+        fee = {"fee": round(turnover * rng.uniform(0.02, 0.15))}
+        suppliers[name] = (
+            fee,
+            fee | {"free_from": round(turnover * rng.uniform(1, 4))},
+            {"min_value": round(turnover * rng.uniform(0.5, 3))},
+            {"order_every": int(rng.choice([2, 4])), "next_order": int(rng.choice([0, 0, 1]))},
+            {},
+        )[rng.integers(5)]
+    breaks = [f"{int(3 * mean) + 6}:{0.95 * cost:.2f}" for mean, cost in zip(rows["mean"], rows["cost"], strict=True)]
+    return rows.assign(price_breaks=np.where(rng.random(len(rows)) < 0.1, breaks, "")), suppliers
+
+
+def solving(items, weeks, terms):
+    """A job that solves the shop under a budget of so many periods' demand, and gives the gap."""
+    rows = shop.table(items, packs=True, suppliers=items // 20)
+    cash = dcopt.Budget(max=float(weeks * (rows["cost"] * rows["mean"]).sum()), on="orders")
+    rows, suppliers = with_terms(rows) if terms else (rows, None)
+    model = dcopt.build(discount=0.98, items=rows, suppliers=suppliers, constraints={"cash": cash})
+    return lambda: dcopt.solve(model, solver="native").gap
+
+
+def speed():
+    rows = []
+    for items, weeks in ((10_000, 0.9), (10_000, 1.5), (100_000, 0.9)):
+        plain, run = (measure(__file__, items, weeks, terms) for terms in (False, True))
+        figures = seconds(plain), seconds(run), f"{run['seconds'] / plain['seconds']:.1f}", f"{run['objective']:.0e}"
+        rows.append([f"{items:,}", f"{items // 20:,}", weeks, *figures, megabytes(run["peak"])])
+    headers = [
+        "Items",
+        "Suppliers",
+        "Budget, in periods of demand",
+        "No terms",
+        "Terms",
+        "Ratio",
+        "Proven gap",
+        "Peak memory",
+    ]
+    publish(PAGE, "speed", headers, rows)
+
+
+if __name__ == "__main__":
+    parts = {"speed": speed, "service": service, "policies": policies, "fifty": fifty}
+    if sys.argv[1:] and sys.argv[1].startswith("["):
+        case = json.loads(sys.argv[1])
+        measure_here(lambda: solving(*case), 3 if case[0] < 50_000 else 1)
+    else:
+        for name in sys.argv[1:] or parts:
+            parts[name]()
