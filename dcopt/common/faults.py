@@ -75,6 +75,15 @@ def _others(numbers: Array) -> str:
     return f" Likewise row{'s' * (numbers.size > 1)} {listed}{more}."
 
 
+@contextmanager
+def beside_the_items() -> Iterator[None]:
+    """For reading another table along with the item table, whose rows a RowError would be taken to mean."""
+    try:
+        yield
+    except RowError as error:
+        raise InputError(str(error)) from None
+
+
 def from_good_rows(table: Source, make: Callable[[Source], T], skip: bool) -> tuple[T, list[str]]:
     """What `make` gives for a table, and warnings. It is tried again without the rows of each RowError."""
     bad = BadRows(table)

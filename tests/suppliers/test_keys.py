@@ -152,3 +152,17 @@ def test_open_orders_on_the_command_line_replace_those_of_the_model(tmp_path, ca
     )
     result = json.loads(capsys.readouterr().out)
     assert ([each["item"] for each in result["late_orders"]], result["rows"][0]["order"]) == (["mug"], 0)
+
+
+@pytest.mark.parametrize(
+    "top",
+    [
+        {"open_orders": {"item": ["a", "b"], "quantity": [1, "n/a"], "due": [1, 1]}},
+        {"open_orders": {"item": ["a", ""], "quantity": [1, 1], "due": [1, 1]}},
+        {"suppliers": {"supplier": ["x", ""], "fee": [1, 1]}},
+    ],
+)
+def test_a_bad_row_of_another_table_skips_no_item(top):
+    with pytest.raises(dcopt.InputError, match=r"^the table of \w+( orders)?, row 2[^\n]*$") as caught:
+        shop(top | {"skip_bad_rows": True})
+    assert "skip-bad-rows" not in str(caught.value)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dcopt.common.cells import Cells, factorize, is_empty, objects
+from dcopt.common.faults import beside_the_items
 from dcopt.common.tables import Frame, Source
 from dcopt.common.values import Array, keyed
 from dcopt.errors import InputError, hint, keyword
@@ -102,6 +103,8 @@ def _tables(given: Any, warnings: list[str]) -> Iterator[tuple[str, str, Mapping
 
 def _rows(table: Source, warnings: list[str]) -> Iterator[tuple[str, str, Mapping[str, Any]]]:
     table.require(["supplier"])
+    with beside_the_items():
+        names = table.labels("supplier")
     warnings += [
         f"{table.title}: the column {table.header(name)!r} is not used. {hint(name, _SUPPLIER_KEYS)}"
         for name in table.names
@@ -113,7 +116,7 @@ def _rows(table: Source, warnings: list[str]) -> Iterator[tuple[str, str, Mappin
         if unread.any():
             raise InputError(f"{table.place(int(np.argmax(unread)), key)}: {why}")
         columns[key] = entries.listed()
-    for row, name in enumerate(table.labels("supplier")):
+    for row, name in enumerate(names):
         yield name, f"{table.title}, row {table.row_numbers[row]}", {key: each[row] for key, each in columns.items()}
 
 

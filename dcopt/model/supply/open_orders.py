@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.common.cells import respelt
+from dcopt.common.faults import beside_the_items
 from dcopt.common.tables import Frame, Source, codes_in
 from dcopt.common.values import LARGEST, Array, read_only
 from dcopt.errors import InputError, hint
@@ -19,6 +20,7 @@ from dcopt.model.supply.suppliers import Entries, OpenOrders
 OPEN_ORDER_COLUMNS = ("item", "quantity", "due", "channel")
 
 
+@beside_the_items()
 def with_open_orders(model: AnyCatalogue, given: Any, *, dated_later: bool = False) -> AnyCatalogue:
     """The model with these orders in place of any stock on order, and with any warnings that they bring.
 
