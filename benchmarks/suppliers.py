@@ -81,12 +81,18 @@ class Rules:
         return stats.poisson.ppf(1 - risk, self.mean * periods)
 
     def _topped_up(self, stock, orders):
-        """A pack at a time, of the item whose stock would last least long."""
+        """With the items whose stock would last least long, by bisection on that time."""
         orders = np.ceil(np.maximum(orders, 0) / self.pack) * self.pack
-        while (short := np.flatnonzero((value := (orders * self.cost).sum(axis=(1, 2))) * (value < self.least))).size:
-            item = np.argmin((stock + orders + self.pack / 2)[short] / self.mean, axis=1).ravel()
-            orders[short, item] += self.pack[item]
-        return stock + orders
+
+        def lasting(periods):
+            return np.maximum(orders, np.round((periods * self.mean - stock) / self.pack) * self.pack)
+
+        low, high = np.zeros((len(stock), 1, 1)), np.full((len(stock), 1, 1), 32.0)
+        for _ in range(12 * bool(self.least)):
+            middle = (low + high) / 2
+            enough = np.sum(lasting(middle) * self.cost, axis=1, keepdims=True) >= self.least
+            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        return stock + (lasting(high) * orders.any(axis=1, keepdims=True) if self.least else orders)
 
     def fixed_cycle(self, cycle, risk):
         target = self._level(cycle + 1, risk)

@@ -1,4 +1,4 @@
-"""Which rows may run out before an order placed today can arrive."""
+"""Which rows may run out before an order placed today, or on their next order day, can arrive."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _VALUES, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 32, 4096
 
 
 class Stockouts(NamedTuple):
-    """Arrays are (items, channels), and zero for a row with no lead time."""
+    """Arrays are (items, channels), and zero for a row whose order can be there at once."""
 
     chance: Array  # of any shortage during the lead time
     units: Array  # the expected demand that stock does not meet when it comes
@@ -32,16 +32,18 @@ def stockouts(model: Model) -> Stockouts:
     rng, due, chances = np.random.default_rng(0), arrivals(model), (np.arange(paths)[:, None, None] + 0.5) / paths
     stock = np.broadcast_to(model.on_hand + due[0], (paths, *model.shape))
     out, units, slices = np.zeros(stock.shape, bool), np.zeros(model.shape), np.empty(0)
-    for period in range(1, model.delay.max() + 1):
+    waits = model.delay + model.next_order
+    for period in range(1, waits.max() + 1):
         if model.base_demand.joint:
             base = np.moveaxis(drawn(demand_in(model, period), paths, rng, "stratified"), -1, 0)
         else:
             if period == 1 or np.any(multipliers(model, period) != multipliers(model, period - 1)):
                 slices = demand_in(model, period).quantile(chances)
             base = rng.permuted(slices, axis=0)
-        shown, waiting = np.maximum(stock, 0), model.present & (period <= model.delay)
+        shown, waiting = np.maximum(stock, 0), model.present & (period <= waits)
         demand = times(model.stock_effect, shown) + base
         out |= waiting & (demand > stock + 1e-9 * shown)
         units += waiting * np.maximum(demand - shown, 0).mean(axis=0)
-        stock = np.where(model.backorder, stock - demand, np.maximum(stock - demand, 0)) + due[period]
+        stock = np.where(model.backorder, stock - demand, np.maximum(stock - demand, 0))
+        stock = stock + (due[period] if period < len(due) else 0)
     return Stockouts(out.mean(axis=0), units, paths)

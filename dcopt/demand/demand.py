@@ -114,17 +114,19 @@ class Demand(KeepsReadOnly):
         for positions, distribution in self._groups:
             rate = stretch[positions]
             counted, busy = isinstance(distribution, Poisson | NegativeBinomial), rate > _CLOSED
-            if isinstance(distribution, Joint) or (busy.all() and not counted):
+            stretch[positions[~busy | counted]] = 1
+            if busy.all() and not counted:
                 groups.append((positions, distribution))
+                continue
+            if isinstance(distribution, Joint):
+                groups.append((positions, Joint(distribution.scenarios() * busy[:, None])))
                 continue
             rest = distribution.take(np.flatnonzero(busy))
             groups.append(
                 (positions[busy], _at_rate(rest, rate[busy]) if isinstance(rest, Poisson | NegativeBinomial) else rest)
             )
             groups.append((positions[~busy], Constant(np.zeros(np.sum(~busy)))))
-            stretch[positions[~busy | counted]] = 1
-        # In a closed period, joint scenarios get a tiny factor, since they cannot be stretched by zero.
-        return Demand.of_groups(self.shape, groups, self._outward(np.maximum(stretch, 1e-12).reshape(self.shape)))
+        return Demand.of_groups(self.shape, groups, self._outward(stretch.reshape(self.shape)))
 
     def with_groups(self, groups: Sequence[Group]) -> Demand:
         """This demand, with other distributions at some positions."""

@@ -236,7 +236,6 @@ class Problem:
         """The size of each row's demand."""
         ends = self.demand.quantile(np.array([0.01, 0.99])[:, None, None])
         size = np.maximum(np.abs(ends).max(axis=0), np.abs(self.demand.mean))
-        size[size < _FAINT * np.abs(self.model.on_hand)] = 0
         if not size.all():
             room = self.model.highest  # a row with no demand borrows a size, which must not dwarf its capacity
             fallback = np.maximum(size, np.abs(self.model.on_hand)).max(axis=1, keepdims=True)

@@ -165,6 +165,8 @@ def supplier_warnings(model: Model, levels: Array) -> Iterator[str]:
         yield f"The salvage of {first_row(model, dear)[1]} is above its cost, and counts as the cost."
     if (idle := np.isinf(model.sells_until) & (model.salvage != 0)).any() and np.isinf(model.sells_until).all():
         yield f"The salvage of {first_row(model, idle)[1]} is not used, since nothing has a sells_until."
+    if idle_names := [name for name, each in model.suppliers.items() if np.isfinite(each.free_from) and not each.fee]:
+        yield f"The free_from of the supplier {idle_names[0]!r} is not used, since it has no fee."
     if has_fees(model) and model.suppliers:
         yield from _unordered(model, levels)
 
@@ -176,11 +178,11 @@ def _unordered(model: Model, levels: Array) -> Iterator[str]:
     if (unreachable := (least > most) & (groups.sum(model.present * 1.0) > 0)).any():
         at = int(np.argmax(unreachable))
         yield (
-            f"The min_value of the supplier {names[at]!r} is {amount(least[at])}, but its rows' capacities hold only "
-            f"{money(most[at])} when they are empty, so nothing is ever ordered from it."
+            f"The min_value of the supplier {names[at]!r} is {amount(least[at])}, but by their costs and capacities "
+            f"its rows hold only {money(most[at])}, so nothing is ever ordered from it."
         )
     waiting = ~tariff.invoices(arrival, levels - arrival.on_hand).placed & ~unreachable
-    wanted = profit.expected_demand(arrival, levels) * model.price * (model.next_order == 0)
+    wanted = profit.expected_demand(arrival, levels) * model.price * (arrival.highest > arrival.lowest)
     met = groups.sum(wanted * profit.fill_rates(arrival, levels)) if waiting.any() else 0
     charged = groups.sum(tariff.under_a_supplier(model) * 1.0) > 0
     if (starved := waiting & charged & (met < groups.sum(wanted) / 2)).any():

@@ -12,7 +12,7 @@ from dcopt.common.values import Array, times
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed, own_demand, weighs_leftovers
 from dcopt.model.arrival.look_ahead import lot_sizes, pays_only_over_life
-from dcopt.model.catalogue import arrivals, cycle, first_row, has_fees, has_terms, looks_ahead, order_cycles
+from dcopt.model.catalogue import arrivals, cycle, first_row, has_fees, has_terms, looks_ahead, order_cycles, periods_in
 from dcopt.model.model import Model
 from dcopt.model.supply import tariff
 from dcopt.plans.suppliers import supplier_warnings
@@ -42,7 +42,7 @@ def plan_warnings(model: Model, levels: Array, of_solve: Iterable[str] = ()) -> 
 def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]:
     """Orders that follow from the model, but that no planner would place."""
     cheap = (model.underage < np.minimum(model.overage, _NEXT_TO_NOTHING * model.price)) & (model.margin > 0)
-    if (cheap := cheap & (levels < model.highest) & ~tariff.under_a_supplier(model)).any():
+    if (cheap := cheap & (levels < model.highest) & (model.backorder | ~tariff.under_a_supplier(model))).any():
         service = np.minimum(profit.service_levels(model, levels), profit.fill_rates(model, levels))
         if (starved := cheap & (service < _VERY_LOW) & (profit.expected_demand(model, levels) > 0)).any():
             at, name = first_row(model, starved)
@@ -167,6 +167,12 @@ def timing_notes(model: Model) -> Iterator[str]:
         at, name = first_row(model, part)
         given, used = amount(model.lead_time.flat[at], 3), model.delay.flat[at]
         yield f"The lead time of {name} is rounded up from {given} periods to {used}."
+    if "order_every" in model.row_terms:
+        exact = model.row_terms["order_every"].numbers(lambda entry: periods_in(model, entry or 1.0))
+        if (part := model.present & (model.order_every - exact > 1e-9)).any():
+            at, name = first_row(model, part)
+            given, used = amount(exact.flat[at], 3), model.order_every.flat[at]
+            yield f"The order_every of {name} is rounded up from {given} periods to {used}."
     if (spread := (model.on_order_total > 0) & (model.delay > 1)).any():
         at, name = first_row(model, spread)
         yield (

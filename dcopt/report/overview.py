@@ -70,7 +70,7 @@ def spend(plan: Plan) -> dict[str, Any]:
 def risks(plan: Plan) -> dict[str, Any]:
     """The rows most likely to run out: before today's order arrives, or in the coming period if it is there at once."""
     model, paths = plan.model, None
-    if model.delay.any():
+    if model.delay.any() or model.next_order.any():
         chance, units, paths = stockouts(model)
     else:
         chance, units = (1 - plan.service_level) * model.present, (1 - plan.fill_rate) * plan.expected_demand
@@ -78,6 +78,8 @@ def risks(plan: Plan) -> dict[str, Any]:
 
     def detail(at: int) -> str:
         wait = f", lead time {counted(model.delay.flat[at], period_word(model))}" if paths else ""
+        if paths and model.next_order.flat[at]:
+            wait += f", next order in {counted(model.next_order.flat[at], period_word(model))}"
         short = amount(units.flat[at], 2) if units.flat[at] < 10 else f"{units.flat[at]:,.0f}"
         return f"{_channel(model, at)}: {amount(model.on_hand.flat[at], 4)} on hand{wait}, about {short} short"
 

@@ -11,7 +11,6 @@ from scipy import special
 from dcopt.common.values import chance, count
 from dcopt.errors import InputError
 from dcopt.model.model import Model, check_model
-from dcopt.model.problem import sample
 from dcopt.plans.plan import GapBound, Plan
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
@@ -48,9 +47,8 @@ def solve_with_bound(model: Model, options: Options, confidence: float, replicat
         if deadline.passed and len(gaps) >= 2:
             break
         log.info("replication %d of %d", at, replications)
-        scenarios = sample(model, plan.samples, seed=seed, sampling=options.sampling)
         effort = replace(options.effort, deadline=deadline.share(1 / (replications - len(gaps))))
-        again = replace(options, samples=None, scenarios=scenarios, seed=seed, effort=effort)
+        again = replace(options, samples=plan.samples, scenarios=None, seed=seed, effort=effort)
         problem = again.problem(model)
         best = optimise(model, again)
         bound = best.objective + problem.yardstick(best.objective) * (best.gap or 0)

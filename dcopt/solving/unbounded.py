@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -35,7 +36,8 @@ def _with_large_orders(problem: Problem) -> Problem:
     terms = {name: term for name, term in model.terms.items() if name != FEES}
     term = model.terms[FEES]
     assert isinstance(term, Fees)
-    far = replace(model, terms=terms | {"breaks": term.far_out(model)}, row_terms={}, suppliers={})
+    true: dict[str, Any] = {"at_true_costs": None}  # which has the fees too
+    far = replace(model, terms=terms | {"breaks": term.far_out(model)}, row_terms={}, suppliers={}, **true)
     return replace(problem, model=far)
 
 

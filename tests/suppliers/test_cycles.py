@@ -159,3 +159,9 @@ def test_a_total_on_order_says_how_it_was_spread():
     order = dcopt.solve(model).orders.item()
     assert "evenly over the next 2 periods" in " ".join(dcopt.solve(model.with_values({"on_order": order})).notes)
     assert dcopt.solve(model.with_values({"shop.on_order": [0, 0, order]})).orders.item() == 0
+
+
+@pytest.mark.parametrize("model", [one(dcopt.Gamma(5, 2)), one(dcopt.Poisson(5)).with_demand([[[2, 9]]])])
+def test_an_item_that_has_ended_has_no_demand_at_all(model):
+    ended = model.with_values({"sells_until": 0, "lead_time": 1, "min_order": 5})
+    assert (ended.demand.mean.item(), dcopt.solve(ended, solver="highs").orders.item()) == (0, 0)

@@ -212,3 +212,38 @@ def test_a_floor_on_risk_follows_paths_through_the_cycle(unmet):
     safer = dcopt.solve(model.with_constraints(risk=floor), samples=300)
     assert safer.constraints["risk"].met
     assert safer.constraints["risk"].value == pytest.approx(worst_tenth(safer), rel=0.05)
+
+
+def lone(top=None, fee=0, **keys):
+    channel = {"price": 10, "cost": 5, "holding": 0.1, "unmet": "lost", "case_pack": 1, "supplier": "x"}
+    channels = {"s": channel | keys | {"base_demand": dcopt.Poisson(10)}}
+    return dcopt.build(discount=0.998, channels=channels, suppliers={"x": {"fee": fee}}, **top or {})
+
+
+@pytest.mark.parametrize("keys", [{"fee": 20}, {"setup_cost": 20}, {"price_breaks": "50:4"}])
+def test_a_limit_makes_an_order_smaller_and_does_not_stop_it(keys):
+    part = dcopt.cvxpy.formulate(lone(**keys))
+    problem = cp.Problem(cp.Maximize(part.profit), [*part.constraints, part.order <= 40])
+    assert dcopt.refine(problem, part).orders.item() == 40
+    order = dcopt.solve(lone({"constraints": {"cash": dcopt.Budget(max=195, on="orders")}}, **keys)).orders.item()
+    assert order == dcopt.solve(lone()).orders.item() if "price_breaks" in keys else 25 <= order <= 40
+
+
+@pytest.mark.parametrize("keys", [{"fee": 50}, {"price_breaks": "200:3"}])
+def test_profit_per_period_spreads_a_fee_or_a_saving_over_the_orders_life(keys):
+    model = lone(**keys).with_values({"discount": 1})
+    steady = dcopt.simulate(model, periods=100, paths=20).profit / 100
+    assert dcopt.solve(model).profit == pytest.approx(steady, rel=0.2)  # the first period holds the most
+
+
+def test_a_sampled_plan_with_terms_gets_a_confidence_bound():
+    plan = dcopt.solve(lone(fee=20), samples=500, confidence=0.9, replications=5)
+    assert plan.objective - dcopt.solve(lone(fee=20)).objective < 1
+    assert 0 <= plan.gap_bound.bound < 0.01 * plan.objective
+
+
+def test_a_floor_on_risk_does_not_hide_that_a_break_pays_for_ever():
+    risk = {"constraints": {"risk": dcopt.CVaR(tail=0.5, min=0)}}
+    model = lone(risk, price_breaks="20:4", fee=5, stock_effect={"s": 0.3})
+    with pytest.raises(dcopt.UnboundedError):
+        dcopt.solve(model, samples=50)

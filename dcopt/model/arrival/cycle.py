@@ -52,8 +52,19 @@ def cycle_model(model: Model, projection: Projection, fields: Mapping[str, Any])
     cycle = true if np.array_equal(lives, cycles) else _of_lives(outcomes, lives, fields)
     extra = extra_overage(cycle, projection.own if lives.max() == 1 else cycle.demand, model.delay, lives)
     extra = extra + cost_of_staying(model, lives, partial(safety_stock, cycle, lives * projection.own.mean))
-    cycle = replace(cycle, extra_overage=read_only(extra), at_true_costs=replace(true, constraints={}))
+    cycle = replace(cycle, extra_overage=read_only(extra), at_true_costs=_spread_over(true, lives))
     return with_choice(cycle, chosen, choosing) if chosen else cycle
+
+
+def _spread_over(true: Cycle, lives: Array) -> Cycle:
+    """The cycle at true costs, which bears its share of the fees and savings of orders with these lives."""
+    if FEES not in true.terms:
+        return replace(true, constraints={})
+    shares = true.outcomes.totals.periods / np.cumsum(true.outcomes.course.discounts)[lives - 1]
+    of_suppliers = np.zeros(len(true.suppliers) + 1)
+    np.maximum.at(of_suppliers, tariff.supplier_groups(true).codes, shares * ~true.closed)
+    fees = Fees(supplier_share=of_suppliers[:-1], row_share=shares)
+    return replace(true, constraints={}, terms={**true.terms, FEES: fees})
 
 
 def _of_lives(outcomes: Outcomes, lives: Array, fields: Mapping[str, Any]) -> Cycle:

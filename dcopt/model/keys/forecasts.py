@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dcopt.common.faults import beside_the_items
 from dcopt.common.tables import Frame, Source
 from dcopt.common.values import Array
 from dcopt.demand.demand import Demand, Group
@@ -125,10 +126,8 @@ def rows_of_scenarios(scenarios: Any, channels: Sequence[str]) -> Source | None:
     """An item table of the items that a table of scenarios names, if it names any."""
     if (table := _labelled(scenarios)) is None:
         return None
-    try:
+    with beside_the_items():
         items = table.coded_labels("item")[0]
-    except RowError as error:
-        raise InputError(str(error)) from None
     rows = {"item": [item for item in items for _ in channels], "channel": [*channels] * len(items)}
     return Frame(rows, "the model")
 
@@ -149,10 +148,8 @@ def without_skipped(scenarios: Any, given: Source, kept: Source) -> Any:
 
 def with_scenarios(model: AnyCatalogue, given: Any) -> AnyCatalogue:
     """Unlike `Model.with_demand`, this leaves a season to multiply them, as it does any base demand in a document."""
-    try:
+    with beside_the_items():
         return replace(model, base_demand=Demand.jointly(as_scenarios(model, given)))
-    except RowError as error:  # its rows are not those of the item table
-        raise InputError(str(error)) from None
 
 
 def scenario_table(model: Catalogue) -> dict[str, Array]:

@@ -53,7 +53,7 @@ def choose_lives(model: Model, costs: LifeCosts, first: OneCycle) -> Lives:
     stock = course.projection.stock
     while model.constraints:
         lives = _Choice(costs, longest, None).lives()
-        placed = (tariff.of_rows(model, lives.advantage, 1).ravel() > 0) & (lives.row_advantage >= 0)
+        placed = (np.append(lives.advantage, 1)[costs.supplier] > 0) & (lives.row_advantage >= 0)
         orders = np.where(costs.horizons > 0, lives.orders * placed, np.ravel(course.reference - stock))
         crowded = np.zeros(model.shape, bool)
         for constraint in model.constraints.values():
@@ -221,6 +221,7 @@ class _Choice:
     def _adapted(self, orders: Lines, taken: Array, fees: Array) -> tuple[Array, Array]:
         """As `adapted`, for the `taken` ones among lines that give orders in place of levels."""
         shifts = np.zeros(taken.size)
+        taken = taken & (self._longest == self._costs.horizons)[orders.row]  # else a limit has set the life
         if self._first is None or not taken.any():
             return np.zeros(fees.size), shifts
         lines = orders._replace(

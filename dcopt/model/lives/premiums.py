@@ -1,6 +1,7 @@
 """A choice of lives as an objective of the usual form, so that any solver makes that choice, and bends it to limits.
 
-Each fixed cost gets a premium, at which an order's gain in the objective is its advantage over waiting.
+An order that is not yet due gets a premium on its fixed cost, at which it loses in the objective what it loses against
+waiting. One that is due gets none, so that a limit makes it smaller and does not stop it.
 """
 
 from __future__ import annotations
@@ -86,7 +87,7 @@ def _fees(cycle: Cycle, chosen: Lives, ordered: Array, choosing: Array) -> Fees:
     advantage, tiered = chosen.row_advantage.reshape(cycle.shape), tariff.has_tiers(cycle) & choosing
     levels = np.where(advantage < 0, cycle.on_hand, ordered)
     gains = _row_gains(cycle, levels, ordered, cycle.on_hand) if tiered.any() else 0.0
-    row_premium = tiered * np.maximum(gains - cycle.setup_cost - advantage, 0)
+    row_premium = (advantage <= 0) * tiered * np.maximum(gains - cycle.setup_cost - advantage, 0)
 
     codes = np.where(tariff.under_a_supplier(cycle) & choosing, cycle.supplier_of, -1)
     totals = np.zeros(len(cycle.suppliers) + 1)
@@ -94,5 +95,5 @@ def _fees(cycle: Cycle, chosen: Lives, ordered: Array, choosing: Array) -> Fees:
     for at in range(cycle.shape[1]):  # an item's rows from one supplier go together, and count at the first
         same = codes == codes[:, at, None]
         np.add.at(totals, codes[:, at], _gain(cycle, levels, same, levels, cycle.on_hand) * ~same[:, :at].any(axis=1))
-    premium = np.maximum(totals[:-1] - chosen.fee - chosen.advantage, 0)
-    return Fees(premium, row_premium, chosen.saving.reshape(cycle.shape))
+    premium = (chosen.advantage <= 0) * np.maximum(totals[:-1] - chosen.fee - chosen.advantage, 0)
+    return Fees(premium, row_premium, usual_saving=chosen.saving.reshape(cycle.shape))

@@ -30,21 +30,36 @@ class Fees(Term):
 
     supplier_premium: Array | float = 0.0  # the worth of being able to wait, which an order gives up
     row_premium: Array | float = 0.0
+    # For profit per period: the share of an order's life that one cycle is, for each supplier and each row.
+    supplier_share: Array | float = 1.0
+    row_share: Array | float = 1.0
     usual_saving: Array | None = None  # which later orders get too, so that today's only loses by missing it
 
     def _counted(self, savings: Array, at: Any = ...) -> Array:
-        return savings if self.usual_saving is None else np.minimum(savings - self.usual_saving[at], 0)
+        if self.usual_saving is not None:
+            return np.asarray(np.minimum(savings - self.usual_saving[at], 0))
+        return np.asarray(savings * (self.row_share[at] if isinstance(self.row_share, np.ndarray) else self.row_share))
 
     def far_out(self, model: Catalogue) -> Straight:
         """The term's slope where orders are very large."""
         return Straight(self._counted(tariff.best_savings(model)), np.zeros(model.shape))
 
-    def values(self, model: Catalogue, levels: Array, demand: Demand) -> Array:
-        orders = levels - model.on_hand
+    def charged(self, model: Catalogue, orders: Array) -> Array:
+        """Fees and set-up costs, by row."""
         invoices = tariff.invoices(model, orders)
-        of_suppliers = tariff.on_first_rows(model, invoices.fee + invoices.placed * self.supplier_premium)
-        of_rows = (model.setup_cost + self.row_premium) * tariff.is_ordered(model, orders)
-        return np.asarray(orders * self._counted(tariff.unit_savings(model, orders)) - of_suppliers - of_rows)
+        of_suppliers = invoices.fee * self.supplier_share + invoices.placed * self.supplier_premium
+        of_rows = self._setups(model) * tariff.is_ordered(model, orders)
+        return np.asarray(tariff.on_first_rows(model, of_suppliers) + of_rows)
+
+    def saved(self, model: Catalogue, orders: Array) -> Array:
+        """By price breaks."""
+        return np.asarray(orders * self._counted(tariff.unit_savings(model, orders)))
+
+    def _setups(self, model: Catalogue) -> Array:
+        return np.asarray(model.setup_cost * self.row_share + self.row_premium)
+
+    def values(self, model: Catalogue, levels: Array, demand: Demand) -> Array:
+        return np.asarray(self.saved(model, levels - model.on_hand) - self.charged(model, levels - model.on_hand))
 
     def lower(self, model: Catalogue, demand: Demand) -> LinearForm:
         modes, tiers = tariff.modes(model), tariff.tiers(model)
@@ -52,10 +67,14 @@ class Fees(Term):
         gains, rows = dict[str, Array](), list[Rows]()
         if tiers.position.size:
             home = np.unravel_index(tiers.position, model.shape)
-            gains |= {"tier": -(model.setup_cost + self.row_premium)[home], "bought": self._counted(tiers.saving, home)}
+            gains |= {"tier": -self._setups(model)[home], "bought": self._counted(tiers.saving, home)}
             rows += _tier_rows(model, tiers, most)
         if modes.supplier.size:
-            gains["mode"] = -modes.fee - np.broadcast_to(self.supplier_premium, len(model.suppliers))[modes.supplier]
+            share, premium = (
+                np.broadcast_to(each, len(model.suppliers))[modes.supplier]
+                for each in (self.supplier_share, self.supplier_premium)
+            )
+            gains["mode"] = -modes.fee * share - premium
             rows += _mode_rows(model, modes, most)
         return LinearForm(gains, rows=rows)
 
