@@ -80,7 +80,8 @@ def _to_free(fee: float, free_from: float, value: float) -> float | None:
 
 def topped_up(model: Model, levels: Array) -> Array:
     """Where a smaller order would earn more, but would miss the supplier's minimum value or its free delivery."""
-    arrival, found = at_arrival(model), np.zeros(model.shape, bool)
+    arrival = at_arrival(model)
+    found = np.zeros(model.shape, bool)
     if not tariff.modes(model).floor.any():
         return found
     orders = levels - arrival.on_hand
@@ -122,14 +123,19 @@ def late_orders(model: Model) -> list[LateOrder]:
     due = arrivals(model)
     after = np.arange(1, model.on_order.shape[2] + 1) > model.delay[:, :, None]
     item, channel, wait = np.nonzero(model.on_order * after * (model.on_order_total == 0)[:, :, None])
-    positions, quantity, waits = item * len(model.channels) + channel, model.on_order[item, channel, wait], wait + 1.0
+    positions = item * len(model.channels) + channel
+    quantity = model.on_order[item, channel, wait]
+    waits = wait + 1.0
     days = [as_cell(each) for each in waits.tolist()]
     if (orders := model.open_orders) is not None:
-        positions, quantity, waits = orders.positions, orders.quantity, periods_until_due(model)
+        positions = orders.positions
+        quantity = orders.quantity
+        waits = periods_until_due(model)
         days = [as_cell(each) for each in orders.due.listed()]
     if not positions.size:
         return []
-    stock, empty = model.on_hand, np.zeros(due.shape, bool)
+    stock = model.on_hand
+    empty = np.zeros(due.shape, bool)
     for period in range(1, len(due)):
         stock = stock + due[period - 1] - model.base_demand.mean * multipliers(model, period)
         empty[period] = stock < -SNAP * np.abs(model.base_demand.mean)
@@ -172,7 +178,9 @@ def supplier_warnings(model: Model, levels: Array) -> Iterator[str]:
 
 
 def _unordered(model: Model, levels: Array) -> Iterator[str]:
-    arrival, groups, names = at_arrival(model), tariff.supplier_groups(model), list(model.suppliers)
+    arrival = at_arrival(model)
+    groups = tariff.supplier_groups(model)
+    names = list(model.suppliers)
     most = groups.sum(np.where(model.cost > 0, np.minimum(model.capacity, 1e100), 0) * model.cost)
     least = tariff.supplier_values(model, "min_value")
     if (unreachable := (least > most) & (groups.sum(model.present * 1.0) > 0)).any():

@@ -15,8 +15,11 @@ from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix, first_row
 from dcopt.model.problem import Problem
 from dcopt.model.supply.fees import FEES, Fees
+from dcopt.model.terms import Straight
 from dcopt.program.matrix_form import MatrixForm
 from dcopt.program.program import Program
+
+_BREAKS = "terms.breaks"  # the name of a term that stands for price breaks
 
 
 def refuse_unbounded(problem: Problem) -> None:
@@ -37,15 +40,19 @@ def _with_large_orders(problem: Problem) -> Problem:
     term = model.terms[FEES]
     assert isinstance(term, Fees)
     true: dict[str, Any] = {"at_true_costs": None}  # which has the fees too
-    far = replace(model, terms=terms | {"breaks": term.far_out(model)}, row_terms={}, suppliers={}, **true)
+    far = replace(model, terms=terms | {_BREAKS: term.far_out(model)}, row_terms={}, suppliers={}, **true)
     return replace(problem, model=far)
 
 
 def no_maximum(problem: Problem, endless: Array) -> UnboundedError:
     """The error for levels that are worth raising for ever."""
+    at, name = first_row(problem.model, endless)
+    remedy = "Give that channel a capacity."
+    if isinstance(term := problem.model.terms.get(_BREAKS), Straight) and term.gain.flat[at] > 0:
+        remedy = "That is so at its price break, within one cycle. Give it a capacity, or set look_ahead = true."
     return UnboundedError(
-        f"profit has no maximum: it keeps rising with the level of {first_row(problem.model, endless)[1]}, because one "
-        "more unit there earns at least what it costs to hold. Give that channel a capacity."
+        f"profit has no maximum: it keeps rising with the level of {name}, because one more unit there earns at least "
+        f"what it costs to hold. {remedy}"
     )
 
 

@@ -102,7 +102,7 @@ def test_a_budget_and_the_order_list_count_the_prices_that_are_paid():
 
 
 def test_a_break_that_pays_for_ever_in_one_cycle_is_unbounded():
-    with pytest.raises(dcopt.UnboundedError, match="item 'a'"):
+    with pytest.raises(dcopt.UnboundedError, match=r"item 'a'.*price break"):
         dcopt.solve(shop({}, price_breaks=["40:4", "", ""], top={"look_ahead": False}))
 
 

@@ -124,7 +124,8 @@ class Course:
         across = model.stock_effect * (1 - np.eye(len(model.channels)))
         if not across.any():
             return np.broadcast_to(0.0, self.factors.shape)
-        drawn, stock = np.empty(self.factors.shape), self.reference
+        drawn = np.empty(self.factors.shape)
+        stock = self.reference
         for period in range(len(drawn)):
             stock = np.where(period % lives == 0, self.reference, stock + self.due[period].reshape(model.shape))
             drawn[period] = times(across, stock).ravel()
@@ -143,7 +144,8 @@ class Course:
     def weights(self, count: int, rows: Any) -> tuple[Array, Array]:
         """w_t, where period t is not the last of an order's life, and where it is."""
         model, discount = self.model, self.model.discount
-        mismatch, shares = model.mismatch.ravel()[rows], self.discounts[:count] * self.shares(count, rows)
+        mismatch = model.mismatch.ravel()[rows]
+        shares = self.discounts[:count] * self.shares(count, rows)
         # A lost sale is counted once, in the last period. Until then it only spares the stock that it leaves.
         spared = np.maximum(mismatch * (1 - discount * self.kept[rows]) - discount * self.gain[rows], 0)
         ending = np.arange(1, count + 1)[:, None] == self.last[rows]
@@ -152,8 +154,10 @@ class Course:
 
     def _levels(self, count: int) -> Iterator[tuple[Affine, Affine]]:
         """Each period's mean stock at its start and at its end."""
-        shape, step = self.model.shape, cover_matrix(self.model)
-        matrix, stock = np.broadcast_to(np.eye(shape[1]), step.shape), self.reference
+        shape = self.model.shape
+        step = cover_matrix(self.model)
+        matrix = np.broadcast_to(np.eye(shape[1]), step.shape)
+        stock = self.reference
         for period in range(count):
             stock = stock + self.due[period].reshape(shape)
             start = Affine(matrix, stock - times(matrix, self.reference))

@@ -76,7 +76,8 @@ def _of_lives(outcomes: Outcomes, lives: Array, fields: Mapping[str, Any]) -> Cy
         return [Weights(*course.weights(count, rows), ~model.backorder.ravel()[rows])]
 
     [mixed] = mixtures(course, lives, cover, weigh)
-    per_level, dumped = profit.linear_term(model), dumping(course, lives)
+    per_level = profit.linear_term(model)
+    dumped = dumping(course, lives)
     gain = times(totals.levels.matrix.swapaxes(1, 2), per_level) - times(totals.left.matrix.swapaxes(1, 2), dumped)
     constant = (model.margin + model.overage) * totals.base_demand + per_level * totals.levels.offset
     overage = model.overage * np.einsum("ijj->ij", totals.levels.matrix) + dumped

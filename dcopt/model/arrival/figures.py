@@ -25,7 +25,8 @@ def parts_per_period(model: Model, levels: Array) -> dict[str, float]:
     if not isinstance(cycle := at_arrival(model), Cycle):
         return profit.parts(at_true_costs(model), levels)
     given, periods = cycle.outcomes.course.model, cycle.outcomes.totals.periods
-    means, orders = cycle.outcomes.means(levels), levels - cycle.on_hand
+    means = cycle.outcomes.means(levels)
+    orders = levels - cycle.on_hand
     parts = profit.cash_flows(given, means.level, means.base_demand, means.shortage)
     parts["purchases"] = parts["purchases"] + means.written_off
     if isinstance(fees := cycle.unweighed.terms.get(FEES), Fees):

@@ -41,14 +41,16 @@ def mixtures(
 
     `cover` is the matrix from levels to z. A row that lives one period keeps the demand that it has.
     """
-    shape, lives = course.model.shape, lives.ravel()
+    shape = course.model.shape
+    lives = lives.ravel()
     own = np.einsum("ijj->ij", cover).ravel()
     others = times(cover, course.reference).ravel() - own * course.reference.ravel()
     weights = [each.last[0] / course.kept for each in weigh(1, np.arange(lives.size))]
     tables: list[dict[bool, list[tuple[Array, Tabulated]]]] = [defaultdict(list) for _ in weights]
     bounded = np.isfinite(course.model.base_demand.quantile(1.0)).ravel()
     for batch in batches(course, np.where(lives > 1, lives, 0), FINE):
-        rows, period = batch.rows, np.arange(1, batch.count + 1)[:, None]
+        rows = batch.rows
+        period = np.arange(1, batch.count + 1)[:, None]
         sets = weigh(batch.count, rows)
         shares = np.array([(period < lives[rows]) * each.inner + (period == lives[rows]) * each.last for each in sets])
         masses = np.zeros((len(sets), rows.size, batch.width))
@@ -56,7 +58,8 @@ def mixtures(
             for mixed, share, each in zip(masses, shares[:, at], sets, strict=True):
                 if share.any():
                     mixed += share[:, None] * (net if peak is net else np.where(np.c_[each.of_peak], peak, net))
-        origin, step = own[rows] * batch.origin + others[rows], own[rows] * batch.step
+        origin = own[rows] * batch.origin + others[rows]
+        step = own[rows] * batch.step
         for weight, table, mixed, total in zip(weights, tables, masses, shares.sum(axis=1), strict=True):
             weight[rows] = total / own[rows]
             for kind in np.unique(batch.discrete[total > 0]).tolist():

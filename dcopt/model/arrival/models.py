@@ -72,8 +72,10 @@ class Outcomes:
         again = np.any(self.totals.delivered * course.model.backorder)
 
         def weigh(count: int, rows: Array) -> list[Weights]:
-            shares, lost = course.shares(count, rows), ~course.model.backorder.ravel()[rows]
-            discounted, discount = shares * course.discounts[:count], course.model.discount
+            shares = course.shares(count, rows)
+            lost = ~course.model.backorder.ravel()[rows]
+            discounted = shares * course.discounts[:count]
+            discount = course.model.discount
             filled = np.roll(course.due[:count, rows], -1, axis=0) * ~lost > 0
             return [
                 Weights(0 * shares, shares, True),

@@ -22,10 +22,13 @@ def of_one_period(model: Catalogue, scenarios: Array, surprises: Array | None) -
 def of_cycles(model: Cycle, first: Array, surprises: Array | None, draw: Callable[[Demand], Array]) -> Uncertain:
     """Along paths that start with these scenarios. What is `earned` has a mean of 0."""
     course, cycles = model.outcomes.course, model.outcomes.cycles
-    given, count, every = course.model, int(cycles.max()), slice(None)
+    given = course.model
+    count = int(cycles.max())
+    every = slice(None)
     later = [draw(given.base_demand.scaled(factors.reshape(given.shape))) for factors in course.factors[1:count]]
     demand = np.reshape([first, *later], (count, cycles.size, -1))
-    shares, period = course.shares(count, every)[:, :, None], np.arange(1, count + 1)[:, None]
+    shares = course.shares(count, every)[:, :, None]
+    period = np.arange(1, count + 1)[:, None]
     needed = np.cumsum((demand + course.shifts(count, every)[:, :, None]) / shares, axis=0)
 
     noise = demand - course.means(slice(count))[:, :, None]

@@ -22,7 +22,8 @@ _SD = 2.5  # times the expected shortage at the mean, for normal demand
 
 def cost_of_staying(model: Catalogue, lives: Array, safety_stock: Callable[[], Array]) -> Array:
     """What that adds to the cost of a unit that is left after these lives, beside this safety stock."""
-    due, left = arrivals(model), periods_left(model)
+    due = arrivals(model)
+    left = periods_left(model)
     if cycle(model) == 1 and np.isinf(left).all() and not _due_after(due, model.delay + lives).any():
         return np.zeros(model.shape)
     mean = np.maximum(model.base_demand.mean, 0)

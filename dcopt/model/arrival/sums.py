@@ -24,7 +24,8 @@ class Fineness(NamedTuple):
     most_steps: int  # within which counts are kept as counts
 
 
-ROUGH, FINE = Fineness(3, 512), Fineness(12, 4096)
+ROUGH = Fineness(3, 512)
+FINE = Fineness(12, 4096)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +78,9 @@ class Batch:
         """Those of Y_1, and of each Y_t − Y_(t−1)."""
         from scipy import fft
 
-        course, rows, every = self.course, self.rows, np.arange(self.rows.size)
+        course = self.course
+        rows = self.rows
+        every = np.arange(self.rows.size)
         shares = course.shares(self.count, rows)
         shifts = np.maximum(course.shifts(self.count, rows) / shares, -self.most_due)
         factors = course.factors[: self.count, rows]
@@ -146,16 +149,21 @@ class _Grid(NamedTuple):
 
 def _grid(course: Course, rows: Array, counts: Array, fineness: Fineness) -> _Grid:
     """A lattice for each row that holds all its Y_t."""
-    model, count = course.model, int(counts.max())
+    model = course.model
+    count = int(counts.max())
     plain = ~np.ravel(model.stock_effect.any(axis=2))[rows]
     tail = np.where(plain, _TAIL, _TAIL_WITH_EFFECTS)
     first, base = (Outline.of(each.take(rows), tail) for each in (course.projection.demand, model.base_demand))
     period = np.arange(count)[:, None]
-    later, scale = (period > 0) & (period < counts), 1 / course.shares(count, rows)
-    factors, due = course.factors[:count, rows] * later, course.due[:count, rows] * later
+    later = (period > 0) & (period < counts)
+    scale = 1 / course.shares(count, rows)
+    factors = course.factors[:count, rows] * later
+    due = course.due[:count, rows] * later
     counted = ~np.isnan(base.variance)
     spreads = scale * np.where(counted, np.maximum(factors, np.sqrt(factors)), factors)  # beside that of base demand
-    mean, sd, first_sd = base.demand.mean, _sd(base), _sd(first)
+    mean = base.demand.mean
+    sd = _sd(base)
+    first_sd = _sd(first)
     drawn = course.drawn[:count, rows] * scale * (period < counts)
 
     total_sd = np.sqrt((first_sd * scale[0]) ** 2 + np.sum((spreads * sd) ** 2, axis=0))
@@ -191,7 +199,9 @@ def _sd(outline: Outline) -> Array:
     """The standard deviation, or a little more: the variance is 2 ∫ L − (μ − low)²."""
     variance = outline.variance.copy()
     if (rows := np.flatnonzero(np.isnan(variance))).size:
-        demand, low, high = outline.demand.take(rows), outline.low[rows], outline.high[rows]
+        demand = outline.demand.take(rows)
+        low = outline.low[rows]
+        high = outline.high[rows]
         shortage = demand.shortage(np.linspace(low, high, 25))
         variance[rows] = (2 * shortage.sum(axis=0) - shortage[0]) * (high - low) / 24 - (demand.mean - low) ** 2
     return np.asarray(np.sqrt(np.maximum(variance, 0)))

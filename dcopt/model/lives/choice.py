@@ -17,7 +17,6 @@ from dcopt.model.lives.costs import LifeCosts
 from dcopt.model.lives.horizons import ratio
 from dcopt.model.lives.stopping import Lines, OneCycle, adapted
 from dcopt.model.lives.tiered import (
-    RowOrders,
     TierCosts,
     advantage_over_waiting,
     best_of_each,
@@ -74,11 +73,26 @@ class _Ways(NamedTuple):
     filled: Array  # the share of the rows' room for filling up that it takes
 
 
+class _Orders(NamedTuple):
+    """The lines of each mode's best order. The last four are of the row's own, where it has tiers, and else 0."""
+
+    mode: Array
+    row: Array
+    quantity: Array
+    life: Array  # the supplier's, in whole cycles of the row
+    own_life: Array
+    saving: Array
+    rate: Array
+    advantage: Array
+
+
 class _Choice:
     """The choice among the lives up to `longest`. With no `first`, each life is taken as fixed."""
 
     def __init__(self, costs: LifeCosts, longest: Array, first: OneCycle | None) -> None:
-        self._costs, self._longest, self._first = costs, longest, first
+        self._costs = costs
+        self._longest = longest
+        self._first = first
         self._model = costs.course.model
         self._stock = costs.course.projection.stock.ravel()
         modes = tariff.modes(self._model)
@@ -89,10 +103,13 @@ class _Choice:
         self._tiered = row_orders(costs, self._of_tiers, longest, steps)
 
     def lives(self) -> Lives:
-        costs, suppliers = self._costs, len(self._model.suppliers)
-        rows = np.zeros((6, costs.cycles.size))
+        rows = self._costs.cycles.size
+        of_rows = ("orders", "row_advantage", "saving", "most_filling", "overfilling_cost")
         lives = Lives(
-            costs.cycles.copy(), rows[0], rows[1] > 0, rows[2], rows[3], rows[4], rows[5], *np.zeros((2, suppliers))
+            periods=self._costs.cycles.copy(),
+            shifted=np.zeros(rows, bool),
+            **{key: np.zeros(rows) for key in of_rows},
+            **{key: np.zeros(len(self._model.suppliers)) for key in ("advantage", "fee")},
         )
         if self._modes.supplier.size:
             self._of_suppliers(lives)
@@ -100,14 +117,19 @@ class _Choice:
         return lives
 
     def _ways(self) -> _Ways:
-        costs, modes, tiered = self._costs, self._modes, self._tiered
-        count, at = len(tiered.life), modes.supplier
-        life, periods = costs.life[:count], costs.periods[:count]
+        costs = self._costs
+        modes = self._modes
+        tiered = self._tiered
+        count = len(tiered.life)
+        at = modes.supplier
+        life = costs.life[:count]
+        periods = costs.periods[:count]
         own = np.where(
             np.isinf(tiered.rate), costs.row_idle[:count], tiered.rate * periods + np.minimum(tiered.advantage, 0)
         )
         bought = (tiered.advantage > 0) * tiered.quantity * (self._model.cost.ravel()[costs.tiered] - tiered.saving)
-        value, cost = (costs.value[:, :count] + costs.summed(bought))[:, :, at], costs.cost[:, :count, at]
+        value = (costs.value[:, :count] + costs.summed(bought))[:, :, at]
+        cost = costs.cost[:, :count, at]
 
         # Filling up comes in lumps, and goes from one traced point to the next.
         lump = ratio(costs.lumps[:count, at], value[-1] - value[0], 0)
@@ -129,58 +151,69 @@ class _Choice:
         filled = ratio(wanted + unreached - value[0], value[-1] - value[0], 0)
         return _Ways(best[0] + 1, np.where(possible, rates, np.inf)[best], saved[best], filled[best])
 
-    def _of_suppliers(self, lives: Lives) -> None:
-        costs, modes, ways = self._costs, self._modes, self._ways()
-        mode, row = costs.rows_of(modes.supplier)
-        cycle = costs.cycles[row]
-        life = np.minimum(-(-ways.life[mode] // cycle) * cycle, costs.horizons[row])
+    def _orders(self, ways: _Ways) -> _Orders:
+        costs = self._costs
+        mode, row = costs.rows_of(self._modes.supplier)
+        life = np.minimum(in_packs(ways.life[mode], costs.cycles[row]), costs.horizons[row]).astype(int)
         best, most = (each[life - 1, row].astype(float) for each in (costs.best_order, costs.most_order))
-        orders = best + ways.filled[mode] * (most - best)
+        quantity = best + ways.filled[mode] * (most - best)
+        tiered = np.isin(row, costs.tiered)
+        at = ways.life[mode[tiered]] - 1, np.searchsorted(costs.tiered, row[tiered])
+        quantity[tiered] = self._tiered.quantity[at]
+        own = np.zeros((4, row.size))
+        own[:, tiered] = [getattr(self._tiered, key)[at] for key in ("life", "saving", "rate", "advantage")]
+        return _Orders(mode, row, quantity, life, *own)
 
-        # A row with tiers has an order and a life of its own.
-        tiered = np.flatnonzero(np.isin(row, costs.tiered))
-        own = RowOrders(
-            *(each[ways.life[mode[tiered]] - 1, np.searchsorted(costs.tiered, row[tiered])] for each in self._tiered)
-        )
-        orders[tiered] = own.quantity
-        value = np.bincount(mode, orders * self._model.cost.ravel()[row])
-        least = orders * np.minimum(ratio(modes.floor, value, 1), 1)[mode]
-        least[tiered] = np.where(own.saving > 0, own.quantity, least[tiered])
-        fees = modes.fee + np.bincount(
-            mode[tiered], self._model.setup_cost.ravel()[row[tiered]] * (own.life == life[tiered]), modes.fee.size
-        )
-        in_step = np.isfinite(ways.rate[mode]) & (cycle == costs.least_by_supplier(costs.cycles)[modes.supplier[mode]])
-        in_step[tiered] &= own.life == life[tiered]
-        gains, shifts = self._adapted(Lines(mode, row, orders, least, life, cycle), in_step, fees)
+    def _adapted_orders(self, ways: _Ways, orders: _Orders) -> tuple[Array, Array]:
+        """As `adapted`, for the lines whose life is their supplier's."""
+        costs, modes = self._costs, self._modes
+        mode = orders.mode
+        row = orders.row
+        cycle = costs.cycles[orders.row]
+        value = np.bincount(mode, orders.quantity * self._model.cost.ravel()[row])
+        least = orders.quantity * np.where(orders.saving > 0, 1, np.minimum(ratio(modes.floor, value, 1), 1)[mode])
+        in_step = (orders.own_life == 0) | (orders.own_life == orders.life)
+        fees = modes.fee + np.bincount(mode, self._model.setup_cost.ravel()[row] * in_step)
+        in_step &= np.isfinite(ways.rate[mode]) & (cycle == costs.least_by_supplier(costs.cycles)[modes.supplier[mode]])
+        return self._adapted(Lines(mode, row, orders.quantity, least, orders.life, cycle), in_step, fees)
 
+    def _of_suppliers(self, lives: Lives) -> None:
+        """Choose each supplier's mode, and enter its order."""
+        costs = self._costs
+        modes = self._modes
+        ways = self._ways()
+        orders = self._orders(ways)
+        gains, shifts = self._adapted_orders(ways, orders)
         rates = ways.rate - gains
         chosen = best_of_each(np.unique(modes.supplier, return_inverse=True)[1], rates - ways.saved)
-        line = np.isin(mode, chosen)
-        life[tiered] = own.life
-        lives.periods[row[line]], lives.orders[row[line]] = life[line], (orders + shifts)[line]
-        lives.shifted[row[line]] = shifts[line] != 0
-        lives.most_filling[row[line]] = np.maximum(costs.most_order[life - 1, row], orders + shifts)[line]
+        kept = np.isin(orders.mode, chosen)
+        orders = _Orders(*(each[kept] for each in orders))
+
+        row = orders.row
+        lives.periods[row] = np.where(orders.own_life > 0, orders.own_life, orders.life)
+        lives.orders[row] = orders.quantity + shifts[kept]
+        lives.shifted[row] = shifts[kept] != 0
+        lives.row_advantage[row] = orders.advantage
+        lives.saving[row] = orders.saving
+        lives.most_filling[row] = np.maximum(costs.most_order[lives.periods[row] - 1, row], lives.orders[row])
         floored = np.isin(modes.supplier, modes.supplier[modes.floor > 0])
         overfilling = _OVERFILLING * costs.leftover_rate[ways.life - 1, modes.supplier] * floored
-        lives.overfilling_cost[row[line]] = (overfilling[mode] * self._model.cost.ravel()[row])[line]
-        kept, row_rates = line[tiered], np.zeros(costs.cycles.size)
-        for table, values in ((lives.row_advantage, own.advantage), (lives.saving, own.saving), (row_rates, own.rate)):
-            table[row[tiered[kept]]] = values[kept]
+        lives.overfilling_cost[row] = overfilling[orders.mode] * self._model.cost.ravel()[row]
+        lives.fee[modes.supplier[chosen]] = modes.fee[chosen]
+
         if self._first is not None:
-            rates = self._worth_of_waiting(
-                self._first,
-                rates,
-                mode[line],
-                row[line],
-                (orders + shifts)[line] * (lives.row_advantage[row[line]] >= 0),
-            )
+            placed = lives.orders[row] * (orders.advantage >= 0)
+            rates = self._worth_of_waiting(self._first, rates, orders.mode, row, placed)
         supplier_rates = np.full(lives.fee.size, np.inf)
-        supplier_rates[modes.supplier[chosen]], lives.fee[modes.supplier[chosen]] = rates[chosen], modes.fee[chosen]
-        lives.advantage = self._advantage(supplier_rates, row_rates[costs.tiered], lives.saving[costs.tiered])
+        supplier_rates[modes.supplier[chosen]] = rates[chosen]
+        row_rates = np.bincount(row, orders.rate, costs.cycles.size)[costs.tiered]
+        lives.advantage = self._advantage(supplier_rates, row_rates, lives.saving[costs.tiered])
 
     def _worth_of_waiting(self, first: OneCycle, rates: Array, mode: Array, row: Array, orders: Array) -> Array:
         """For each mode, from the lines of its order."""
-        costs, stock, at = self._costs, self._stock[row], self._modes.supplier
+        costs = self._costs
+        stock = self._stock[row]
+        at = self._modes.supplier
         last = costs.least_by_supplier(costs.cycles)[at] - 1
         idle = (costs.idle + costs.summed(costs.row_idle))[last, at]
         rise = np.bincount(mode, np.subtract(*first.cost(row, np.array([stock + orders, stock]))), at.size)
@@ -192,7 +225,8 @@ class _Choice:
 
     def _advantage(self, rates: Array, row_rates: Array, savings: Array) -> Array:
         """Of each supplier's order over the best wait. A row with tiers may wait longer than its supplier."""
-        costs, paced = self._costs, np.nan_to_num(row_rates, posinf=0) * self._costs.periods
+        costs = self._costs
+        paced = np.nan_to_num(row_rates, posinf=0) * self._costs.periods
         own = np.minimum.accumulate((costs.waiting(savings) - paced)[::-1], axis=0)[::-1] + paced
         waits = costs.idle + costs.summed(own) - np.nan_to_num(rates, posinf=0) * costs.periods
         cycles, horizons = (costs.least_by_supplier(each) for each in (costs.cycles, costs.horizons))
@@ -215,8 +249,10 @@ class _Choice:
         advantage = advantage_over_waiting(costs, chosen, (at_best.rate - gains)[chosen], costs.cycles[costs.tiered])
         lives.row_advantage[costs.tiered[lone[chosen]]] = advantage[lone[chosen]]
         chosen = chosen[lone[chosen]]
-        lives.periods[row[chosen]], lives.orders[row[chosen]] = life[chosen], (lines.level + shifts)[chosen]
-        lives.shifted[row[chosen]], lives.saving[row[chosen]] = shifts[chosen] != 0, costs.tiers.saving[chosen]
+        lives.periods[row[chosen]] = life[chosen]
+        lives.orders[row[chosen]] = (lines.level + shifts)[chosen]
+        lives.shifted[row[chosen]] = shifts[chosen] != 0
+        lives.saving[row[chosen]] = costs.tiers.saving[chosen]
 
     def _adapted(self, orders: Lines, taken: Array, fees: Array) -> tuple[Array, Array]:
         """As `adapted`, for the `taken` ones among lines that give orders in place of levels."""

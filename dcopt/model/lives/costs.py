@@ -41,29 +41,36 @@ class _Curve:
     def lowest_at(self, slopes: Array) -> Array:
         """The levels that minimise it under these slopes: −∞ where no unit pays."""
         rows = np.arange(self.slope.size)
-        low, high = np.zeros(slopes.shape, np.intp), np.full(slopes.shape, self.batch.width)
+        low = np.zeros(slopes.shape, np.intp)
+        high = np.full(slopes.shape, self.batch.width)
         for _ in range(self.batch.width.bit_length()):
             middle = (low + high) >> 1
             pays = self.above[rows, middle] > slopes
-            low, high = np.where(pays, middle, low), np.where(pays, high, middle)
+            low = np.where(pays, middle, low)
+            high = np.where(pays, high, middle)
         return np.where(self.above[:, 0] > slopes, self.batch.origin + self.batch.step * low, -np.inf)
 
 
 def _curves(batch: Batch) -> Iterator[_Curve]:
     """H_1, H_2, ... Each stays what it is after its row's last period with demand."""
-    course, rows, count = batch.course, batch.rows, batch.count
+    course = batch.course
+    rows = batch.rows
+    count = batch.count
     period = np.arange(1, count + 1)[:, None]
     last = np.maximum(course.last[rows], 1)
     inner, final = course.weights(count, rows)
-    shares, means = course.shares(count, rows), course.means(slice(count), rows)
+    shares = course.shares(count, rows)
+    means = course.means(slice(count), rows)
     needed = np.cumsum((means + course.shifts(count, rows)) / shares, axis=0)  # E Y_t
-    discounts, gain = course.discounts[:count] * (period <= last), course.gain[rows]
+    discounts = course.discounts[:count] * (period <= last)
+    gain = course.gain[rows]
     at_start = np.vstack([np.zeros(rows.size), -(shares * needed)[:-1]]) + course.due[:count, rows]
     dumped = discounts * (period == course.last[rows]) * course.write_off[rows] * shares
     slopes = np.cumsum(dumped - discounts * gain * shares / course.kept[rows], axis=0)
     overage = course.model.overage.ravel()[rows]
     constants = -np.cumsum(discounts * (gain * at_start + overage * means) + dumped * needed, axis=0)
-    inner, final = np.where(period == last, final, inner * (period < last)), final * (period <= last)
+    inner = np.where(period == last, final, inner * (period < last))
+    final = final * (period <= last)
     lost = ~course.model.backorder.ravel()[rows, None]
     earlier = np.zeros((rows.size, batch.width))
     for at, (net, peak) in enumerate(batch.periods()):
@@ -88,8 +95,11 @@ class LifeCosts:
     """
 
     def __init__(self, course: Course, cycles: Array, horizons: Array) -> None:
-        model, count = course.model, int(horizons.max())
-        self.course, self.cycles, self.horizons = course, cycles.ravel(), horizons.ravel()
+        model = course.model
+        count = int(horizons.max())
+        self.course = course
+        self.cycles = cycles.ravel()
+        self.horizons = horizons.ravel()
         self.life = np.arange(1, count + 1)[:, None]
         self.periods = np.cumsum(course.discounts[:count], axis=0)  # in each life, discounted
         self.supplier = np.where(tariff.under_a_supplier(model) & (horizons > 0), model.supplier_of, -1).ravel()
@@ -135,7 +145,8 @@ class LifeCosts:
 
     def _enter(self, batch: Batch) -> None:
         rows, model = batch.rows, self.course.model
-        every, stock = np.arange(rows.size), self.course.projection.stock.ravel()[rows]
+        every = np.arange(rows.size)
+        stock = self.course.projection.stock.ravel()[rows]
         cost, pack, mean = (each.ravel()[rows] for each in (model.cost, model.case_pack, model.base_demand.mean))
         tier_rows, tiers = matches(self.tiers.position, rows)
         per_cost = np.ravel(~model.backorder / np.where(model.mismatch > 0, model.mismatch, np.inf))[rows[tier_rows]]
@@ -143,13 +154,15 @@ class LifeCosts:
         suppliers, owner = np.unique(self.supplier[rows], return_inverse=True)
         sums = np.zeros((batch.count, 2 * len(self.cost) + 4, rows.size))
         for at, curve in enumerate(_curves(batch)):
-            within, idle = at < self.horizons[rows], curve.at(stock, every)
+            within = at < self.horizons[rows]
+            idle = curve.at(stock, every)
             levels = curve.lowest_at(curve.slope * (1 - _WAIVED))
             orders = self._nearest(curve, every, levels, curve.slope * _WAIVED, 0.0).quantity
             room = levels[0] + mean * self.course.factors[at, rows] * (_FILLING * (at + 1) + self.cycles[rows]) - stock
             most = np.maximum(self._around(rows, np.clip(room, 0, self._room[rows]))[0], orders[0])
             orders = np.vstack([np.minimum(orders, most), most])
-            self.best_order[at, rows], self.most_order[at, rows] = orders[0], most
+            self.best_order[at, rows] = orders[0]
+            self.most_order[at, rows] = most
             lumps = cost**2 * pack * (most - orders[0])
             sums[at, :-2] = np.vstack([curve.at(stock + orders, every), cost * orders, idle, lumps]) * (plain & within)
             sums[at, -2:] = np.array([np.maximum(curve.slope, 0), cost]) * mean * within
@@ -182,7 +195,8 @@ class LifeCosts:
         rows = curve.batch.rows[at]
         stock = self.course.projection.stock.ravel()[rows]
         down, up = self._around(rows, np.maximum(np.minimum(levels - stock, self._room[rows]), least))
-        below, above = curve.at(stock + down, at), curve.at(stock + up, at)
+        below = curve.at(stock + down, at)
+        above = curve.at(stock + up, at)
         higher = (above - waived * up < below - waived * down) & (up <= self._room[rows])
         return Orders(
             np.where(higher, up, down), np.where(least > self._room[rows], np.inf, np.where(higher, above, below))

@@ -72,7 +72,8 @@ def _with_overfilling_costs(cycle: Cycle, chosen: Lives) -> Cycle:
     atom = profit.cover(cycle, reference) + own * (cycle.on_hand + chosen.most_filling.reshape(cycle.shape) - reference)
     share = cost.flat[rows] / (cost + cycle.mismatch).flat[rows]
     demand = before.with_groups([(rows, WithAtom(before.take(rows), atom.flat[rows], share))])
-    per_demand, straight = cycle.margin + cycle.overage, cycle.straight
+    per_demand = cycle.margin + cycle.overage
+    straight = cycle.straight
     constant = straight.constant + per_demand * before.mean + cost * atom - (per_demand + cost) * demand.mean
     return replace(
         cycle,
@@ -84,7 +85,8 @@ def _with_overfilling_costs(cycle: Cycle, chosen: Lives) -> Cycle:
 
 
 def _fees(cycle: Cycle, chosen: Lives, ordered: Array, choosing: Array) -> Fees:
-    advantage, tiered = chosen.row_advantage.reshape(cycle.shape), tariff.has_tiers(cycle) & choosing
+    advantage = chosen.row_advantage.reshape(cycle.shape)
+    tiered = tariff.has_tiers(cycle) & choosing
     levels = np.where(advantage < 0, cycle.on_hand, ordered)
     gains = _row_gains(cycle, levels, ordered, cycle.on_hand) if tiered.any() else 0.0
     row_premium = (advantage <= 0) * tiered * np.maximum(gains - cycle.setup_cost - advantage, 0)

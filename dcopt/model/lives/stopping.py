@@ -73,7 +73,8 @@ def adapted(course: Course, first: OneCycle, lines: Lines, fees: Array) -> tuple
     leading = np.flatnonzero(share >= _LEAST_SHARE)
     leading = leading[_is_uncertain(course, Lines(*(each[leading] for each in lines)))]
     leading = leading[np.argsort(lines.life[leading] / lines.cycle[leading], kind="stable")]
-    gains, shifts = np.zeros(fees.size), np.zeros(lines.row.size)
+    gains = np.zeros(fees.size)
+    shifts = np.zeros(lines.row.size)
     starts = np.flatnonzero(np.diff(lines.order[leading], prepend=-1))
     for at in np.split(leading, starts[1:][np.diff(starts // _ROWS) > 0]) if leading.size else ():
         some = Lines(*(each[at] for each in lines))
@@ -86,7 +87,8 @@ def adapted(course: Course, first: OneCycle, lines: Lines, fees: Array) -> tuple
 
 def _is_uncertain(course: Course, lines: Lines) -> Array:
     """The lines with steady demand and no other supply, whose stock lasts for an uncertain time."""
-    rows, demand = lines.row, course.model.base_demand.take(lines.row)
+    rows = lines.row
+    demand = course.model.base_demand.take(lines.row)
     within = np.arange(len(course.factors))[:, None] < 2 * lines.life
     first = course.factors[0, rows]
     steady = np.all(
@@ -112,7 +114,8 @@ class _Stocks:
         model, rows = course.model, lines.row
         demand = model.base_demand.take(rows).scaled(course.factors[0, rows])
         sd = _SD * demand.shortage(demand.mean) * np.sqrt(lines.life)
-        lot, pack = lot_sizes(model).ravel()[rows], model.case_pack.ravel()[rows]
+        lot = lot_sizes(model).ravel()[rows]
+        pack = model.case_pack.ravel()[rows]
         above = sd + lot + 1 * demand.discrete
         step = (above + demand.mean * lines.life + 4 * sd + lot + 2 * demand.discrete) / _POINTS
         step = np.where(demand.discrete & (step > 1 / _POINTS), np.ceil(step), step)
@@ -143,7 +146,8 @@ class _Stocks:
 
     def improved(self, owner: Array, own: Array, fees: Array) -> tuple[Array, Array]:
         """The fall in each order's cost per cycle, and the rise in each level. `own` are the lines' shares of it."""
-        every, share = np.arange(owner.size), np.bincount(owner, own)
+        every = np.arange(owner.size)
+        share = np.bincount(owner, own)
         means = self._expected(self.cost)
         path = np.zeros((fees.size, len(means)))
         np.add.at(path, owner, means[:, every, self.start].T)

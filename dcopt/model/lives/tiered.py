@@ -62,7 +62,8 @@ def worth_of_waiting(rate: Array, first: Array, sold: Array) -> Array:
 
 def advantage_over_waiting(costs: LifeCosts, tier: Array, rate: Array, step: Array | int) -> Array:
     """The least that each row would lose against an order in this tier, by waiting some multiple of `step`."""
-    last, every = np.broadcast_to(step - 1, tier.shape), np.arange(tier.size)
+    last = np.broadcast_to(step - 1, tier.shape)
+    every = np.arange(tier.size)
     sold = 1 - ratio(costs.lost[last, every], costs.used[last, every], 1)
     worth = worth_of_waiting(rate, costs.tier.cost[last, tier] / costs.periods[last, 0], sold)
     waits = costs.waiting(costs.tiers.saving[tier]) - worth * costs.periods

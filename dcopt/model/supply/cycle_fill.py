@@ -23,21 +23,26 @@ def demand_at(model: Catalogue, cover: Array) -> Array:
 def least_covers(model: Catalogue, positions: Array, unmet: float) -> Array:
     """By bisection, the covers at which these rows leave this share of demand unmet."""
     cycle = served(model)
-    demand, weight = cycle.unmet.take(positions), np.ravel(cycle.weight)[positions]
+    demand = cycle.unmet.take(positions)
+    weight = np.ravel(cycle.weight)[positions]
     base, more = (demand_at(model, np.full(model.shape, each)).ravel()[positions] for each in (0.0, 1.0))
-    low, high = demand.mean - 2 * np.abs(base), demand.quantile(1 - 1e-12)
+    low = demand.mean - 2 * np.abs(base)
+    high = demand.quantile(1 - 1e-12)
     for _ in range(_HALVINGS):
         middle = (low + high) / 2
         enough = weight * demand.shortage(middle) <= unmet * np.maximum(base + (more - base) * middle, 0)
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+        low = np.where(enough, low, middle)
+        high = np.where(enough, middle, high)
     return high
 
 
 def chords(name: str, model: Catalogue, positions: Array, size: Array) -> Rows:
     """A variable `name` for each position, at least its cycle's shortage. Chords lie above a convex function."""
-    demand, weight = served(model).unmet.take(positions), np.ravel(served(model).weight)[positions]
+    demand = served(model).unmet.take(positions)
+    weight = np.ravel(served(model).weight)[positions]
     points = demand.quantile(1 - _RISKS[:, None])
-    shortage, widths = weight * demand.shortage(points), np.diff(points, axis=0)
+    shortage = weight * demand.shortage(points)
+    widths = np.diff(points, axis=0)
     risk = -np.diff(shortage, axis=0) / np.where(widths > 0, widths, np.inf)
     # Below the first point nothing falls faster than the weight, and beyond the last nothing rises.
     risk = np.vstack([weight, risk, np.zeros(positions.size)])

@@ -62,9 +62,11 @@ class Fees(Term):
         return np.asarray(self.saved(model, levels - model.on_hand) - self.charged(model, levels - model.on_hand))
 
     def lower(self, model: Catalogue, demand: Demand) -> LinearForm:
-        modes, tiers = tariff.modes(model), tariff.tiers(model)
+        modes = tariff.modes(model)
+        tiers = tariff.tiers(model)
         most = largest_orders(model).ravel()
-        gains, rows = dict[str, Array](), list[Rows]()
+        gains = dict[str, Array]()
+        rows = list[Rows]()
         if tiers.position.size:
             home = np.unravel_index(tiers.position, model.shape)
             gains |= {"tier": -self._setups(model)[home], "bought": self._counted(tiers.saving, home)}
@@ -89,7 +91,8 @@ def largest_orders(model: Catalogue) -> Array:
     size = np.abs(model.demand.quantile(np.array([0.01, 0.99])[:, None, None])).max(axis=0)
     size = np.maximum.reduce([size, model.case_pack, model.min_order, np.abs(model.on_hand)])
     most = _USUAL * np.maximum(size, times(np.abs(model.stock_effect), size))
-    modes, breaks = tariff.modes(model), model.price_breaks[..., 0]
+    modes = tariff.modes(model)
+    breaks = model.price_breaks[..., 0]
     floors = np.zeros(len(model.suppliers))
     np.maximum.at(floors, modes.supplier, modes.floor)
     saving = tariff.best_savings(model)
@@ -140,8 +143,10 @@ def _tier_rows(model: Catalogue, tiers: tariff.Tiers, most: Array) -> list[Rows]
 
 def _mode_rows(model: Catalogue, modes: tariff.Modes, most: Array) -> list[Rows]:
     """A row is ordered only in a mode of its supplier, whose order then has that mode's least value."""
-    count, ones = len(model.suppliers), np.ones(modes.supplier.size)
-    codes, on_hand = tariff.supplier_groups(model).codes.ravel(), model.on_hand.ravel()
+    count = len(model.suppliers)
+    ones = np.ones(modes.supplier.size)
+    codes = tariff.supplier_groups(model).codes.ravel()
+    on_hand = model.on_hand.ravel()
     mode = Variables("mode", ones, 0, 1, integer=True, positions=tariff.first_rows(model)[modes.supplier])
     of_supplier = sums(modes.supplier, count, ones)
     at = np.flatnonzero(tariff.under_a_supplier(model))

@@ -59,7 +59,8 @@ class Master:
         import highspy
 
         self.responses = responses = Responses(choices)
-        self._choices, self._deadline = choices, deadline
+        self._choices = choices
+        self._deadline = deadline
         self.supplier = np.unique(choices.states.supplier, return_inverse=True)[1]  # of each state
         # A cell with no supplier is linked to nothing, which is numbered −1 and always chosen.
         states = responses.group_states
@@ -79,8 +80,11 @@ class Master:
         self._build()
 
     def _build(self) -> None:
-        choices, responses, count = self._choices, self.responses, self.supplier.size
-        floors, magnitude = choices.states.floor, abs(responses.limits["level"]) + abs(responses.limits["shortage"])
+        choices = self._choices
+        responses = self.responses
+        count = self.supplier.size
+        floors = choices.states.floor
+        magnitude = abs(responses.limits["level"]) + abs(responses.limits["shortage"])
         extent = magnitude @ choices.items.size.ravel()
         self._scale = 1 / np.concatenate([np.where(extent > 0, extent, 1), np.where(floors > 0, floors, 1)])
         unlinked = 1.0 * (self._link_state < 0)
@@ -89,7 +93,8 @@ class Master:
         high = np.where(np.arange(low.size) < self._scale.size, np.inf, low)
         self._highs.addRows(low.size, low, high, 0, np.zeros(low.size, np.int32), np.empty(0, np.int32), np.empty(0))
         self._first_link = low.size - unlinked.size
-        links, every = np.flatnonzero(unlinked == 0), np.arange(count)
+        links = np.flatnonzero(unlinked == 0)
+        every = np.arange(count)
         rows = np.concatenate([extent.size + every, self._scale.size + self.supplier, self._first_link + links])
         data = np.concatenate([-1.0 * (floors > 0), np.ones(count), -np.ones(links.size)])
         columns = np.concatenate([every, every, self._link_state[links]])
@@ -198,7 +203,8 @@ class Master:
 
     def _mix(self, shares: Array) -> Mix:
         choices = self._choices
-        weights, levels = np.zeros(choices.variants.item.size), np.zeros(choices.stakes.shape)
+        weights = np.zeros(choices.variants.item.size)
+        levels = np.zeros(choices.stakes.shape)
         first = self._first_response
         for columns in self._history:
             own = shares[first : first + columns.group.size]

@@ -59,7 +59,8 @@ def _as_sets(rows: Array) -> Array:
 class Responses:
     def __init__(self, choices: Choices) -> None:
         self.choices = choices
-        variants, (count, width) = choices.variants, choices.stakes.shape
+        variants = choices.variants
+        (count, width) = choices.stakes.shape
         empty = [sparse.csr_array((0, count * width))]
         self.limits = {
             name: sparse.vstack(
@@ -76,7 +77,8 @@ class Responses:
             cell = numbered(limits[cell], *_as_sets(np.append(choices.states.supplier, -1)[states]).T)
         self.group = numbered(cell, *states.T)  # of each variant
         first = np.unique(self.group, return_index=True)[1]
-        self.group_cell, self.group_states = cell[first], states[first]
+        self.group_cell = cell[first]
+        self.group_states = states[first]
         self.cell = np.zeros(count, np.intp)  # of each item
         self.cell[variants.item] = cell
         self._member = numbered(self.group, variants.item)  # an item within a group
@@ -124,13 +126,17 @@ class Responses:
             self.levels[at] = best_levels(items, gains.take(at))
             self._shortage[at] = items.shortage(self.levels[at])
             self._possible[at] = items.allow(self.levels[at], self._shortage[at])
-            self._solved_for.linear[at], self._solved_for.mismatch[at] = gains.linear[at], gains.mismatch[at]
+            self._solved_for.linear[at] = gains.linear[at]
+            self._solved_for.mismatch[at] = gains.mismatch[at]
 
     def columns(self, response: Response, groups: Array) -> Columns:
         """Those of the latest response, for these groups in rising order."""
         at = response.chosen[np.isin(self._member_group, groups)]
-        variants, levels, shortage = self.choices.variants.take(at), self.levels[at], self._shortage[at]
-        column, orders = np.searchsorted(groups, self.group[at]), levels - self._on_hand[at]
+        variants = self.choices.variants.take(at)
+        levels = self.levels[at]
+        shortage = self._shortage[at]
+        column = np.searchsorted(groups, self.group[at])
+        orders = levels - self._on_hand[at]
         profit = self._gains.take(at).value(levels, shortage) + per_item(variants.gain * orders - variants.charge)
         width = levels.shape[1]
 

@@ -63,7 +63,9 @@ class Tree:
     """`best` is the best plan so far, and no plan earns more than `bound`. `yardstick` is as in `StoppingRule`."""
 
     def __init__(self, choices: Choices, allowance: Allowance, yardstick: Callable[[float], float]) -> None:
-        self._choices, self._allowance, self._yardstick = choices, allowance, yardstick
+        self._choices = choices
+        self._allowance = allowance
+        self._yardstick = yardstick
         self._effort = allowance.effort
         self._master = Master(choices, self._effort.deadline)
         self._leaves: dict[bytes, float] = {}  # the bound of each concave problem that has been solved
@@ -144,7 +146,8 @@ class Tree:
         else:
             kind = 0 if undecided[0].any() else 1
             chosen = int(np.argmin(np.where(undecided[kind] & (mix[kind] < 0.5), losses[kind], np.inf)))
-        siblings, itself = owners[kind] == owners[kind][chosen], np.arange(owners[kind].size) == chosen
+        siblings = owners[kind] == owners[kind][chosen]
+        itself = np.arange(owners[kind].size) == chosen
         for allowed in (node[kind] & ~itself, node[kind] & (itself | ~siblings)):
             child = Node(node.states, allowed) if kind else self._with_states(node, allowed)
             self._push(min(above, bound.value - losses[kind][allowed & siblings].min()), child)
@@ -191,7 +194,8 @@ class Tree:
         lagrangian = replace(lagrangian, deadline=effort.deadline)
         if choices.items.lots is None:
             dual = solve_dual(lagrangian)
-            plan, highest = lagrangian.outcome(dual.levels), dual.bound
+            plan = lagrangian.outcome(dual.levels)
+            highest = dual.bound
             plan = None if lagrangian.broken(plan).any() else plan  # type: ignore[assignment]
         else:
             states = choices.states_of(chosen)
@@ -222,7 +226,9 @@ class Tree:
         self._round(node, bound, mix, improve=False)
         if self.best is None:
             return False
-        chosen, levels, count = self.best.chosen.copy(), self.best.levels.copy(), block.max() + 1
+        chosen = self.best.chosen.copy()
+        levels = self.best.levels.copy()
+        count = block.max() + 1
         states = choices.states_of(chosen)
         bounds = np.bincount(of_suppliers, bound.of_suppliers, count) + np.bincount(of_cells, bound.of_cells, count)
         profits = np.bincount(block, choices.profits(chosen, levels), count)
@@ -238,7 +244,8 @@ class Tree:
             part.search()
             bounds[at] = min(bounds[at], max(part.bound, profits[at]))
             if part.best is not None and part.profit > profits[at]:
-                profits[at], levels[items] = part.profit, part.best.levels
+                profits[at] = part.profit
+                levels[items] = part.best.levels
                 chosen[items] = np.flatnonzero(np.isin(choices.variants.item, items))[part.best.chosen]
         lagrangian, unit, _ = choices.concave(chosen)
         if lagrangian.broken(lagrangian.outcome(levels)).any():

@@ -108,8 +108,10 @@ class Choices:
 
         Its limits are the shared ones, and then the floors of those states that have one.
         """
-        variants, states = self.variants.take(chosen), self.states_of(chosen)
-        saving, on_hand = variants.saving.ravel(), self.on_hand.ravel()
+        variants = self.variants.take(chosen)
+        states = self.states_of(chosen)
+        saving = variants.saving.ravel()
+        on_hand = self.on_hand.ravel()
         limits = []
         for rows in self.shared:
             terms = dict(rows.terms)
@@ -127,9 +129,12 @@ class Choices:
 
 def _row_options(problem: Problem, items: Items, states: States, modes: int) -> Variants:
     """The variants of single rows, whose `item` is their position."""
-    model, tiers = problem.model, tariff.tiers(problem.model)
-    tiered, on_hand = tariff.has_tiers(model).ravel(), model.on_hand.ravel()
-    zeros, every = np.zeros(tiered.size), np.arange(tiered.size)
+    model = problem.model
+    tiers = tariff.tiers(problem.model)
+    tiered = tariff.has_tiers(model).ravel()
+    on_hand = model.on_hand.ravel()
+    zeros = np.zeros(tiered.size)
+    every = np.arange(tiered.size)
     gain, charge = (problem.gains.get(f"terms.{FEES}.{name}", 0 * tiers.low) for name in ("bought", "tier"))
     # Each row's first range is any order; or none at all, if it has tiers.
     firsts = every, np.where(tiered, 0, -np.inf), np.where(tiered, 0, np.inf), zeros, zeros, zeros
@@ -140,10 +145,8 @@ def _row_options(problem: Problem, items: Items, states: States, modes: int) -> 
     state = np.append(-1, order)[state]
     position, low, high, *rest = (each[at] for each in ranges)
     high = np.where(state >= modes, 0, high)
-    low, high = (
-        np.maximum(on_hand[position] + low, items.low.flat[position]),
-        np.minimum(on_hand[position] + high, items.high.flat[position]),
-    )
+    low = np.maximum(on_hand[position] + low, items.low.flat[position])
+    high = np.minimum(on_hand[position] + high, items.high.flat[position])
     kept = np.flatnonzero((low <= high + items.size.flat[position] * 1e-12) & ((state < modes) | (at < tiered.size)))
     options = Variants(position, state, np.minimum(low, high), high, *rest)
     return options.take(kept[np.argsort(position[kept], kind="stable")])
@@ -152,14 +155,16 @@ def _row_options(problem: Problem, items: Items, states: States, modes: int) -> 
 def _combined(options: Variants, states: States, shape: tuple[int, ...]) -> Variants:
     """All ways to give each of an item's rows an option, in which a supplier has one state."""
     count, width = shape
-    item, picks = np.arange(count), np.empty((count, 0), np.intp)
+    item = np.arange(count)
+    picks = np.empty((count, 0), np.intp)
     supplier = np.append(states.supplier, -1)[options.state]
     for channel in range(width):
         at, option = matches(options.item, item * width + channel)
         earlier = picks[at]
         clash = (supplier[earlier] == supplier[option, None]) & (options.state[earlier] != options.state[option, None])
         kept = ~in_any_channel(clash) if channel else slice(None)
-        item, picks = item[at][kept], np.column_stack([earlier, option])[kept]
+        item = item[at][kept]
+        picks = np.column_stack([earlier, option])[kept]
         if picks.size > _MOST_VARIANTS:
             raise NotApplicableError(
                 "the solver native does not apply, because there are too many ways to order. Use highs."
