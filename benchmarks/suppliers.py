@@ -98,55 +98,52 @@ class Rules:
         target = self._level(cycle + 1, risk)
         return lambda stock, period: self._topped_up(stock, (target - stock) * (period % cycle == 1 % cycle))
 
-    def reorder_points(self, cycle, risk, can):
-        """Once an item is at its reorder point, all that are within `can` periods of theirs are filled up."""
+    def reorder_points(self, cycle, risk, can, many):
+        """Once so many items are at their reorder points, all that are within `can` periods of theirs are filled up."""
         point, near, target = (self._level(periods, risk) for periods in (2, 2 + can, 2 + cycle))
 
         def policy(stock, period):
-            due = np.any(stock < point, axis=1, keepdims=True)
+            due = np.sum(stock < point, axis=1, keepdims=True) >= many
             return self._topped_up(stock, (target - stock) * (due & (stock < near)))
 
         return policy
 
 
-def fifty(paths=60, periods=104):
-    rng, rows = np.random.default_rng(FIRST_SEED), []
+def against_rules(shares, paths=60, periods=104):
+    """A row of the table, for terms that are these multiples of a period's purchases."""
+    rng = np.random.default_rng(FIRST_SEED)
     cost, mean = np.exp(rng.normal(2, 0.7, 50)).round(2), np.exp(rng.normal(1, 1, 50)).round(2)
     items = {"item": list(map(str, range(50))), "supplier": ["acme"] * 50, "cost": cost, "mean": mean}
-    items |= {
-        "price": 1.6 * cost,
-        "holding": 0.01 * cost,
-        "on_hand": np.ceil(4 * mean),
-        "case_pack": rng.choice([1, 1, 4, 6], 50),
-    }
+    items |= {"price": 1.6 * cost, "holding": 0.01 * cost, "on_hand": np.ceil(4 * mean)}
+    items["case_pack"] = rng.choice([1, 1, 4, 6], 50)
     channel = {"unmet": "lost", "lead_time": 1, "base_demand": {"distribution": "poisson"}}
-    week = round(cost @ mean, -2)
-    for name, terms in (
-        ("A fee", {"fee": 0.08 * week}),
-        ("A minimum value", {"min_value": 4 * week}),
-        ("Both", {"fee": 0.04 * week, "min_value": 3 * week}),
-    ):
-        model = dcopt.build(discount=1, items=items, channels={"shop": channel}, suppliers={"acme": terms})
-        rules, ideal = Rules(model), float(np.sum(model.margin * model.demand.mean))
+    terms = {key: share * round(cost @ mean, -2) for key, share in shares.items()}
+    model = dcopt.build(discount=1, items=items, channels={"shop": channel}, suppliers={"acme": terms})
 
-        def costs(policy, model=model, ideal=ideal):
-            play = next(iter(dcopt.simulate(model, policy, periods=periods, paths=paths).plays.values()))
-            return ideal - play.profits / periods
+    def profits(model, policy):
+        return next(iter(dcopt.simulate(model, policy, periods=periods, paths=paths).plays.values())).profits
 
-        risks = (0.01, 0.03, 0.06, 0.1, 0.2)
-        fixed = (rules.fixed_cycle(*each) for each in itertools.product(range(2, 7), risks))
-        points = (
-            rules.reorder_points(*each) for each in itertools.product(range(1, 6), (*risks, 0.35, 0.5), (0, 2, 5))
-        )
-        ours, best = costs("optimal"), [min(map(costs, family), key=np.mean) for family in (fixed, points)]
-        dearer = [
-            f"{np.mean(each - ours) / ours.mean():.1%} ± {2 * stats.sem(each - ours) / ours.mean():.1%}"
-            for each in best
-        ]
-        rows.append([name, f"{ours.mean():.1f}", *dearer])
-    publish(
-        PAGE, "fifty", ["Terms", "dcopt's cost", "The best fixed cycle costs more by", "The best reorder points"], rows
-    )
+    # On the same demand, with no fee, no holding and no lost sale.
+    free = {"holding": 0, "capacity": 1e4, "suppliers.acme.fee": 0, "lead_time": 0}
+    ideal = profits(model.with_values(free), np.full(model.shape, 1e4))
+
+    def costs(policy):
+        return (ideal - profits(model, policy)) / periods
+
+    rules, risks = Rules(model), (0.01, 0.03, 0.06, 0.1, 0.2)
+    fixed = itertools.starmap(rules.fixed_cycle, itertools.product(range(2, 7), risks))
+    points = itertools.starmap(rules.reorder_points, itertools.product(range(1, 4), risks[1:], (0, 5), (1, 6, 15, 25)))
+    ours = costs("optimal")
+    dearer = [(min(map(costs, family), key=np.mean) - ours) / ours.mean() for family in (fixed, points)]
+    return [f"{ours.mean():.1f}", *(f"{each.mean():.1%} ± {2 * stats.sem(each):.1%}" for each in dearer)]
+
+
+def fifty():
+    terms = {"A fee": {"fee": 0.08}, "A minimum value": {"min_value": 4}, "Both": {"fee": 0.04, "min_value": 3}}
+    with ProcessPoolExecutor() as pool:
+        rows = [[name, *row] for name, row in zip(terms, pool.map(against_rules, terms.values()), strict=True)]
+    headers = ["Terms", "dcopt's cost", "The best fixed cycle costs more by", "The best reorder points"]
+    publish(PAGE, "fifty", headers, rows)
 
 
 def with_terms(rows, seed=0):
