@@ -139,6 +139,11 @@ class WithAtom(_Derived):
     demand: Demand
     atom: Array
     share: Array
+    reached: Array  # the chance that the row's own demand is at most the atom
+
+    @classmethod
+    def of(cls, demand: Demand, atom: Array, share: Array) -> Self:
+        return cls(demand, atom, share, demand.cdf(atom))
 
     @property
     def discrete(self) -> Array:  # type: ignore[override]
@@ -152,12 +157,15 @@ class WithAtom(_Derived):
 
     def quantile(self, p: Array) -> Array:
         rest = np.maximum(1 - self.share, 1e-300)
-        below, beyond = (self.demand.quantile(np.clip(each / rest, 0, 1)) for each in (p, p - self.share))
-        below = np.where(p > rest, np.inf, below)
-        return np.asarray(np.minimum(below, np.where(p > self.share, np.maximum(self.atom, beyond), self.atom)))
+        below = p <= rest * self.reached + 1e-13  # as in the row's own quantile, a step counts in spite of rounding
+        value = self.demand.quantile(np.clip(np.where(below, p, p - self.share) / rest, 0, 1))
+        return np.where(
+            below, np.minimum(value, self.atom), np.where(p > self.share, np.maximum(value, self.atom), self.atom)
+        )
 
     def shortage(self, z: Array) -> Array:
         return np.asarray((1 - self.share) * self.demand.shortage(z) + self.share * np.maximum(self.atom - z, 0))
 
     def take(self, rows: Array) -> Self:
-        return type(self)(self.demand.take(np.arange(self.atom.size)[rows]), self.atom[rows], self.share[rows])
+        demand = self.demand.take(np.arange(self.atom.size)[rows])
+        return type(self)(demand, self.atom[rows], self.share[rows], self.reached[rows])

@@ -9,6 +9,8 @@ from scipy import optimize, stats
 from support import EVERY
 
 import dcopt
+from dcopt.demand.demand import Demand
+from dcopt.demand.derived import WithAtom
 
 CASES = Path(__file__).parent / "cases"
 
@@ -165,3 +167,15 @@ def test_a_total_on_order_says_how_it_was_spread():
 def test_an_item_that_has_ended_has_no_demand_at_all(model):
     ended = model.with_values({"sells_until": 0, "lead_time": 1, "min_order": 5})
     assert (ended.demand.mean.item(), dcopt.solve(ended, solver="highs").orders.item()) == (0, 0)
+
+
+@pytest.mark.parametrize("atom", [-3.0, 0.0, 4.0, 4.5, 40.0])
+def test_a_distribution_with_an_atom_is_that_of_its_samples(atom):
+    values = np.array([[0.0, 2, 4, 4, 9, 11]])
+    mixed = WithAtom.of(Demand.from_scenarios(values), np.array([atom]), np.array([0.25]))
+    plain = Demand.from_scenarios(np.append(values, [[atom, atom]], axis=1))
+    chances, points = np.linspace(0.01, 0.99, 41)[:, None], np.linspace(-5, 45, 101)[:, None]
+    assert mixed.quantile(chances) == pytest.approx(plain.quantile(chances))
+    assert np.array([mixed.cdf(points), mixed.shortage(points)]) == pytest.approx(
+        np.array([plain.cdf(points), plain.shortage(points)])
+    )

@@ -71,7 +71,7 @@ def _with_overfilling_costs(cycle: Cycle, chosen: Lives) -> Cycle:
     reference, before = cycle.outcomes.course.reference, cycle.demand
     atom = profit.cover(cycle, reference) + own * (cycle.on_hand + chosen.most_filling.reshape(cycle.shape) - reference)
     share = cost.flat[rows] / (cost + cycle.mismatch).flat[rows]
-    demand = before.with_groups([(rows, WithAtom(before.take(rows), atom.flat[rows], share))])
+    demand = before.with_groups([(rows, WithAtom.of(before.take(rows), atom.flat[rows], share))])
     per_demand = cycle.margin + cycle.overage
     straight = cycle.straight
     constant = straight.constant + per_demand * before.mean + cost * atom - (per_demand + cost) * demand.mean

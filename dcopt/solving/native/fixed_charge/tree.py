@@ -67,6 +67,7 @@ class Tree:
         self._allowance = allowance
         self._yardstick = yardstick
         self._effort = allowance.effort
+        self._provable = choices.variants.item.size <= _PROVABLE or self._effort.deadline.given
         self._master = Master(choices, self._effort.deadline)
         self._leaves: dict[bytes, float] = {}  # the bound of each concave problem that has been solved
         self._open: list[tuple[float, int, Node]] = []
@@ -105,7 +106,8 @@ class Tree:
     def _relax(self, node: Node) -> tuple[Bound, Mix | None] | None:
         self._allowance.done += self._choices.variants.item.size + _BASE_VARIANTS
         profit = self.profit if self.best else self._choices.stakes.sum() / 10
-        return self._master.solve(node, self._cutoff, min(self._effort.mip_gap, CLOSE) * self._yardstick(profit) / 4)
+        gap = min(self._effort.mip_gap, CLOSE) if self._provable else CLOSE / 2
+        return self._master.solve(node, self._cutoff, gap * self._yardstick(profit) / 4)
 
     def _explore(self, node: Node, above: float) -> None:
         if (relaxed := self._relax(node)) is None:
@@ -204,10 +206,9 @@ class Tree:
             dual = DualSolution(
                 prices, response, float(response.profit.sum() + prices @ lagrangian.slack(response)), mix.levels
             )
-            provable = choices.variants.item.size <= _PROVABLE or effort.deadline.given
-            aim = replace(effort, mip_gap=max(effort.mip_gap / 2, 0 if provable else CLOSE))
+            aim = replace(effort, mip_gap=max(effort.mip_gap / 2, 0 if self._provable else CLOSE))
             rule = StoppingRule(aim, lambda profit: self._yardstick(constant + profit), effort.work * BUDGET)
-            rule.in_total = not provable
+            rule.in_total = not self._provable
             search = Search(lagrangian, dual, rule)
             if search.plan is None or (improve and search.gap > rule.enough(search.profit)):
                 search.improve()

@@ -220,6 +220,8 @@ class Search:
             unpriced[items] = not prices[limits].any()
             # Most blocks need far less than an equal share, so each may take more.
             rule = self.rule.for_part(float(lagrangian.stakes[items].sum()), 4 / (len(blocks) - done + 3))
+            if self.rule.in_total and self.plan:
+                rule = rule.content_with(losses[done] * self.rule.enough(self.profit) / self.loss / 2)
             idle = unpriced[items[0]] and not broken[limits].any() and spanning.any()
             settled = self.plan and losses[done] <= rule.enough(0)
             if idle or settled or self.rule.allowance <= 0:

@@ -64,6 +64,10 @@ class StoppingRule:
         """The same for a step that has begun, which gets a fair chance."""
         return max(self.allowance, _STALLED_WHEN_CLOSE)
 
+    def content_with(self, gap: float) -> StoppingRule:
+        """The same rule, for which this gap in money is enough too."""
+        return replace(self, yardstick=lambda profit: max(self.yardstick(profit), gap / self.effort.mip_gap))
+
     def for_part(self, stake: float, share: float) -> StoppingRule:
         """The rule for some items on their own scale, with this share of what is left."""
         effort = replace(self.effort, deadline=self.effort.deadline.share(share))
