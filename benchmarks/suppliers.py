@@ -22,7 +22,8 @@ from order_cycles import drawn_item, simulated
 from replenishment import drawn, excess, from_test_bed
 
 PAGE = "docs/suppliers.md"
-FIRST_SEED = 1000  # the method's constants were chosen on the seeds below 40
+FIRST_SEED = 1000
+UNUSED_SEED = 2000  # the method was worked out on lower ones
 
 
 def service(draws=12):
@@ -63,7 +64,7 @@ def policies(draws=50):
     }
     with ProcessPoolExecutor() as pool:
         for kind, name in kinds.items():
-            cases = [drawn(FIRST_SEED + seed, kind) for seed in range(draws)]
+            cases = [drawn(UNUSED_SEED + seed, kind) for seed in range(draws)]
             found = np.array(list(pool.map(excess, cases)))
             single = np.array([len(case.items) == 1 for case in cases])
             rows += [row(f"{name}, one item", found[single]), row(f"{name}, two items", found[~single])]

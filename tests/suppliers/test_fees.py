@@ -43,8 +43,9 @@ def test_the_published_cases_are_near_their_optimum():
 @pytest.mark.parametrize(
     ("case", "most"),
     [
-        (Case((Item(0.5, 0.12, 5),), False, {"fee": 0.5}, lead_time=1), 0.001),  # a single row is exact
+        (Case((Item(0.5, 0.12, 5),), False, {"fee": 0.5}, lead_time=1), 0.001),  # a single row gets its (s, S) rule
         (Case((Item(0.4, 0.4, 20, pack=2),), True, {"fee": 2}), 0.001),
+        (Case((Item(0.3, 0.62, 22, variance=2.1),), False, {"fee": 1.2}), 0.001),  # it far outlasts its fixed life
         (Case((Item(2, 0.2, 5, setup=6),), True), 0.005),
         (Case((Item(3, 0.3, 9, variance=2, pack=4),), True, {"fee": 9}, lead_time=2), 0.02),
         (Case((Item(0.7, 0.3, 12, cost=14, variance=1.9),), False, {"min_value": 62}), 0.01),

@@ -2,7 +2,7 @@
 
 That matters where a few slow rows make up an order. Each such row is taken in turn, with the others on their mean
 path. The life then ends once a period would cost more than g, which is the monotone case of optimal stopping. For a
-single row this is the exact (s, S) rule. Only the difference from a fixed life is used, under steady demand.
+single row this is the (s, S) rule. Only the difference from a fixed life is used, under steady demand.
 """
 
 from __future__ import annotations
@@ -24,6 +24,7 @@ _LEAST_SHARE = 0.1  # of the cost of holding an order, for a row to be taken in 
 _NEARLY_ALL = 0.9  # the same share, for its level to move; else it would count on others that never vary
 _LEAST_SPREAD = 0.4  # cycles, of the time that a row's stock lasts; below it, the life is as good as fixed
 _STEADY = 0.3  # the share by which a season may differ from its first period
+_LIVES = 3  # times the fixed life, within which an order is all but sure to have ended
 _MOST_CYCLES = 150
 _ROWS = 500  # that are worked on together
 _ROUNDS = 3  # of Newton's method for g
@@ -72,14 +73,22 @@ def adapted(course: Course, first: OneCycle, lines: Lines, fees: Array) -> tuple
     share = held / np.maximum(np.bincount(lines.order, held), 1e-300)[lines.order]
     leading = np.flatnonzero(share >= _LEAST_SHARE)
     leading = leading[_is_uncertain(course, Lines(*(each[leading] for each in lines)))]
-    leading = leading[np.argsort(lines.life[leading] / lines.cycle[leading], kind="stable")]
+    # A slow row may last far longer than a fixed life would, since it sells by the unit.
+    counts = np.zeros(fees.size)
+    np.maximum.at(
+        counts,
+        lines.order[leading],
+        (_LIVES * (lines.life + 2 / np.maximum(course.means(0, lines.row), 1e-9)) / lines.cycle)[leading],
+    )
+    counts = np.minimum(counts + _LIVES, _MOST_CYCLES).astype(int)
+    leading = leading[np.argsort(counts[lines.order[leading]], kind="stable")]
     gains = np.zeros(fees.size)
     shifts = np.zeros(lines.row.size)
     starts = np.flatnonzero(np.diff(lines.order[leading], prepend=-1))
     for at in np.split(leading, starts[1:][np.diff(starts // _ROWS) > 0]) if leading.size else ():
         some = Lines(*(each[at] for each in lines))
         orders, owner = np.unique(some.order, return_inverse=True)
-        stocks = _Stocks.of(course, first, some)
+        stocks = _Stocks.of(course, first, some, counts[orders].max())
         gain, shifts[at] = stocks.improved(owner, share[at], fees[orders])
         gains[some.order] = gain[owner] / np.cumsum(course.discounts[:, 0])[some.cycle - 1]
     return gains, shifts
@@ -110,7 +119,7 @@ class _Stocks:
     discounts: Array
 
     @classmethod
-    def of(cls, course: Course, first: OneCycle, lines: Lines) -> _Stocks:
+    def of(cls, course: Course, first: OneCycle, lines: Lines, count: int) -> _Stocks:
         model, rows = course.model, lines.row
         demand = model.base_demand.take(rows).scaled(course.factors[0, rows])
         sd = _SD * demand.shortage(demand.mean) * np.sqrt(lines.life)
@@ -134,7 +143,7 @@ class _Stocks:
         for later in range(1, lines.cycle.max()):
             cycle = np.where(later < lines.cycle[:, None], _spectrum(_values(cycle * period)), cycle)
         sums = [np.ones(cycle.shape, complex)]
-        for _ in range(min(3 * np.max(lines.life // lines.cycle) + 3, _MOST_CYCLES)):
+        for _ in range(count):
             sums.append(_spectrum(_values(sums[-1] * cycle)))
         discounts = model.discount ** (np.arange(len(sums))[:, None] * lines.cycle)
         return cls(levels, start, possible, costs - costs[:, -1:], np.array(sums), discounts)
@@ -157,7 +166,6 @@ class _Stocks:
         cycles = np.cumsum(self.discounts[:, first], axis=0)
         rates = (fees + np.cumsum(self.discounts[:, first] * path, axis=0)) / cycles
         fixed = rate = rates.min(axis=0)
-        life = cycles[np.argmin(rates, axis=0), np.arange(fees.size)]
 
         # Stock that is still too high is no reason to order, whether it is the line's own or the others'.
         count = np.arange(len(means))[:, None]
@@ -174,7 +182,8 @@ class _Stocks:
             set_life = np.cumsum(self.discounts[:, first] * (path - rate), axis=0).min(axis=0)
             # Two lines often call for the same order, so their gains overlap.
             gain = np.bincount(owner, np.maximum(set_life[owner] - worth[every, point], 0) * np.sqrt(own))
-            rate = rate + (fees + set_life - gain) / (1.2 * life)
+            life = np.sum(self.discounts * self._expected(1.0 * going_on)[:, every, point], axis=0)
+            rate = rate + (fees + set_life - gain) * share / np.bincount(owner, own * life)
         return np.maximum(fixed - rate, 0), (self.levels[every, point] - self.levels[every, self.start]) * (
             own >= _NEARLY_ALL
         )
