@@ -51,6 +51,7 @@ def test_the_published_cases_are_near_their_optimum():
         (Case((Item(0.7, 0.3, 12, cost=14, variance=1.9),), False, {"min_value": 62}), 0.01),
         (Case((Item(3, 0.1, 6, cost=3.6, pack=6),), False, {"fee": 4.4, "free_from": 60}, lead_time=2), 0.02),
         (Case((Item(0.7, 0.3, 12, cost=14, breaks=((9, 10.5),)),), False), 0.01),
+        (Case((Item(3.9, 0.021, 0.7, cost=2.1, pack=12, breaks=((27, 2.01),)),), False), 0.02),
         (drawn(26, "fee"), 0.02),
         (drawn(26, "min_value"), 0.06),
     ],

@@ -36,7 +36,9 @@ def economic_lives(model: Catalogue, cycles: Array, choosing: Array) -> tuple[Ar
     # A break is worth a look if it saves as much as it costs to hold the units for longer.
     tiers = tariff.tiers(model)
     lasts = np.minimum(ratio(tiers.low, rate.flat[tiers.position], np.inf), 2 * _LONGEST)
-    pays = (lasts / 2 - lives.flat[tiers.position]) * over.flat[tiers.position] <= tiers.saving
+    anyway = np.maximum.reduce([lives, cycles, ratio(lot_sizes(model), rate, 0)]).flat[tiers.position]
+    pays = (lasts / 2 - anyway) * over.flat[tiers.position] <= tiers.saving
+    pays &= tiers.low > lot_sizes(model).flat[tiers.position]  # the smallest order needs no looking at
     np.maximum.at(lives.ravel(), tiers.position[pays], lasts[pays])
     most = np.maximum(np.minimum(longest_lives(model), _LONGEST), cycles)
     horizons = np.minimum(np.ceil(_BEYOND * lives) + 2 * cycles, most) * choosing
