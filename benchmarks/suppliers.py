@@ -23,7 +23,7 @@ from replenishment import drawn, excess, from_test_bed
 
 PAGE = "docs/suppliers.md"
 FIRST_SEED = 1000
-UNUSED_SEED = 2000  # the method was worked out on lower ones
+UNUSED_SEED = 3000  # the method was worked out on lower ones
 
 
 def service(draws=12):
