@@ -8,9 +8,10 @@ import numpy as np
 
 from dcopt.common.values import Array, times
 from dcopt.model.arrival.paths import demand_in
-from dcopt.model.catalogue import arrivals, multipliers
+from dcopt.model.catalogue import arrivals, at_source, multipliers
 from dcopt.model.model import Model
 from dcopt.model.problem import drawn
+from dcopt.model.sharing.serving import Serving
 
 _VALUES, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 32, 4096
 
@@ -32,7 +33,8 @@ def stockouts(model: Model) -> Stockouts:
     rng, due, chances = np.random.default_rng(0), arrivals(model), (np.arange(paths)[:, None, None] + 0.5) / paths
     stock = np.broadcast_to(model.on_hand + due[0], (paths, *model.shape))
     out, units, slices = np.zeros(stock.shape, bool), np.zeros(model.shape), np.empty(0)
-    waits = model.delay + model.next_order
+    waits, serving = model.delay + model.next_order, Serving.in_play(model)
+    waits = np.where(serving.stockless, at_source(waits, serving.link), waits)
     for period in range(1, waits.max() + 1):
         if model.base_demand.joint:
             base = np.moveaxis(drawn(demand_in(model, period), paths, rng, "stratified"), -1, 0)
@@ -42,8 +44,9 @@ def stockouts(model: Model) -> Stockouts:
             base = rng.permuted(slices, axis=0)
         shown, waiting = np.maximum(stock, 0), model.present & (period <= waits)
         demand = times(model.stock_effect, shown) + base
-        out |= waiting & (demand > stock + 1e-9 * shown)
-        units += waiting * np.maximum(demand - shown, 0).mean(axis=0)
+        stock = stock + serving.received(stock, demand)
+        out |= waiting & (demand > stock + 1e-9 * np.abs(stock))
+        units += waiting * np.maximum(demand - np.maximum(stock, 0), 0).mean(axis=0)
         stock = np.where(model.backorder, stock - demand, np.maximum(stock - demand, 0))
         stock = stock + (due[period] if period < len(due) else 0)
     return Stockouts(out.mean(axis=0), units, paths)

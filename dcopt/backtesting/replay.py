@@ -8,13 +8,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcopt.backtesting.rules import on_rows, on_terms, percentile_target, recent_mean
+from dcopt.backtesting.rules import by_rule, cover_target, is_counted, on_rows, percentile_target, throughput
 from dcopt.common.values import Array
 from dcopt.demand.families import Constant
 from dcopt.errors import DcoptError
 from dcopt.fitting.fitted import findings_of
 from dcopt.histories.history import History
+from dcopt.model.catalogue import has_links, to_source
 from dcopt.model.model import Model, with_stock
+from dcopt.model.sharing.rationing import rationed
+from dcopt.model.sharing.serving import Serving
 from dcopt.model.supply.suppliers import Entries
 from dcopt.plans.plan import Plan
 from dcopt.solving.route import optimise
@@ -29,6 +32,7 @@ class Record:
     orders: Array
     left: Array  # at the end of each period; negative for a backlog
     short: Array  # the period's own demand that found no stock
+    shipped: Array | float = 0.0  # from another channel's stock
 
 
 class Shelf:
@@ -36,7 +40,8 @@ class Shelf:
 
     def __init__(self, model: Model, stock: Array, due: Array) -> None:
         self._model, self._stock, self._due = model, stock.copy(), due.copy()
-        self._periods: list[tuple[Array, Array, Array]] = []
+        self._periods: list[tuple[Array, ...]] = []
+        self._serving = Serving.in_play(model)
 
     @property
     def counted(self) -> Array:
@@ -47,10 +52,14 @@ class Shelf:
     def trade(self, orders: Array, demand: Array) -> None:
         """Place the orders, receive what is due, and sell."""
         model = self._model
-        np.put_along_axis(self._due, model.delay[None], orders, axis=0)
-        level = self._stock + self._due[0]
+        orders = rationed(model, orders, self._stock + self._due[0])
+        waiting = np.take_along_axis(self._due, model.delay[None], axis=0)
+        np.put_along_axis(self._due, model.delay[None], waiting + orders, axis=0)
+        level = self._stock + self._due[0] - to_source(orders, model.supplied_by)
+        received = self._serving.received(level, demand)
+        level = level + received
         left = np.where(model.backorder, level - demand, np.maximum(level - demand, 0))
-        self._periods.append((orders, left, np.maximum(demand - np.maximum(level, 0), 0)))
+        self._periods.append((orders, left, np.maximum(demand - np.maximum(level, 0), 0), np.maximum(received, 0)))
         self._stock, self._due = left * (model.discount > 0), np.concatenate([self._due[1:], 0 * self._due[:1]])
 
     def record(self) -> Record:
@@ -76,26 +85,19 @@ def replay(history: History, first: int, controls: Sequence[str] | None, cover: 
         if ordering.any():
             plan = _plan(past, controls, shelves["dcopt"].counted)
             orders["dcopt"], unproved = plan.orders, unproved + (plan.status != "optimal")
-            targets = {
-                "percentile": percentile_target(past, carried=carried),
-                "cover": recent_mean(past) * (cover + carried * (model.delay + model.order_every - 1)),
-            }
+            targets = {"percentile": percentile_target(past, carried=carried), "cover": cover_target(past, cover)}
             for name, target in targets.items():
-                orders[name] = on_terms(target, shelves[name].counted.sum(axis=0), plan.model, _whole(past))
+                orders[name] = by_rule(past, target, shelves[name].counted.sum(axis=0), plan.model)
         for name, shelf in shelves.items():
             shelf.trade(orders[name] * ordering, demand)
     return {name: shelf.record() for name, shelf in shelves.items()}, unproved
 
 
-def _whole(history: History) -> Array:
-    return on_rows(history, ~np.any(history.sales % 1 > 0, axis=1)) > 0
-
-
 def _opening(past: History) -> tuple[Array, Array]:
     """The recorded stock, if any, with a period's mean sales due in each period of the lead time."""
-    model, mean = past.model, recent_mean(past)
+    model, mean = past.model, throughput(past)
     waits = np.arange(model.delay.max() + 1)[:, None, None]
-    return model.on_hand, (waits < model.delay) * np.where(_whole(past), np.round(mean), mean)
+    return model.on_hand, (waits < model.delay) * np.where(is_counted(past), np.round(mean), mean)
 
 
 def _plan(past: History, controls: Sequence[str] | None, stock: Array) -> Plan:
@@ -129,6 +131,8 @@ def _as_replayed(model: Model, positions: Array) -> Model:
 
 def as_it_was(history: History, first: int) -> Record | None:
     """What the shop did, if its stock is recorded wherever it sold. A gap in the counts takes the count before."""
+    if has_links(history.model):  # the counts do not tell what was shipped or transferred
+        return None
     closing, demand = history.closing_stock, demand_met(history, first)
     counted = np.maximum.accumulate(np.where(np.isnan(closing), 0, np.arange(len(history))), axis=1)
     closing = np.take_along_axis(closing, counted, axis=1)

@@ -12,8 +12,9 @@ from dcopt.backtesting.replay import Record
 from dcopt.backtesting.rules import PERCENTILE, RECENT
 from dcopt.common.display import Block, Result, Table, amount, records
 from dcopt.common.values import Array
-from dcopt.model.catalogue import has_fees, has_terms
+from dcopt.model.catalogue import at_source, has_fees, has_terms
 from dcopt.model.model import Model
+from dcopt.model.sharing.serving import at_landed_cost
 from dcopt.model.supply import tariff
 
 
@@ -75,6 +76,7 @@ class Backtest(Result):
 
 def books_of(model: Model, record: Record, demand: Array) -> Table:
     """Each period's totals. Stock is valued at cost, and a leftover loses 1 − discount of that in each period."""
+    model = at_landed_cost(model)
     left, lost = np.maximum(record.left, 0), record.short * ~model.backorder
     unmet = lost + np.maximum(-record.left, 0)
     entries = {
@@ -84,8 +86,10 @@ def books_of(model: Model, record: Record, demand: Array) -> Table:
         "demand": demand,
         "short": record.short,
         "stock": left,
-        "ordered": record.orders,
+        "ordered": record.orders * (model.supplied_by < 0),
     }
+    if np.any(model.ships_from >= 0):  # a shipped unit costs what its source paid
+        entries["profit"] -= record.shipped * (model.ship_cost + at_source(model.cost, model.ships_from) - model.cost)
     if has_fees(model):
         entries["fees"] = tariff.fees_paid(model, record.orders)
         entries["profit"] += record.orders * tariff.unit_savings(model, record.orders) - entries["fees"]

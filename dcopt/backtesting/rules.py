@@ -7,7 +7,9 @@ import numpy as np
 from dcopt.common.values import Array
 from dcopt.histories.history import History
 from dcopt.model.arrival.look_ahead import lot_sizes
+from dcopt.model.catalogue import at_source, to_source
 from dcopt.model.model import Model
+from dcopt.model.sharing.folding import gathered
 from dcopt.model.supply import tariff
 
 RECENT = 13  # periods that a rule looks back; in a daily history, weeks
@@ -40,12 +42,42 @@ def recent_mean(history: History) -> Array:
     return on_rows(history, np.nansum(sales, axis=1) / np.maximum(np.sum(~np.isnan(sales), axis=1), 1))
 
 
+def _stockless(model: Model) -> Array:
+    """`ships_from` for the rows that have no stock of their own, and else −1."""
+    return np.where(model.capacity == 0, model.ships_from, -1)
+
+
+def throughput(history: History) -> Array:
+    """The mean that each row's stock must supply: its own sales, and those of the rows that live on it."""
+    mean = gathered(recent_mean(history), _stockless(history.model))
+    return np.asarray(mean + to_source(mean, history.model.supplied_by))
+
+
+def is_counted(history: History) -> Array:
+    """The rows whose sales are whole numbers, and those of all that they supply."""
+    model, split = history.model, on_rows(history, np.any(history.sales % 1 > 0, axis=1))
+    split = split + to_source(split, model.ships_from)
+    sold = on_rows(history, np.ones(history.positions.size)) > 0
+    return np.asarray((split + to_source(split, model.supplied_by) == 0) & (sold | (throughput(history) > 0)))
+
+
+def _covered(model: Model, *, carried: bool) -> Array:
+    """The periods that an order must cover, less one. A row with no stock of its own goes by its source's."""
+    covered = model.delay + carried * (model.order_every - 1)
+    return np.where(_stockless(model) < 0, covered, at_source(covered, model.ships_from)).astype(int)
+
+
+def cover_target(history: History, cover: float) -> Array:
+    carried = history.model.discount > 0
+    return np.asarray(recent_mean(history) * (cover + carried * _covered(history.model, carried=carried)))
+
+
 def percentile_target(history: History, *, carried: bool) -> Array:
     """A high percentile of recent sales over as many periods as an order must cover, on the same weekdays if daily.
 
     Where leftovers are not `carried`, an order covers only the period in which it arrives.
     """
-    covered = history.model.delay + carried * (history.model.order_every - 1)
+    covered = _covered(history.model, carried=carried)
     delays, stride = covered.ravel()[history.positions], _stride(history)
     mean, targets = recent_mean(history).ravel()[history.positions], np.zeros(delays.size)
     for delay in np.unique(delays).tolist():
@@ -59,6 +91,15 @@ def percentile_target(history: History, *, carried: bool) -> Array:
         found = (low + place % 1 * (high - low))[:, 0]
         targets[rows] = np.where(np.isnan(found), mean[rows] * waits.size, found)
     return on_rows(history, targets)
+
+
+def by_rule(history: History, target: Array, position: Array, model: Model) -> Array:
+    """The orders for each row's own target. A warehouse adds what its stores lack, and their sales until then."""
+    link, stores = _stockless(model), model.supplied_by
+    target, position = gathered(target, link), gathered(position, link)
+    waiting = np.maximum(model.delay, 1) + model.order_every - 1
+    target = target + to_source(target - position, stores) + waiting * to_source(throughput(history), stores)
+    return on_terms(target, position, model, is_counted(history))
 
 
 def on_terms(target: Array, position: Array, model: Model, whole: Array) -> Array:

@@ -107,7 +107,7 @@ class CvxpyFormulation(Formulation):
         return cp.pos(sign * base - (sign * self.vectors["cover"])[_across(rows, base)])
 
     def scenario_profit(self, rows: Array) -> cp.Expression:
-        model = self.program.problem.at_true_costs
+        model = self.program.problem.by_scenario
         gain = np.ravel(model.margin + model.overage)
         costs = np.maximum(model.mismatch.ravel() * self.program.variables["cover"].unit, 0)
         money = costs[rows].sum() or 1.0

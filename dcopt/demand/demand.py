@@ -153,6 +153,10 @@ class Demand(KeepsReadOnly):
         factor = None if self._factor is None else self._factor.ravel()[positions]
         return Demand(positions.shape, groups, factor)
 
+    def groups_at(self, positions: Array) -> list[Group]:
+        """This flat row of demand, as groups for another's `with_groups`."""
+        return [(positions[rows], distribution) for rows, distribution in self._groups]
+
     def describe(self, position: int) -> object:
         """The `base_demand` entry of one position of the flattened array, before any factor."""
         group, slot = self._homes

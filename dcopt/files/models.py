@@ -19,11 +19,13 @@ from dcopt.common.headers import TOTAL
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, hint, keyword, located
+from dcopt.model.catalogue import LINKS
 from dcopt.model.keys.assembly import LATER_KEYS, Channel
 from dcopt.model.keys.base_demand import DEMAND_COLUMNS, ReadSamples
 from dcopt.model.keys.columns import named_columns
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
 from dcopt.model.model import Model
+from dcopt.model.sharing.keys import LINK_KEYS
 from dcopt.model.supply.open_orders import OPEN_ORDER_COLUMNS
 from dcopt.model.supply.suppliers import ROW_TERMS
 from dcopt.reading.encodings import normalised
@@ -87,8 +89,8 @@ def read_document(path: Path, reading: Reading) -> tuple[dict[str, Any], ReadSam
         if not isinstance(document[key], str):
             raise InputError('items must be the path of an item table, as in items = "items.csv".')
         channels = [value for name, value in document.items() if keyword(name) == "channels"]
-        lone = any(isinstance(each, Mapping) and len(each) == 1 for each in channels)  # which every row is in
-        required = ["item"] if lone else ["item", "channel"]
+        declared = any(isinstance(each, Mapping) and each for each in channels)  # then an item may be in all of them
+        required = ["item"] if declared else ["item", "channel"]
         document[key] = read_table(_beside(path, document[key], reading), reading, required, ["channel"])
     for key in [key for key in document if keyword(key) == "scenarios"]:
         if not isinstance(document[key], str):
@@ -129,7 +131,7 @@ def model_of(
     for table in document.values():
         if isinstance(table, Source):
             reading.used |= set(table.names) - (
-                set(model.columns) - {*SCHEDULE_COLUMNS, *ROW_TERMS, *named_columns(model.constraints)}
+                set(model.columns) - {*SCHEDULE_COLUMNS, *ROW_TERMS, *LINK_KEYS, *named_columns(model.constraints)}
             )
     return model
 
@@ -151,13 +153,9 @@ def _saved_as_plain(document: Mapping[str, Any]) -> list[str]:
     unknown: list[str] = []
     if keys <= {"season"} and "distribution" in names:
         unknown += SCHEDULE_COLUMNS
-    if (
-        keys <= _BEFORE_SUPPLIERS
-        and isinstance(listed, list)
-        and listed
-        and not any(each in listed for each in ROW_TERMS)
-    ):
-        unknown += ROW_TERMS
+    later = (*ROW_TERMS, *LINK_KEYS)
+    if keys <= _BEFORE_SUPPLIERS and isinstance(listed, list) and listed and not any(each in listed for each in later):
+        unknown += (*ROW_TERMS, *LINKS)
     further = names[effects[-1] : names.index("distribution") if "distribution" in names else None]
     return [name for name in further if name in unknown]
 

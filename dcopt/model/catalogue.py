@@ -34,6 +34,8 @@ NUMBER_KEYS = {
 }
 # The further columns that keep what a clearance price overwrites.
 AS_WRITTEN = {"cost": "cost_as_written", "capacity": "capacity_as_written"}
+# The keys that name another channel as a row's source, each with the key of what a unit from there costs.
+LINKS = {"ships_from": "ship_cost", "supplied_by": "transfer_cost"}
 
 _unset = partial(np.empty, 0)  # filled in once the model's shape is known
 
@@ -66,7 +68,7 @@ class Served(NamedTuple):
     mean: Array  # of all demand, but for what the levels draw
     weight: Array | float = 1.0
     mixed: Array | bool = False  # the rows whose objective has another demand
-    closed: Array | bool = False  # the rows that cannot order today, so that no promise can hold them to anything
+    closed: Array | bool = False  # the rows that no promise can hold to anything, as when they cannot order today
     drawn: Array | float = 0.0  # about what other channels' stock adds to demand
 
 
@@ -107,6 +109,10 @@ class Catalogue(Tabular):
     supplier_of: Array = field(default_factory=_unset)  # the place of each row's supplier among them, or -1
     row_terms: Mapping[str, Entries] = field(default_factory=Frozen)  # those of `order_every`, ... that are stated
     open_orders: OpenOrders | None = None
+    ships_from: Array = field(default_factory=_unset)  # the place of a channel, or -1
+    ship_cost: Array = field(default_factory=_unset)
+    supplied_by: Array = field(default_factory=_unset)  # the place of a channel, or -1
+    transfer_cost: Array = field(default_factory=_unset)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "discount", number("discount", self.discount, 0, 1))
@@ -115,9 +121,12 @@ class Catalogue(Tabular):
             object.__setattr__(self, key, read_only(getattr(self, key), kind))
         for key in ("columns", "suppliers", "row_terms"):
             object.__setattr__(self, key, Frozen(getattr(self, key)))
-        supplier_of = self.supplier_of if np.size(self.supplier_of) else np.full(self.shape, -1)
-        object.__setattr__(self, "supplier_of", read_only(supplier_of, np.intp))
+        for key in ("supplier_of", *LINKS, *LINKS.values()):
+            blank = 0.0 if key in LINKS.values() else -1
+            values = getattr(self, key) if np.size(getattr(self, key)) else np.full(self.shape, blank)
+            object.__setattr__(self, key, read_only(values, type(blank)))
         self._check_numbers()
+        self._check_links()
         self._settle_timing()
         self._check_timing()
 
@@ -150,6 +159,28 @@ class Catalogue(Tabular):
             fine = (values >= 0) & (values <= LARGEST) | np.isnan(values) & (key == "season")
             self._require(fine, key, "a finite number of at least 0", values)
 
+    def _check_links(self) -> None:
+        for key, cost in LINKS.items():
+            values = getattr(self, cost)
+            self._require((values >= 0) & (values <= LARGEST), cost, "a finite number of at least 0")
+            if (chained := at_source(getattr(self, key), getattr(self, key), -1) >= 0).any():
+                self._refuse_path(chained, key, "Only one tier is supported: name the last of them")
+        selling_on = at_source(self.ships_from, self.supplied_by, -1) >= 0
+        if selling_on.any():
+            self._refuse_path(selling_on, "supplied_by", "A channel that supplies others cannot ship from another")
+
+    def _refuse_path(self, rows: Array, key: str, remedy: str) -> None:
+        """Raise for rows whose source has a source, and name the channels on the way."""
+        item, channel = np.unravel_index(np.argmax(rows), self.shape)
+        path, link = [int(channel)], getattr(self, key)[item]
+        while link[path[-1]] >= 0 and path[-1] not in path[:-1]:
+            path.append(int(link[path[-1]]))
+            link = np.where(link < 0, self.ships_from[item], link)
+        names = " ← ".join(repr(self.channels[at]) for at in path)
+        circle = path[-1] in path[:-1]
+        fault = f"stock goes round in a circle, {names}. Remove a link." if circle else f"stock goes {names}. {remedy}."
+        raise CellError(f"{self.label(np.argmax(rows))}: {fault}", np.flatnonzero(rows), key, fault)
+
     def _check_numbers(self) -> None:
         for key, default in NUMBER_KEYS.items():
             values = getattr(self, key)
@@ -165,7 +196,8 @@ class Catalogue(Tabular):
             "at least discount × cost − holding − penalty. Below that a lost sale earns more than a sale "
             "and profit is not concave; raise the price or the penalty"
         )
-        self._require(self.mismatch >= -1e-12 * self.cost, "price", concave)
+        never_sells = is_source(self.supplied_by) & (self.base_demand.mean == 0)
+        self._require((self.mismatch >= -1e-12 * self.cost) | never_sells, "price", concave)
         if not np.all(np.abs(self.stock_effect) <= LARGEST):
             raise InputError("every stock effect must be a finite number.")
 
@@ -308,6 +340,34 @@ class Catalogue(Tabular):
 AnyCatalogue = TypeVar("AnyCatalogue", bound=Catalogue)
 
 
+def at_source(values: Array, link: Array, none: float = 0) -> Array:
+    """For each row, the value of the channel that it names in `link`. Values may have any axes in front."""
+    return np.where(link >= 0, values[..., np.arange(len(link))[:, None], link], none)
+
+
+def to_source(values: Array, link: Array) -> Array:
+    """For each row, the sum of the values of the rows that name it in `link`."""
+    sums = np.zeros(np.broadcast_shapes(values.shape, link.shape))
+    for channel in np.flatnonzero(np.bincount(link.ravel() + 1)[1:]):
+        sums[..., channel] = np.sum(values * (link == channel), axis=-1)
+    return sums
+
+
+def is_source(link: Array) -> Array:
+    """The rows that another names in `link`."""
+    return np.asarray(to_source(np.ones(link.shape), link) > 0)
+
+
+def has_warehouses(model: Catalogue) -> bool:
+    """Whether any row is supplied by another."""
+    return bool(np.any(model.supplied_by >= 0))
+
+
+def has_links(model: Catalogue) -> bool:
+    """Whether any channels share stock."""
+    return bool(np.any(model.ships_from >= 0)) or has_warehouses(model)
+
+
 def periods_in(model: Catalogue, entry: Entry) -> float:
     """The periods in a length of time, or from now until a date."""
     if not isinstance(entry, str | date):
@@ -322,7 +382,8 @@ def periods_in(model: Catalogue, entry: Entry) -> float:
 
 def served(model: Catalogue) -> Served:
     """The model's own, unless its orders last several periods and it says otherwise."""
-    return getattr(model, "over_cycles", None) or Served(model.demand, model.demand, model.demand.mean)
+    found = getattr(model, "over_cycles", None) or Served(model.demand, model.demand, model.demand.mean)
+    return found._replace(closed=found.closed | getattr(model, "unpromised", False))
 
 
 def season_lengths(model: Catalogue) -> Array:
@@ -343,7 +404,9 @@ def has_terms(model: Catalogue) -> bool:
 
 def looks_ahead(model: Catalogue) -> bool:
     """Whether a plan weighs what follows its own cycle."""
-    default = bool(model.lead_time.any()) or has_fees(model) or "sells_until" in model.row_terms
+    default = (
+        bool(model.lead_time.any()) or has_warehouses(model) or has_fees(model) or "sells_until" in model.row_terms
+    )
     return default if model.look_ahead is None else model.look_ahead
 
 

@@ -6,7 +6,7 @@ A new kind needs a class here and a place in `KINDS`.
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
@@ -16,15 +16,19 @@ from scipy import sparse
 from dcopt.common.display import amount
 from dcopt.common.tolerances import FEASIBILITY, ROUNDING, SNAP, ZERO_LIMIT
 from dcopt.common.values import LARGEST, Array, Frozen, keyed, number
-from dcopt.errors import InfeasibleError, InputError, choose, keyword, located
+from dcopt.errors import InfeasibleError, InputError, NotApplicableError, choose, keyword, located
 from dcopt.model import profit
-from dcopt.model.catalogue import Catalogue, served
+from dcopt.model.catalogue import Catalogue, first_row, is_source, served
 from dcopt.model.limit import SIGN, Constraint, Setting
 from dcopt.model.rows import Role, Rows, Side, Variables, hinges, pick, sums, total
 from dcopt.model.selection import Groups, chosen, weights_of
+from dcopt.model.sharing import promises
+from dcopt.model.sharing.pools import scenario_rows, scenario_shortages
 from dcopt.model.supply import cycle_fill
 from dcopt.model.supply.fees import SAVED, saves
 from dcopt.model.supply.tariff import unit_savings
+
+_SHARED = "_shared"  # ends the name of a promise's rows for shared stock
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +116,7 @@ class Total(Constraint):
 
 @dataclass(frozen=True, kw_only=True)
 class Budget(Total):
-    """Limits cost × level, summed; with `on="orders"`, what the orders cost after price breaks."""
+    """Limits cost × level, summed; with `on="orders"`, what the purchases cost after price breaks."""
 
     kind = "budget"
 
@@ -120,7 +124,8 @@ class Budget(Total):
         return self.on == "orders" and saves(model)
 
     def row_weights(self, model: Catalogue) -> Array:
-        return np.where(chosen(model, self.where), model.cost, 0.0)
+        paid = (model.supplied_by < 0) | (self.on != "orders")  # a transfer buys nothing
+        return np.where(chosen(model, self.where) & paid, model.cost, 0.0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -155,10 +160,25 @@ class ServiceLevel(Constraint):
         return True
 
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
-        positions = np.flatnonzero(_promised(problem.model, self.where))
+        promised, shared = _promised(problem.model, self.where), promises.levers(problem.model) >= 0
         for side, limit in self.limits():
-            if limit != (0 if side == "min" else 1):
-                yield _promise(name, side, limit, positions, problem)
+            if limit == (0 if side == "min" else 1):
+                continue
+            yield _promise(name, side, limit, np.flatnonzero(promised & ~shared), problem)
+            if side == "max" and np.any(promised & shared):
+                raise NotApplicableError(
+                    f"{name} has a max, but {first_row(problem.model, promised & shared)[1]} shares stock, where only "
+                    "a min can be kept. Leave that row out with where."
+                )
+        if self.min:
+            yield from _shared_promise(name, promised & shared, self._holds(self.min), problem)
+
+    @staticmethod
+    def _holds(limit: float) -> promises.Holds:
+        return lambda figures: figures.service >= limit - ROUNDING
+
+    def is_restricted(self, model: Catalogue) -> bool:
+        return promises.is_restricted(model, _promised(model, self.where))
 
     def values(self, problem: Setting, levels: Array) -> Array:
         values = profit.service_levels(problem.model, levels)
@@ -168,6 +188,8 @@ class ServiceLevel(Constraint):
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array:
         assert rows.limit is not None
         assert rows.positions is not None
+        if rows.name.endswith(_SHARED):
+            return _shared_slope(self, problem, rows, self._holds)
         demand, limit = served(problem.model).demand.take(rows.positions), getattr(self, rows.limit[1])
         step = max(1e-4 * min(limit, 1 - limit), ROUNDING) if 0 < limit < 1 else 1e-8
         low, high = max(limit - step, 0), min(limit + step, 1)
@@ -178,6 +200,33 @@ class ServiceLevel(Constraint):
 def _promised(model: Catalogue, where: Mapping[str, Any] | None) -> Array:
     """The chosen rows that can order today. No order could keep a promise for the others."""
     return np.asarray(chosen(model, where) & ~np.asarray(served(model).closed))
+
+
+def _shared_covers(promised: Array, holds: promises.Holds, problem: Setting) -> Array:
+    return promises.least_covers(problem.model, promised, holds, problem.around, problem.size)
+
+
+def _shared_promise(name: str, promised: Array, holds: promises.Holds, problem: Setting) -> Iterator[Rows]:
+    """Bounds on covers, for rows that share stock."""
+    if not promised.any():
+        return
+    covers = _shared_covers(promised, holds, problem)
+    if np.any(covers == np.inf):
+        row = first_row(problem.model, covers == np.inf)[1]
+        raise InfeasibleError(f"{name} cannot hold at any level of {row}; {name} must be lower.", [name])
+    at = np.flatnonzero(covers > -np.inf)
+    terms = {"cover": pick(at, covers.size)}
+    yield Rows(f"{name}{_SHARED}", terms, covers.flat[at], positions=at, limit=(name, "min"), role=Role.LEAST_COVER)
+
+
+def _shared_slope(promise: Constraint, problem: Setting, rows: Rows, holds: Callable[[float], promises.Holds]) -> Array:
+    """By a difference. It is NaN at a step of discrete demand, and for a corner, which would move otherwise."""
+    model, step = problem.model, 1e-4 * (1 - promise.min)
+    if promise.is_restricted(model) or not step:
+        return np.full(rows.bound.size, np.nan)
+    promised = _promised(model, promise.where) & (promises.levers(model) >= 0)
+    slope = (_shared_covers(promised, holds(promise.min + step), problem).ravel()[rows.positions] - rows.bound) / step
+    return np.where((slope > 0) & np.isfinite(slope), slope, np.nan)
 
 
 def _promise(name: str, side: Side, limit: float, positions: Array, problem: Setting, ending: str = "") -> Rows:
@@ -226,6 +275,16 @@ class FillRate(Constraint):
     def each_row(self) -> bool:
         return not self.aggregate
 
+    @staticmethod
+    def _holds(limit: float) -> promises.Holds:
+        return lambda figures: figures.short <= (1 - limit + ROUNDING) * np.maximum(figures.wanted, 0)
+
+    def is_restricted(self, model: Catalogue) -> bool:
+        promised = _promised(model, self.where)
+        if self.each_row:
+            return promises.is_restricted(model, promised)
+        return not promises.totals_are_exact(model, self._open_groups(model).codes)
+
     def _open_groups(self, model: Catalogue) -> Groups:
         groups = self.groups(model)
         return replace(groups, codes=np.where(_promised(model, self.where), groups.codes, -1))
@@ -233,6 +292,11 @@ class FillRate(Constraint):
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
         model, groups = problem.model, self._open_groups(problem.model)
         rates = self.bounds(groups)["min"]
+        shared = (promises.levers(model) >= 0) & (groups.codes >= 0)
+        for rate in np.unique(rates[(rates == 1) | (rates > 0) & self.each_row]).tolist():
+            apart = shared & (groups.only(rates == rate).codes >= 0) & (rates[groups.codes] == rate)
+            yield from _shared_promise(name, apart, self._holds(rate), problem)
+            groups = replace(groups, codes=np.where(apart, -1, groups.codes))
         if (rates == 1).any():
             # No shortage at all is a service level of 1, which needs no approximation.
             full = np.flatnonzero(groups.only(rates == 1).codes >= 0)
@@ -242,7 +306,7 @@ class FillRate(Constraint):
         limited, rest, positions = groups.only(given), 1 - rates[given], None
         mixed = np.broadcast_to(served(model).mixed, model.shape)
         if self.aggregate:
-            each = sums(limited.codes, len(limited), np.ones(problem.size.shape))
+            each, short = promises.for_totals(model, sums(limited.codes, len(limited), np.ones(problem.size.shape)))
         else:
             if (long := np.flatnonzero((limited.codes == 0) & mixed)).size:
                 least = cycle_fill.least_covers(model, long, rest[0])
@@ -251,11 +315,14 @@ class FillRate(Constraint):
             if not (positions := np.flatnonzero((limited.codes == 0) & ~mixed)).size:
                 return
             each, rest = pick(positions, problem.size.size), np.full(positions.size, rest[0])
-        allowed = sparse.csr_array((np.repeat(rest, np.diff(each.indptr)), each.indices, each.indptr), each.shape)
-        terms = {"level": allowed, "cover": -allowed, "shortage": -each}
-        if self.aggregate and (long := np.flatnonzero((limited.codes >= 0) & mixed)).size:
+            short = each
+        allowed = sparse.csr_array(
+            (np.repeat(rest, np.diff(each.indptr)) * each.data, each.indices, each.indptr), each.shape
+        )
+        terms = {"level": allowed, "cover": -allowed, "shortage": -short}
+        if self.aggregate and (long := np.flatnonzero((short.sum(axis=0) > 0) & mixed.ravel())).size:
             yield cycle_fill.chords("missed", model, long, problem.size)
-            terms |= {"shortage": sums(limited.codes, len(limited), -1.0 * ~mixed), "missed": -each[:, long]}
+            terms |= {"shortage": -short @ sparse.diags_array(1.0 * ~mixed.ravel()), "missed": -short[:, long]}
         bound = -(allowed @ profit.mean_served(model, problem.demand).ravel())
         role = Role.TOTAL if self.aggregate else Role.FILL_RATE
         yield Rows(
@@ -286,7 +353,8 @@ class FillRate(Constraint):
         model, demand = problem.model, problem.demand
         short, wanted = profit.expected_shortage(model, levels, demand), profit.expected_demand(model, levels, demand)
         if not self.aggregate and np.any(served(model).mixed):
-            wanted = np.where(served(model).mixed, cycle_fill.demand_at(model, profit.cover(model, levels)), wanted)
+            long = served(model).mixed & (promises.levers(model) < 0)
+            wanted = np.where(long, cycle_fill.demand_at(model, profit.cover(model, levels)), wanted)
         rows = (
             np.where(served(model).closed, 0, short),
             np.where(served(model).closed, 0, wanted),
@@ -297,6 +365,8 @@ class FillRate(Constraint):
         return [each[..., chosen(model, self.where)] for each in rows]
 
     def bound_slope(self, problem: Setting, levels: Array, rows: Rows) -> Array | float:
+        if rows.name.endswith(_SHARED):
+            return _shared_slope(self, problem, rows, self._holds) if self.each_row else np.nan
         model = problem.model
         wanted = profit.expected_demand(model, levels, problem.demand)
         if rows.role is Role.LEAST_COVER:
@@ -321,10 +391,14 @@ class CVaR(Constraint):
         if not 0 < number("tail", self.tail) <= 1:
             raise InputError(f"tail must be above 0 and at most 1, not {self.tail}. For the worst 5%, write 0.05.")
 
+    def _counted(self, model: Catalogue) -> Array:
+        """A warehouse's row prices later periods. What it earns and costs today is counted with its stores."""
+        return np.asarray(chosen(model, self.where) & ~is_source(model.supplied_by))
+
     def rows(self, name: str, problem: Setting) -> Iterator[Rows]:
         # Rockafellar and Uryasev: CVaR is the largest value of t − E(t − profit)+ / tail.
-        earned, needed, weights, _ = problem.uncertain_profit
-        mask, n = chosen(problem.model, self.where), earned.shape[-1]
+        earned, needed, weights, _, pooled = problem.uncertain_profit
+        mask, n = self._counted(problem.model), earned.shape[-1]
         remedy = f"Use fewer samples, or narrow the constraint {name!r} with where."
         yield hinges("short", needed.reshape(*mask.shape, -1), np.flatnonzero(mask), problem.size, remedy)
 
@@ -338,9 +412,13 @@ class CVaR(Constraint):
 
         every = pick(np.zeros(n, int), 1)
         lost = sparse.kron(total(-weights[mask]), sparse.eye_array(n), format="csr")
+        terms = {"below": pick(np.arange(n), n), "cutoff": -every, "sure": every, "short": lost}
+        for at, (pools, homes, costs) in enumerate(pooled):
+            yield from scenario_rows(f"pooled{at}", pools, homes, problem.size, remedy)
+            terms[f"pooled{at}"] = sparse.kron(total(-costs * mask.flat[homes]), sparse.eye_array(n), format="csr")
         yield Rows(
             "below_floor",
-            {"below": pick(np.arange(n), n), "cutoff": -every, "sure": every, "short": lost},
+            terms,
             -earned[mask].sum(axis=0),
             variables=(Variables("cutoff", money), Variables("below", money.repeat(n), lower=0)),
             role=Role.DEFINITION,
@@ -349,10 +427,11 @@ class CVaR(Constraint):
         yield Rows(f"{name}_min", terms, np.array([self.min]), limit=(name, "min"), limit_size=np.abs([self.min]))
 
     def values(self, problem: Setting, levels: Array) -> Array:
-        earned, needed, weights, _ = problem.uncertain_profit
-        mask = chosen(problem.model, self.where)
+        earned, needed, weights, _, pooled = problem.uncertain_profit
+        mask = self._counted(problem.model)
         short = np.maximum(needed[mask] - profit.cover(problem.model, levels)[mask][:, None, None], 0)
         totals = earned[mask].sum(axis=0) - np.tensordot(weights[mask], short, 2)
+        totals -= sum((costs * mask.flat[homes]) @ scenario_shortages(pools, levels) for pools, homes, costs in pooled)
         totals = np.sort(totals + problem.certain_profits(levels)[mask].sum())
         shares = np.clip(self.tail * totals.size - np.arange(totals.size), 0, 1)
         return np.array([shares @ totals / shares.sum()])

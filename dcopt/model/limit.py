@@ -18,6 +18,7 @@ from dcopt.errors import InputError, hint, keyword
 from dcopt.model.catalogue import Catalogue
 from dcopt.model.rows import Rows, Side
 from dcopt.model.selection import Groups, chosen, grouped, spelling
+from dcopt.model.sharing.pools import Pools
 from dcopt.model.terms import LinearForm
 
 SIGN: dict[Side, int] = {"min": 1, "max": -1}
@@ -30,6 +31,7 @@ class Uncertain(NamedTuple):
     needed: Array  # (items, channels, periods, n)
     weights: Array  # (items, channels, periods)
     periods: Array | float = 1.0  # discounted, over which all else is spread
+    pooled: tuple[tuple[Pools, Array, Array], ...] = ()  # further shortages, with the row and the weight of each
 
 
 class Setting(Protocol):
@@ -51,6 +53,8 @@ class Setting(Protocol):
     def unit_stakes(self) -> Array: ...
     @property
     def certain_profit(self) -> LinearForm: ...
+    @property
+    def around(self) -> Array: ...
     def certain_profits(self, levels: Array) -> Array: ...
 
 
@@ -161,6 +165,10 @@ class Constraint(ABC):
     @abstractmethod
     def values(self, problem: Setting, levels: Array) -> Array:
         """What is limited, by plain evaluation: one entry for each total, or for each chosen row."""
+
+    def is_restricted(self, model: Catalogue) -> bool:
+        """Whether `rows` ask more than the constraint does, so that their optimum proves nothing."""
+        return False
 
     def on_single_rows(self, model: Catalogue) -> Iterator[tuple[Side, Array, Array]]:
         """For a limit on a sum of levels or orders: each side, and each row's limit and weight."""

@@ -72,7 +72,7 @@ class Model(Catalogue):
         """A copy with these terms of the objective added or replaced by name. None removes one."""
         merged = dict(self.terms)
         for name, term in terms.items():
-            if name in (*PARTS, "fees", "life"):
+            if name in (*PARTS, "fees", "life", "shipping", "transfers", "margins"):
                 raise InputError(f"a term cannot be named {name!r}, which is a part of a plan's profit.")
             if isinstance(term, Term):
                 merged[name] = term

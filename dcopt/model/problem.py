@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,16 +17,20 @@ from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, NotApplicableError, choose
 from dcopt.model import profit
 from dcopt.model.arrival import risk
-from dcopt.model.arrival.equivalent import as_given, at_arrival, at_true_costs, own_demand
+from dcopt.model.arrival.equivalent import as_given, at_arrival, at_true_costs, own_demand, stand_in
 from dcopt.model.arrival.models import Arrival, Cycle
 from dcopt.model.arrival.paths import demand_in, stock_paths
-from dcopt.model.catalogue import cover_matrix, first_row
+from dcopt.model.catalogue import cover_matrix, first_row, has_links, is_source
 from dcopt.model.limit import Uncertain
 from dcopt.model.model import Model, check_model
 from dcopt.model.rows import CORE, Matrix, Role, Rows, owned_by, rows_of_entries
 from dcopt.model.scenarios import MOST_SAMPLED_VALUES, as_scenarios
+from dcopt.model.sharing.folding import gathered
+from dcopt.model.sharing.pools import Pooled
+from dcopt.model.sharing.serving import folded
+from dcopt.model.sharing.shipping import SHIPPING, Shipping
 from dcopt.model.supply.fees import SAVED
-from dcopt.model.terms import PAPERS_TERMS, LinearForm, Margin
+from dcopt.model.terms import PAPERS_TERMS, LinearForm, Margin, Straight
 
 DEFAULT_SAMPLES = 2000
 _FAINT = 1e-9  # too little to move a figure of four digits
@@ -88,11 +92,11 @@ def drawn(demand: Demand, n: int, rng: np.random.Generator, sampling: str) -> Ar
     return scenarios.reshape(*demand.shape, n)
 
 
-def _surprises(model: Model, n: int, seed: int, sampling: str) -> Array:
+def _surprises(arrival: Model, n: int, seed: int, sampling: str) -> Array:
     """δ = P − E P on `n` drawn paths through the lead time, shaped (n, items, channels)."""
-    rng = np.random.default_rng([seed, 1])
+    rng, model = np.random.default_rng([seed, 1]), stand_in(arrival)
     paths = stock_paths(model, lambda period: np.moveaxis(drawn(demand_in(model, period), n, rng, sampling), -1, 0))
-    return np.asarray(paths - at_arrival(model).on_hand)
+    return np.asarray((paths - arrival.on_hand) * ~is_source(model.supplied_by))
 
 
 def _of_one_period(
@@ -103,10 +107,25 @@ def _of_one_period(
         base = as_scenarios(model, scenarios)
     else:
         base = sample(model, default_samples(model) if samples is None else samples, seed=seed, sampling=sampling)
+    arrival = at_arrival(model)
+    if has_links(model):
+        base = np.moveaxis(gathered(np.moveaxis(base, 2, 0), np.where(folded(model), model.ships_from, -1)), 0, 2)
+        # A warehouse's row is short when its whole echelon is, which no one period's scenario tells.
+        rows = np.nonzero(is_source(arrival.supplied_by))
+        needs = arrival.demand.take(np.ravel_multi_index(rows, model.shape))
+        base[rows] = drawn(needs, base.shape[-1], np.random.default_rng([seed, 3]), sampling) if rows[0].size else 0
+        model = stand_in(arrival)
     if not model.delay.any():
         return base, None
-    surprises = _surprises(model, base.shape[-1], seed, sampling)
+    surprises = _surprises(arrival, base.shape[-1], seed, sampling)
     return base - np.moveaxis(times(cover_matrix(model), surprises), 0, -1), np.moveaxis(surprises, 0, -1)
+
+
+class Relaxed(NamedTuple):
+    """The optimum without the promises that are `restricted`, and the most that any plan can earn."""
+
+    levels: Array
+    bound: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +140,7 @@ class Problem:
     # Where orders live longer than a period, `scenarios` are of the objective's mixture, and these are of the period.
     period_scenarios: Array | None = None
     paths: Uncertain | None = None  # for a limit on risk, where a cycle has several periods
+    relaxed: Relaxed | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", at_arrival(self.model))
@@ -191,7 +211,33 @@ class Problem:
 
     @cached_property
     def demand(self) -> Demand:
-        return self.model.demand if self.scenarios is None else Demand.from_scenarios(self.scenarios)
+        if self.scenarios is None:
+            return self.model.demand
+        return Demand.jointly(self.scenarios) if self._shipping else Demand.from_scenarios(self.scenarios)
+
+    @property
+    def _shipping(self) -> Shipping | None:
+        return term if isinstance(term := self.model.terms.get(SHIPPING), Shipping) else None
+
+    @property
+    def pooled(self) -> Pooled | None:
+        """What the variables `shortage` stand for, if any row ships from another."""
+        return self._shipping.pooled(self.model, self.demand) if self._shipping else None
+
+    @cached_property
+    def pooled_by_scenario(self) -> Pooled | None:
+        return self._shipping.pooled(self.model, self.demand, by_scenario=True) if self._shipping else None
+
+    @cached_property
+    def restricted(self) -> list[str]:
+        """The constraints whose rows ask more than they do, since they are not convex."""
+        shared = bool(profit.sharing(self.model))
+        return [name for name, each in self.model.constraints.items() if shared and each.is_restricted(self.model)]
+
+    @property
+    def around(self) -> Array:
+        """The levels near which they are kept."""
+        return self.relaxed.levels if self.relaxed else self.model.lowest
 
     @property
     def at_true_costs(self) -> Model:
@@ -210,10 +256,48 @@ class Problem:
             raise InputError("there are no scenarios. Give samples or scenarios to formulate, or to solve.")
         return self.scenarios if self.period_scenarios is None else self.period_scenarios
 
+    @property
+    def by_scenario(self) -> Model:
+        """The model at true costs, for a plugin's profit in each scenario."""
+        if has_links(as_given(self.model)):
+            raise NotApplicableError(
+                "scenario_profit does not follow stock that channels share. For a floor on risk, use a cvar "
+                "constraint. To ship in your own program, leave out ships_from."
+            )
+        return self.at_true_costs
+
     @cached_property
     def uncertain_profit(self) -> Uncertain:
         """What differs between scenarios."""
-        return self.paths or risk.of_one_period(self.at_true_costs, self.one_period, self.surprises)
+        if self._shipping and self.paths:
+            raise NotApplicableError(
+                "a cvar limit cannot follow order cycles where a row with stock of its own ships from another. "
+                "Give that row capacity = 0, or remove its ships_from."
+            )
+        found = self.paths or risk.of_one_period(self.at_true_costs, self.one_period, self.surprises)
+        if self._shipping is None:
+            return found
+        true, shipping = self.at_true_costs, self._shipping_at_true_costs
+        earned = found.earned + shipping.bonus[:, :, None] * self.one_period
+        pooled = shipping.pooled(true, Demand.jointly(self.one_period), by_scenario=True)
+        losses = tuple(
+            (part, at := pooled.positions(part), pooled.share[part.number] * shipping.weights.flat[at])
+            for part in pooled.parts
+        )
+        return found._replace(earned=earned, weights=shipping.own_weights[:, :, None], pooled=losses)
+
+    @cached_property
+    def _shipping_at_true_costs(self) -> Shipping:
+        return Shipping.of(self.at_true_costs, as_given(self.model))
+
+    @cached_property
+    def _certain(self) -> Model:
+        """The model at true costs, with only that part of shipping which is alike in every scenario."""
+        true = self.at_true_costs
+        if self._shipping is None:
+            return true
+        gain = times(true.stock_effect.swapaxes(1, 2), self._shipping_at_true_costs.bonus)
+        return replace(true, terms={**true.terms, SHIPPING: Straight(gain, 0 * gain)})
 
     @property
     def samples(self) -> int | None:
@@ -245,7 +329,7 @@ class Problem:
 
     def _totals_of_levels(self) -> list[Rows]:
         plain = (name for name, each in self.model.constraints.items() if not each.needs_scenarios)
-        every = (rows for name in plain for rows in self.rows_of(name))
+        every = [*self._added.rows, *(rows for name in plain for rows in self.rows_of(name))]
         return [rows for rows in every if rows.role is Role.TOTAL and rows.terms.keys() == {"level"}]
 
     @cached_property
@@ -322,7 +406,9 @@ class Problem:
     def core_values(self, levels: Array) -> dict[str, Array]:
         """Levels, covers and true shortages, as the variables of those names."""
         cover = profit.cover(self.model, levels.reshape(self.model.shape))
-        return dict(zip(CORE, map(np.ravel, (levels, cover, self.demand.shortage(cover))), strict=True))
+        shortage = self.demand.shortage(cover)
+        shortage = self.pooled.shortage(shortage, levels.reshape(cover.shape)) if self.pooled else shortage
+        return dict(zip(CORE, map(np.ravel, (levels, cover, shortage)), strict=True))
 
     @cached_property
     def _added(self) -> LinearForm:
@@ -355,14 +441,14 @@ class Problem:
 
         Along `paths`, it is with mean demand, and per period.
         """
-        true = self.at_true_costs
+        true = self._certain
         if self.paths is None:
             return LinearForm(Margin().lower(true, self.demand).gains) + self._added_by(true)
         return (Margin().lower(true, true.demand) + self._added_by(true)).within(1 / np.ravel(self.paths.periods))
 
     def certain_profits(self, levels: Array) -> Array:
         """The same for each row, by plain evaluation."""
-        true = self.at_true_costs
+        true = self._certain
         margin = profit.realised(true, levels, 0 * levels if self.paths is None else true.demand.mean, 0 * levels)
         added = sum(profit.added_profits(true, levels, self.demand).values())
         return np.asarray((margin + added) / self.uncertain_profit.periods)

@@ -5,14 +5,67 @@ Levels are (items, channels), with any further axes in front. `demand` defaults 
 
 from __future__ import annotations
 
+from typing import NamedTuple, Protocol
+
 import numpy as np
 
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
 from dcopt.model.catalogue import Catalogue, cover_matrix, served
+from dcopt.model.rows import Matrix
 from dcopt.model.terms import PAPERS_TERMS, added_terms
 
 PARTS = ("revenue", "purchases", "holding", "penalties")
+
+
+class Figures(NamedTuple):
+    """What levels give each row, until its next order can arrive."""
+
+    level: Array
+    cover: Array
+    service: Array
+    short: Array
+    wanted: Array
+    shipped: Array  # to its customers, from another channel's stock
+    sent: Array  # from its stock, to another channel's customers
+
+
+class Sharing(Protocol):
+    """One way in which channels share stock."""
+
+    @property
+    def lever(self) -> Array:
+        """For each row whose figures depend on a source's stock, that channel; else −1."""
+
+    def adjusted(self, levels: Array, plain: Figures) -> Figures:
+        """The figures, from those without it."""
+
+    def in_totals(self, wanted: Matrix, short: Matrix) -> tuple[Matrix, Matrix]:
+        """From weights on demand and on shortage with it, to those without it."""
+
+
+def sharing(model: Catalogue) -> tuple[Sharing, ...]:
+    """Those of a model that is optimised."""
+    return getattr(model, "sharing", ())
+
+
+def figures(model: Catalogue, levels: Array, demand: Demand | None = None) -> Figures:
+    """`demand` is as in `mean_served`, for the rows that share no stock."""
+    if sharing(model) and demand is not None and demand is not model.demand:
+        own, sampled = figures(model, levels), own_figures(model, levels, demand)
+        shared = np.any([part.lever >= 0 for part in sharing(model)], axis=0)
+        return Figures(*(np.where(shared, *pair) for pair in zip(own, sampled, strict=True)))
+    found = own_figures(model, levels, demand)
+    for part in sharing(model):
+        found = part.adjusted(levels, found)
+    return found
+
+
+def own_figures(model: Catalogue, levels: Array, demand: Demand | None = None) -> Figures:
+    """As if no channels shared stock."""
+    z, none = cover(model, levels), np.zeros(levels.shape)
+    wanted = levels - z + mean_served(model, demand)
+    return Figures(levels, z, _service(model, z), _shortage(model, z, demand), wanted, none, none)
 
 
 def cover(model: Catalogue, levels: Array) -> Array:
@@ -65,9 +118,16 @@ def parts(model: Catalogue, levels: Array) -> dict[str, float]:
 
 def cash_flows(model: Catalogue, levels: Array, mean: Array, short: Array) -> dict[str, Array]:
     """Each row's `PARTS`, from mean base demand and the expected shortage."""
-    left, owed = cover(model, levels) - mean + short, np.where(model.backorder, short, 0)
+    return flows_of(model, levels, cover(model, levels) - mean + short, short)
+
+
+def flows_of(
+    model: Catalogue, levels: Array, left: Array, short: Array, received: Array | float = 0
+) -> dict[str, Array]:
+    """The same from the stock that is left, where so much is `received` from other channels on balance."""
+    owed = np.where(model.backorder, short, 0)
     return {
-        "revenue": model.price * (levels - left + model.discount * owed),
+        "revenue": model.price * (levels + received - left + model.discount * owed),
         "purchases": model.cost * (levels - model.discount * (left - owed)),
         "holding": model.holding * left,
         "penalties": model.penalty * short,
@@ -82,12 +142,18 @@ def mean_served(model: Catalogue, demand: Demand | None = None) -> Array:
 
 def expected_demand(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
     """E D = G y + μ."""
+    if sharing(model):
+        return figures(model, levels, demand).wanted
     return np.asarray(times(model.stock_effect, levels) + mean_served(model, demand))
 
 
 def expected_shortage(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
     """L(z), over each row's cycle. `demand` is as in `mean_served`."""
-    z, cycle = cover(model, levels), served(model)
+    return figures(model, levels, demand).short if sharing(model) else _shortage(model, cover(model, levels), demand)
+
+
+def _shortage(model: Catalogue, z: Array, demand: Demand | None) -> Array:
+    cycle = served(model)
     if demand is not None and not np.any(cycle.mixed):
         return demand.shortage(z)
     short = np.asarray(cycle.weight * cycle.unmet.shortage(z))
@@ -96,7 +162,11 @@ def expected_shortage(model: Catalogue, levels: Array, demand: Demand | None = N
 
 def service_levels(model: Catalogue, levels: Array) -> Array:
     """The chance of no shortage."""
-    z, demand = cover(model, levels), served(model).demand
+    return figures(model, levels).service if sharing(model) else _service(model, cover(model, levels))
+
+
+def _service(model: Catalogue, z: Array) -> Array:
+    demand = served(model).demand
     # A solver may return 7.9999999 for 8, which must not lose the whole step of a discrete demand.
     noise = 1e-7 * (np.abs(z) + np.abs(demand.mean)) * demand.discrete
     return demand.cdf(z + noise)

@@ -12,7 +12,7 @@ from dcopt.common.headers import synonyms
 from dcopt.common.tables import Frame, Source, codes_in, repeated
 from dcopt.common.values import LARGEST, Array, refuse_symbol
 from dcopt.errors import InputError, hint, keyword, listing
-from dcopt.model.catalogue import Catalogue, first_row
+from dcopt.model.catalogue import Catalogue, first_row, is_source
 
 MOST_SAMPLED_VALUES = 200_000_000  # about 40 bytes each
 TITLE = "the table of scenarios"
@@ -191,9 +191,10 @@ def _placed(model: Catalogue, table: Source, columns: list[str], cells: Any, lab
             f"{place(again)}: {model.label(positions[again])} has the scenario {labels[scenario[again]]!r} already, in "
             f"row {table.row_numbers[first // len(columns)]}. Scenarios are of one period: keep one, or sum them."
         )
-    if (none := model.present & ~times.any(axis=2)).any():
+    needed = model.present & (times.any(axis=2) | ~is_source(model.supplied_by))  # a warehouse need not sell
+    if (none := needed & ~times.any(axis=2)).any():
         raise InputError(f"{table.title} has no scenarios for {first_row(model, none)[1]}. Every row needs them all.")
-    if (gaps := model.present[:, :, None] & (times == 0)).any():
+    if (gaps := needed[:, :, None] & (times == 0)).any():
         rarest = int(np.argmax(gaps.sum(axis=(0, 1))))  # the likeliest to be a slip of the pen
         row = table.row_numbers[np.argmax(scenario == rarest) // len(columns)]
         raise InputError(

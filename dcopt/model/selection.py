@@ -23,6 +23,8 @@ def column(model: Catalogue, name: str, use: str) -> Column:
         raise InputError(f"{use} names the column {name!r}, which the model lacks. {hint(name, known)}")
     if key in model.columns:
         return model.columns[key]
+    if key in ("price", "penalty", "unmet"):  # the model that is optimised may have blended them
+        model = getattr(model, "source", None) or model
     if key in NUMBER_KEYS:
         return Column(getattr(model, key), getattr(model, key))
     if key == "unmet":

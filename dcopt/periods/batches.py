@@ -17,6 +17,7 @@ from dcopt.model.model import Model, take_items, with_stock
 from dcopt.model.supply import tariff
 from dcopt.solving.effort import Effort
 from dcopt.solving.horizon.stage import ungrouped
+from dcopt.solving.native.allotment import is_allotted
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
 
@@ -46,7 +47,7 @@ class Batches:
             for name, each in limits.items()
         }
         shared = not all(each.each_row for each in self._limits.values()) or tariff.modes(model).floor.any()
-        self._has_knapsacks = shared and (model.integer or has_fees(model))
+        self._has_knapsacks = (shared or not is_allotted(model)) and (model.integer or has_fees(model))
 
     def _phase(self, period: int) -> Hashable:
         """What is alike in all periods that have the same plans."""

@@ -14,9 +14,10 @@ from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, choose
 from dcopt.model.arrival.equivalent import at_arrival, is_timed
-from dcopt.model.catalogue import arrivals, cycle, has_terms, looks_ahead, multipliers
+from dcopt.model.catalogue import arrivals, cycle, has_links, has_terms, looks_ahead, multipliers
 from dcopt.model.model import Model, with_stock, without_effects
 from dcopt.model.problem import Problem
+from dcopt.model.sharing.serving import folded
 from dcopt.model.supply import tariff
 from dcopt.periods.batches import Batches
 from dcopt.plans.levels import as_levels
@@ -59,7 +60,8 @@ def player_for(model: Model, policy: Any, periods: int) -> Player:
     fixed = None if callable(policy) else _fixed_positions(model, policy)
 
     capacity = np.where(model.delay > 0, np.inf, model.capacity * (1 + 1e-9))  # stock on its way takes no room
-    least = np.where(tariff.under_a_supplier(model) | tariff.has_tiers(model), -np.inf, 0)  # a fee lets a backlog wait
+    # A fee lets a backlog wait. A row that lives on its source's stock never orders.
+    least, silent = np.where(tariff.under_a_supplier(model) | tariff.has_tiers(model), -np.inf, 0), folded(model)
 
     def decide(stock: Array, due: Array, period: int) -> Array:
         held = position(stock, due)
@@ -70,7 +72,7 @@ def player_for(model: Model, policy: Any, periods: int) -> Player:
                 f"in period {period} the policy passes the capacity of {model.label(at)}, "
                 f"which is {amount(model.capacity.flat[at])}."
             )
-        return np.asarray(np.maximum(np.maximum(levels, least), held))
+        return np.where(silent, held, np.maximum(np.maximum(levels, least), held))
 
     player = Player(decide, "function" if fixed is None else "levels")
     if model.constraints or model.integer:
@@ -121,7 +123,7 @@ def _named(model: Model, name: str, periods: int) -> Player:
     if not is_timed(model) and myopic.never_overstocked():
         return Player(myopic.decide, name)
     if reason := recursion.obstacle(model, myopic=name != "optimal"):
-        if name == "optimal" and (is_timed(model) or has_terms(model)):
+        if name == "optimal" and (is_timed(model) or has_terms(model) or has_links(model)):
             myopic.warnings.append(f"The orders of `solve` are played, since the recursion cannot honour {reason}.")
         elif name == "optimal":
             myopic.warnings.append(f"The myopic policy is played, since the recursion cannot honour {reason}.")
@@ -152,7 +154,7 @@ class _Myopic(Player):
         self._model = with_stock(model, model.on_hand, np.empty((0, *model.shape)))  # the simulator carries it
         self._on_orders = order_limits(model)
         self._targets: dict[bytes, tuple[Problem, Array]] = {}
-        self._by_solve = has_terms(model) or (looks_ahead(model) and cycle(model) > 1)
+        self._by_solve = has_terms(model) or has_links(model) or (looks_ahead(model) and cycle(model) > 1)
         self._separable = obstacle(problem := Problem.of(model)) is None and not problem.rows
         optimise(model)  # an infeasible start is explained here
 

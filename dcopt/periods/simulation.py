@@ -14,16 +14,21 @@ from dcopt.common.display import Block, Result, Table, money
 from dcopt.common.values import Array, Frozen, chance, count, times
 from dcopt.errors import InputError
 from dcopt.model.arrival.paths import demand_in
-from dcopt.model.catalogue import arrivals, has_fees, labelled
+from dcopt.model.catalogue import arrivals, has_fees, has_warehouses, labelled, to_source
 from dcopt.model.model import Model, check_model, refuse_terms
 from dcopt.model.problem import drawn
+from dcopt.model.sharing.rationing import rationed
+from dcopt.model.sharing.serving import Serving, at_landed_cost
 from dcopt.model.supply import tariff
 from dcopt.periods.players import Player, player_for, position
 
 log = logging.getLogger("dcopt")
 _MOST_CELLS = 50_000_000  # paths × items × channels; about ten such arrays live at once
 _BAND_PATHS = 1000
-_INCOME, _OUTLAY = ("sales", "backlog_paid", "terminal_value"), ("orders", "holding", "penalties", "fees")
+_INCOME, _OUTLAY = (
+    ("sales", "backlog_paid", "terminal_value"),
+    ("orders", "holding", "penalties", "fees", "shipping", "transfers"),
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -131,7 +136,7 @@ def simulate(
     A policy is "optimal", "myopic" or "heuristic"; levels to order up to, in any form that `evaluate`
     takes; or a function of stock on hand, shaped (paths, items, channels), and the period, from 1.
     With lead times, its stock and all levels are inventory positions, which count stock on order. A plan
-    stands for the positions that its orders lead to.
+    stands for the positions that its orders lead to. Transfers beyond a warehouse's stock are cut in proportion.
     """
     check_model(model)
     refuse_terms(model, "a simulation")
@@ -169,7 +174,8 @@ class _Books:
 
     def __init__(self, model: Model, paths: int) -> None:
         self._model, self._discount = model, model.discount
-        self.totals = {key: np.zeros(paths) for key in (*_INCOME, *_OUTLAY) if key != "fees" or has_fees(model)}
+        some = {"fees": has_fees(model), "shipping": np.any(model.ships_from >= 0), "transfers": has_warehouses(model)}
+        self.totals = {key: np.zeros(paths) for key in (*_INCOME, *_OUTLAY) if some.get(key, True)}
 
     def enter(self, key: str, period: int, rate: Array, quantity: Array) -> None:
         amounts = quantity.reshape(len(quantity), -1, order="F") @ rate.ravel(order="F")
@@ -183,6 +189,21 @@ class _Books:
             self.enter("fees", period, rate, tariff.fees_paid(model, orders))
             self.enter("orders", period, -rate, orders * tariff.unit_savings(model, orders))
 
+    def enter_moves(self, orders: Array, shipped: Array, period: int) -> None:
+        """Transfers and shipments are paid for as they leave."""
+        model = self._model
+        if "transfers" in self.totals:
+            self.enter("transfers", period, model.transfer_cost * (model.supplied_by >= 0), orders)
+        if "shipping" in self.totals:
+            self.enter("shipping", period, model.ship_cost, shipped)
+
+    def settle(self, stock: Array, owed: Array, arriving: Array, due: Array, period: int) -> None:
+        """(7): leftovers and backlogs settle at cost. So do transfers on their way, which are paid for already."""
+        model = self._model
+        self.enter("backlog_paid", period, model.price, owed)
+        moving = (arriving + due.sum(axis=0)) * (model.supplied_by >= 0) if has_warehouses(model) else 0
+        self.enter("terminal_value", period, at_landed_cost(model).cost, stock + moving)
+
     def profits(self) -> Array:
         income = np.sum([self.totals[key] for key in _INCOME], axis=0)
         return np.asarray(income - np.sum([self.totals[key] for key in _OUTLAY if key in self.totals], axis=0))
@@ -193,7 +214,7 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
     stock = np.array(np.broadcast_to(model.on_hand, shape), order="F")  # paths lie side by side, for speed
     owed, scheduled = np.maximum(-stock, 0), arrivals(model)
     arriving, due = scheduled[0], np.repeat(scheduled[1:, None], paths, axis=1)  # now, and in 1, 2, ... periods
-    books = _Books(model, paths)
+    books, serving = _Books(model, paths), Serving.in_play(model)
     served, wanted, missed, held = np.zeros((4, *model.shape))
     totals, bands = np.empty((periods, len(model.channels))), np.empty((periods, 3, len(model.channels)))
 
@@ -204,10 +225,14 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
         shown, still_owed = np.maximum(levels, 0), np.maximum(-levels, 0)
         base = _base_demand(model, period, paths, rng)
         demand = np.asfortranarray(times(model.stock_effect, shown) * (period <= model.sells_until) + base)
-        sold = np.minimum(shown, demand)
-        left, short = shown - sold, demand - sold
+        own, shipped = serving.sales(shown, demand, still_owed)
+        late = np.clip(shipped, 0, still_owed)  # a standing backlog is shipped first
+        sold, still_owed = own + shipped - late, still_owed - late
+        left, short = shown - own - to_source(shipped, serving.link), demand - sold
 
-        books.enter("orders", period, model.cost, levels - stock)
+        bought = levels - stock + to_source(orders, model.supplied_by)
+        books.enter("orders", period, model.cost * (model.supplied_by < 0), bought)
+        books.enter_moves(orders, shipped, period)
         books.enter("sales", period, model.price, sold)
         books.enter("holding", period, model.holding, left)
         books.enter("penalties", period, model.penalty, short + still_owed)
@@ -220,14 +245,13 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
         stock = left - owed
         arriving, due = _a_period_on(due, model)
 
-        served += np.mean(short + still_owed <= 1e-7 * np.abs(levels), axis=0)
+        served += np.mean(short + still_owed <= 1e-7 * (np.abs(levels) + np.abs(shipped)), axis=0)
         wanted = wanted + demand.mean(axis=0)
         missed = missed + short.mean(axis=0)
         held = held + levels.mean(axis=0)
         totals[period - 1] = levels.mean(axis=0).sum(axis=0)
         bands[period - 1] = _band(stock.sum(axis=1))
-    books.enter("backlog_paid", periods + 1, model.price, owed)
-    books.enter("terminal_value", periods + 1, model.cost, stock)  # (7): leftovers and backlogs settle at cost
+    books.settle(stock, owed, arriving, due, periods + 1)
 
     profits = books.profits()
     return Play(
@@ -271,7 +295,10 @@ def _after_ordering(model: Model, player: Player, stock: Array, due: Array, peri
     if model.row_terms:  # no policy can order between order days
         wanted = np.where(model.in_period(period).next_order == 0, wanted, held)
     orders = wanted - held
-    if not len(due):
+    if has_warehouses(model):
+        orders = rationed(model, orders, stock)
+        stock = stock - np.minimum(to_source(orders, model.supplied_by), np.maximum(stock, 0))
+    elif not len(due):
         return orders, np.asfortranarray(wanted)
     for delay in filter(None, np.unique(model.delay).tolist()):
         due[delay - 1] += orders * (model.delay == delay)

@@ -12,9 +12,12 @@ from dcopt.common.display import amount, money
 from dcopt.common.tolerances import FEASIBILITY, SNAP
 from dcopt.common.values import Array, Frozen, read_only
 from dcopt.errors import SolverError
+from dcopt.model.arrival.equivalent import as_given
 from dcopt.model.arrival.models import Cycle
-from dcopt.model.catalogue import first_row
+from dcopt.model.catalogue import first_row, to_source
+from dcopt.model.model import Model
 from dcopt.model.problem import Problem
+from dcopt.model.sharing.transfers import in_warehouses
 from dcopt.model.supply import tariff
 from dcopt.model.supply.fees import FEES, largest_orders
 from dcopt.plans.constraint_report import ConstraintReport, describe_limit
@@ -49,7 +52,7 @@ def conclude(problem: Problem, solution: Solution, route: Route, seconds: float 
         )
     objective = problem.profit(levels)
     held_back = list(_held_back(problem, levels))
-    gap = math.inf if held_back else max(solution.gap, 0.0) / problem.yardstick(objective)
+    gap = math.inf if held_back else max(solution.gap, _given_up(problem, objective)) / problem.yardstick(objective)
     status = status_of(solution, gap)
     prices = np.full(model.shape, np.nan)
     if solution.capacity_price is not None:
@@ -76,6 +79,13 @@ def conclude(problem: Problem, solution: Solution, route: Route, seconds: float 
         build_seconds=max(seconds - inside, 0.0),
         solve_seconds=inside,
     )
+
+
+def _given_up(problem: Problem, objective: float) -> float:
+    """The most that is lost by keeping a promise more strictly than it asks."""
+    if not problem.restricted:
+        return 0.0
+    return max(problem.relaxed.bound - objective, 0.0) if problem.relaxed else math.inf
 
 
 def _unproved(status: str, gap: float) -> Iterator[str]:
@@ -174,6 +184,7 @@ def _broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintRep
             at, name = first_row(model, where)
             limit = "" if limits is None else f" of {amount(limits.flat[at])}"
             yield f"The level {amount(levels.flat[at])} of {name} {fault}{limit}."
+    yield from _overdrawn(model, orders, noise)
     invoices = tariff.invoices(model, orders)
     for at in np.flatnonzero(invoices.too_small).tolist():
         name, supplier = list(model.suppliers.items())[at]
@@ -182,6 +193,15 @@ def _broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintRep
     for name, each in reports.items():
         if not each.met:
             yield f"{name} ({describe_limit(each.min, each.max)}) is broken by {amount(_excess(each), 4)}."
+
+
+def _overdrawn(model: Model, orders: Array, noise: Array) -> Iterator[str]:
+    if np.all(model.supplied_by < 0):
+        return
+    stock, taken = in_warehouses(as_given(model)), to_source(orders, model.supplied_by)
+    if (over := taken > stock + to_source(noise, model.supplied_by) / 100 + FEASIBILITY * stock).any():
+        at, name = first_row(model, over)
+        yield f"The transfers from {name} come to {amount(taken.flat[at])}, but it has only {amount(stock.flat[at])}."
 
 
 def _excess(report: ConstraintReport) -> float:

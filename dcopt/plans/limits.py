@@ -77,7 +77,8 @@ def _shadow_prices(
             # In whole packs, a limit is worth something even where it lets nothing be ordered.
             slope = np.nan_to_num(slope, nan=1.0) if problem.model.integer else slope
         else:
-            owners = groups.codes.ravel()[rows.positions]
+            # A row's promise may bound the cover of a source that is not itself chosen.
+            owners = np.maximum(groups.codes.ravel()[rows.positions], 0)
             # What is left on a slack row is an interior point's noise, and must not make the price undefined.
             noise = FEASIBILITY * problem.model.mismatch.ravel()[rows.positions]
             slope = np.where(np.isnan(slope) & (dual <= noise), 0, slope)

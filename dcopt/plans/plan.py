@@ -9,17 +9,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dcopt.common.display import Block, Result, Table, frame_of, money, table_of
+from dcopt.common.display import Block, Result, Table, amount, frame_of, money, table_of
 from dcopt.common.values import Array, Frozen, read_only
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed
 from dcopt.model.arrival.figures import parts_per_period, profit_per_period
-from dcopt.model.catalogue import has_fees, has_terms, labelled, order_cycles
+from dcopt.model.catalogue import has_fees, has_terms, has_warehouses, labelled, order_cycles
 from dcopt.model.model import Model
+from dcopt.model.profit import Figures
 from dcopt.model.supply.tariff import fees_paid, order_costs
 from dcopt.model.timing import days_in
 from dcopt.plans.constraint_report import ConstraintReport, limit_blocks
 from dcopt.plans.purchases import by_supplier, order_list
+from dcopt.plans.sharing import sharing_notes, source_column
 from dcopt.plans.suppliers import LateOrder, SupplierOrder, late_orders, supplier_orders, supplier_table
 from dcopt.plans.warnings import timing_notes, whole_units_hint
 
@@ -76,8 +78,23 @@ class Stocking(Result):
         return read_only(orders)
 
     @property
+    def purchases(self) -> Array:
+        """The orders that go to suppliers."""
+        return read_only(np.where(self.model.supplied_by < 0, self.orders, 0))
+
+    @property
+    def transfers(self) -> Array:
+        """The orders that a warehouse fills, at the rows that get them."""
+        return read_only(np.where(self.model.supplied_by < 0, 0, self.orders))
+
+    @property
+    def transfer_cost(self) -> float:
+        """What it costs to move today's transfers."""
+        return float(np.sum(self.transfers * self.model.transfer_cost))
+
+    @property
     def order_cost(self) -> float:
-        """What today's orders cost, after price breaks and without fees."""
+        """What today's purchases cost, after price breaks and without fees."""
         return float(np.sum(order_costs(self.model, self.orders)))
 
     @property
@@ -106,32 +123,43 @@ class Stocking(Result):
 
     @property
     def parts(self) -> dict[str, float]:
-        """Profit as `revenue` less `purchases`, `holding` and `penalties`, and any `fees`."""
+        """Profit as `revenue` less `purchases`, `holding`, `penalties`, and any `fees`, `shipping` or `transfers`."""
         return parts_per_period(self.model, self.levels)
 
     @cached_property
+    def _figures(self) -> Figures:
+        return profit.figures(self._arrival, self.levels)
+
+    @cached_property
     def service_level(self) -> Array:
-        """The chance of no shortage."""
-        return read_only(profit.service_levels(self._arrival, self.levels))
+        """The chance of no shortage, after any shipping."""
+        return read_only(self._figures.service)
 
     @cached_property
     def fill_rate(self) -> Array:
-        """The share of expected demand met from stock."""
-        return read_only(profit.fill_rates(self._arrival, self.levels))
+        """The share of expected demand met from stock, the row's own or another channel's."""
+        return read_only(profit.share_met(self._figures.short, self._figures.wanted))
 
     @cached_property
     def expected_demand(self) -> Array:
         """Mean base demand plus the stock effects."""
-        return read_only(profit.expected_demand(self._arrival, self.levels))
+        return read_only(self._figures.wanted)
+
+    @cached_property
+    def shipped(self) -> Array:
+        """The expected units that each row's customers get from another channel's stock."""
+        return read_only(self._figures.shipped)
 
     def _arrays(self) -> dict[str, Array]:
         return {
             **lead_columns(self),
             "level": self.levels,
             "order": self.orders,
+            **source_column(self.model),
             "service_level": self.service_level,
             "fill_rate": self.fill_rate,
             "expected_demand": self.expected_demand,
+            **shipped_column(self),
         }
 
     def _table(self) -> Table:
@@ -146,7 +174,8 @@ class Stocking(Result):
     def _blocks(self) -> list[Block]:
         fees = f", and {money(self.fees)} in fees" if self.fees else ""
         sums = [
-            f"Cost of the orders: {money(self.order_cost)}{fees}",
+            f"Cost of the {'purchases' if has_warehouses(self.model) else 'orders'}: {money(self.order_cost)}{fees}",
+            *_transfers(self),
             f"Expected profit per period: {money(self.profit)}",
         ]
         limits = limit_blocks(self.constraints, integer=self.model.integer)
@@ -193,7 +222,7 @@ class Plan(Stocking):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        notes = [*self.route_notes, *self.notes, *timing_notes(self.model)]
+        notes = [*self.route_notes, *self.notes, *timing_notes(self.model), *sharing_notes(self.model)]
         object.__setattr__(self, "notes", tuple(dict.fromkeys(notes)))
 
     def _arrays(self) -> dict[str, Array]:
@@ -238,15 +267,27 @@ def planner_notes(plan: Plan) -> list[str]:
 
 
 def supplier_fields(plan: Stocking) -> dict[str, Any]:
-    """The JSON fields that only a model with suppliers' terms, or with late orders, has."""
+    """The JSON fields that only a model with suppliers' terms, late orders or a warehouse has."""
     wanted = {"fees": has_fees(plan.model), "suppliers": plan.suppliers, "late_orders": plan.late_orders}
+    wanted["transfer_cost"] = has_warehouses(plan.model)
     return {key: getattr(plan, key) for key in wanted if wanted[key]}
+
+
+def _transfers(plan: Stocking) -> list[str]:
+    if not has_warehouses(plan.model):
+        return []
+    cost = f", which cost {money(plan.transfer_cost)} to move" if plan.transfer_cost else ""
+    return [f"Transfers: {amount(round(plan.transfers.sum(), 2))} units{cost}"]
+
+
+def shipped_column(plan: Stocking) -> dict[str, Array]:
+    return {"shipped": plan.shipped} if np.any(plan.model.ships_from >= 0) else {}
 
 
 def _suppliers(plan: Stocking) -> list[Block]:
     if plan.suppliers:
         return [supplier_table(plan.suppliers)]
-    table = by_supplier(plan.model, plan.orders, _MOST_SUPPLIERS)
+    table = by_supplier(plan.model, plan.purchases, _MOST_SUPPLIERS)
     return [table] if table and len(table["supplier"]) > 1 else []
 
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from dcopt.common.values import Array
-from dcopt.model.catalogue import AS_WRITTEN, Catalogue, Column, labelled
+from dcopt.model.catalogue import AS_WRITTEN, Catalogue, Column, has_warehouses, labelled
 from dcopt.model.selection import grouped
 from dcopt.model.supply.suppliers import SUPPLIER_COLUMNS
 from dcopt.model.supply.tariff import order_costs
+from dcopt.plans.sharing import source_names
 
 _NO_SUPPLIER = "(no supplier)"
 _LONGEST_QUANTITY = 7  # digits; a longer whole number is a code, which a spreadsheet would show as 4.0E+12
@@ -20,7 +21,7 @@ def supplier_column(model: Catalogue) -> str | None:
 
 
 def order_list(model: Catalogue, orders: Array) -> dict[str, Array]:
-    """The rows with something to order, by supplier and then as in the item table."""
+    """The rows with something to order, by supplier and then as in the item table. Transfers come last, by store."""
     supplier = supplier_column(model)
     figures = {
         "on_hand": model.on_hand,
@@ -28,16 +29,30 @@ def order_list(model: Catalogue, orders: Array) -> dict[str, Array]:
         "packs": orders / np.where(model.case_pack > 0, model.case_pack, np.nan),
         "order_cost": order_costs(model, orders),
     }
+    moves: dict[str, Array] = {}
+    if has_warehouses(model):
+        moves = {
+            "kind": np.where(model.supplied_by < 0, "purchase", "transfer").astype(object),
+            "from": source_names(model),
+        }
+        figures["transfer_cost"] = orders * model.transfer_cost * (model.supplied_by >= 0)
     own = {
-        f"{name} (item table)" if name in figures else name: column.text if name == supplier else _as_written(column)
+        f"{name} (item table)" if name in figures | moves else name: column.text
+        if name == supplier
+        else _as_written(column)
         for name, column in model.columns.items()
         if name not in AS_WRITTEN.values()  # they are about rows that order nothing
     }
-    table = labelled(model, **own, **figures)
+    if supplier and moves:
+        own[supplier] = np.where(model.supplied_by < 0, own[supplier], "")
+    table = labelled(model, **moves, **own, **figures)
     rows = np.flatnonzero(table["order"] > 0)
     if supplier:
         names = [name.casefold() for name in table[supplier]]
         rows = np.array(sorted(rows, key=lambda row: (not names[row], names[row])), int)
+    if moves:
+        stores = np.where(model.supplied_by < 0, -1, np.arange(len(model.channels)))[model.present]
+        rows = rows[np.argsort(stores[rows], kind="stable")]
     return {name: _without_noise(values[rows]) if name in figures else values[rows] for name, values in table.items()}
 
 

@@ -13,8 +13,9 @@ from dcopt.common.values import Array
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.arrival.look_ahead import lot_sizes
-from dcopt.model.catalogue import arrivals, first_row, has_fees, multipliers, periods_until_due
+from dcopt.model.catalogue import arrivals, first_row, has_fees, multipliers, periods_until_due, to_source
 from dcopt.model.model import Model
+from dcopt.model.sharing.serving import folded
 from dcopt.model.supply import tariff
 from dcopt.model.supply.entries import as_cell
 from dcopt.model.supply.fees import FEES
@@ -134,10 +135,18 @@ def late_orders(model: Model) -> list[LateOrder]:
         days = [as_cell(each) for each in orders.due.listed()]
     if not positions.size:
         return []
-    stock = model.on_hand
+    links = np.where(folded(model), model.ships_from, -1), model.supplied_by
+
+    def of_echelons(values: Array) -> Array:
+        """A source's stock is for its receivers too, and theirs spares it."""
+        for link in links:
+            values = values + to_source(values, link)
+        return values
+
+    stock = of_echelons(model.on_hand)
     empty = np.zeros(due.shape, bool)
     for period in range(1, len(due)):
-        stock = stock + due[period - 1] - model.base_demand.mean * multipliers(model, period)
+        stock = stock + of_echelons(due[period - 1] - model.base_demand.mean * multipliers(model, period))
         empty[period] = stock < -SNAP * np.abs(model.base_demand.mean)
         stock = np.where(model.backorder, stock, np.maximum(stock, 0))
     too_late = empty.reshape(len(due), -1)[np.maximum(np.ceil(waits - 1e-9), 0).astype(int), positions]

@@ -12,9 +12,21 @@ from dcopt.common.values import Array, times
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed, own_demand, weighs_leftovers
 from dcopt.model.arrival.look_ahead import lot_sizes, pays_only_over_life
-from dcopt.model.catalogue import arrivals, cycle, first_row, has_fees, has_terms, looks_ahead, order_cycles, periods_in
+from dcopt.model.catalogue import (
+    arrivals,
+    cycle,
+    first_row,
+    has_fees,
+    has_links,
+    has_terms,
+    looks_ahead,
+    order_cycles,
+    periods_in,
+    to_source,
+)
 from dcopt.model.model import Model
 from dcopt.model.supply import tariff
+from dcopt.plans.sharing import sharing_warnings
 from dcopt.plans.suppliers import supplier_warnings
 
 FIRST_PERIOD_ONLY = "This plan ignores the later periods of the season. To allow for them, give a horizon."
@@ -31,6 +43,7 @@ def plan_warnings(model: Model, levels: Array, of_solve: Iterable[str] = ()) -> 
         model.warnings,  # the input was not taken as written, so this may be the plan of another shop
         of_solve,
         supplier_warnings(given, levels),
+        sharing_warnings(given, levels),
         _unwanted_orders(given, model, levels),
         _odd_orders(given, model, levels),
         _doubted_data(given, model, levels),
@@ -144,6 +157,9 @@ def _fractions(orders: Array) -> Array:
 def _counted_fractions(model: Model, orders: Array) -> Array:
     """Where an order is a fraction, though demand is a count and no pack says otherwise."""
     split = _fractions(orders) & model.base_demand.discrete & (model.case_pack == 0)
+    if has_links(model):  # stock that is kept for others comes in their units
+        for link in (model.ships_from, model.supplied_by):
+            split &= to_source(~model.base_demand.discrete, link) == 0
     if split.any():
         values = model.base_demand.take(np.flatnonzero(split)).quantile(np.array([[0.2], [0.5], [0.8], [0.99]]))
         split[split] = np.all(values == np.round(values), axis=0)

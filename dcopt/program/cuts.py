@@ -18,7 +18,9 @@ class Cuts:
     slope far out on both sides, so a missing or distant capacity cannot make it unbounded.
     """
 
-    def __init__(self, demand: Demand) -> None:
+    def __init__(self, demand: Demand, plain: Array) -> None:
+        """`plain` marks the positions whose shortage is L."""
+        self._plain = plain
         zero = np.zeros(demand.mean.size)
         self.per_round = int(np.clip(512 // zero.size, 6, 64))  # few rows can afford many, and so need fewer rounds
         self._demand = demand.take(np.arange(zero.size))
@@ -40,7 +42,7 @@ class Cuts:
     def error(self, cover: Array) -> Array:
         """How far the tangents fall short of L at these z, for each row."""
         below = np.max(self._intercepts + self._slopes * cover, axis=0)
-        return np.asarray(np.maximum(self._demand.shortage(cover) - below, 0))
+        return np.asarray(np.maximum(self._demand.shortage(cover) - below, 0) * self._plain)
 
     def refine(self, cover: Array, wanted: Array) -> Rows | None:
         """Tangents at z and across the gap in which z lies, for the wanted rows. None if none is new."""
@@ -59,10 +61,10 @@ class Cuts:
         rise = np.diff(slopes, axis=0)
         meet = -np.diff(intercepts, axis=0) / np.where(rise > 0, rise, np.inf)
         errors = self._demand.shortage(meet) - (intercepts[1:] + slopes[1:] * meet)
-        return np.asarray(np.where(rise > 0, errors, 0).max(axis=0, initial=0))
+        return np.asarray(np.where(rise > 0, errors, 0).max(axis=0, initial=0) * self._plain)
 
     def _first_rows(self, points: Array) -> Rows:
-        asymptotes = np.ones(self._points.shape, bool)
+        asymptotes = np.broadcast_to(self._plain, self._points.shape)
         return self._rows(np.vstack([asymptotes, self._add(points, True)]))
 
     def _add(self, points: Array, wanted: Array | bool) -> Array:
@@ -75,7 +77,7 @@ class Cuts:
         first = np.empty(every.shape, bool)
         np.put_along_axis(first, order, np.diff(np.take_along_axis(every, order, 0), axis=0, prepend=-2) > 0, 0)
         # A slope that HiGHS dropped would turn its tangent into a false bound.
-        fresh = first[len(self._slopes) :] & wanted & (slopes < -2 * DROPPED_ENTRY)
+        fresh = first[len(self._slopes) :] & wanted & self._plain & (slopes < -2 * DROPPED_ENTRY)
         self._points = np.vstack([self._points, np.where(wanted, points, np.inf)])
         self._slopes = np.vstack([self._slopes, np.where(fresh, slopes, 0)])
         self._intercepts = np.vstack([self._intercepts, np.where(fresh, intercepts, 0)])

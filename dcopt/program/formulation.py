@@ -127,9 +127,9 @@ class Formulation(ABC):
     def tighten(self) -> bool:
         """Add tangents near the current solution, and say whether any were needed."""
         found = self.solved.found[: self.program.size.size]
-        if rows := self.program.tighten(self.levels(), found, limited_only=not self.shortage_matters):
+        for rows in (added := self.program.tighten(self.levels(), found, limited_only=not self.shortage_matters)):
             self._copy(rows)
-        return rows is not None
+        return bool(added)
 
     def solution(self, money: float = 1.0) -> Solution:
         """The current levels and prices, with no bound. One unit of the solver's objective is worth `money`."""

@@ -15,9 +15,11 @@ from dcopt.common.values import Array, count
 from dcopt.errors import InputError, choose
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem, has_scenarios
-from dcopt.model.rows import CORE, Matrix, Role, Rows, Variables, hinges, pick, product, rows_of_entries
+from dcopt.model.rows import CORE, Matrix, Role, Rows, Variables, hinges, pick, product, rows_of_entries, sums
+from dcopt.model.sharing.pools import scenario_rows
 from dcopt.program.cuts import Cuts
 from dcopt.program.lots import lot_rows
+from dcopt.program.pooled_cuts import PooledCuts
 from dcopt.program.trust_region import WIDEST, TrustRegion
 
 FORMULATIONS = ("cuts", "scenarios")
@@ -57,9 +59,11 @@ class Program:
         self.size = region.size if region else problem.extent.ravel()
         self.scale = region.scale if region else problem.stake / self.size.size
         self._every = np.arange(self.size.size)
-        self._cuts = Cuts(problem.demand) if self.formulation == "cuts" else None
+        self._plain = np.ones(self.size.size, bool) if problem.pooled is None else ~problem.pooled.rows.ravel()
+        self._cuts = Cuts(problem.demand, self._plain) if self.formulation == "cuts" else None
+        self._pooled_cuts = self._cuts and problem.pooled and PooledCuts(problem, problem.pooled, self._cuts.per_round)
 
-        shortage = [self._first_cuts(self._cuts, cuts)] if self._cuts else self._hinges()
+        shortage = self._first_cuts(self._cuts, cuts) if self._cuts else self._hinges()
         parts = (self._cover(), *self._bounds(), *shortage, *lot_rows(problem), *problem.rows)
         self.rows = [rows for rows in parts if rows.bound.size]
         core = [Variables(name, self.size / UNITS_PER_SIZE, positions=self._every) for name in CORE]
@@ -75,7 +79,7 @@ class Program:
             self._shift_and_rescale(region)
         elif problem.extent is not problem.size:  # leave out the shortage that no stock within the limits can reach
             beyond = np.where(problem.extent < problem.size, problem.demand.shortage(_FAR * problem.extent), 0)
-            self.origin["shortage"] = beyond.ravel()
+            self.origin["shortage"] = beyond.ravel() * self._plain
         if real_levels:
             self.variables["level"] = replace(core[0], unit=np.ones(self.size.size))
 
@@ -133,25 +137,31 @@ class Program:
 
     def error_bound(self) -> float:
         """By how much the tangents overstate profit at most, at any levels."""
-        return float(-self.objective["shortage"] @ self._cuts.worst_error()) if self._cuts else 0.0
+        errors = (each.worst_error().ravel() for each in (self._cuts, self._pooled_cuts) if each)
+        return float(sum(-self.objective["shortage"] @ each for each in errors))
 
-    def tighten(self, levels: Array, found: Array, *, limited_only: bool = False) -> Rows | None:
-        """New tangents near these levels, or None when they are exact enough there.
+    def tighten(self, levels: Array, found: Array, *, limited_only: bool = False) -> list[Rows]:
+        """New tangents near these levels; none when they are exact enough there.
 
         None can help where the solver has `found` a shortage above the true one, or well below the present tangents.
         """
         if self._cuts is None:
-            return None
+            return []
         true = self.problem.core_values(levels)
         error = self._cuts.error(true["cover"])
+        if self._pooled_cuts:
+            error = error + self._pooled_cuts.error(levels, true["shortage"].reshape(levels.shape)).ravel()
         lacking = true["shortage"] - found
         error = np.where(lacking > 4 * error, 0, np.minimum(error, lacking))
         wanted = error > TANGENT_ERROR * np.maximum(self.problem.extent.ravel(), np.abs(true["cover"]))
         if limited_only:
             wanted &= self._in_broken_rows(true)
-        rows = self._cuts.refine(true["cover"], wanted) if wanted.any() else None
-        self.rows += [rows] if rows else []
-        return rows
+        fresh = [self._cuts.refine(true["cover"], wanted)] if np.any(wanted & self._plain) else []
+        if self._pooled_cuts and (pooled := wanted & ~self._plain).any():
+            fresh.append(self._pooled_cuts.refine(levels, error.reshape(levels.shape), pooled.reshape(levels.shape)))
+        added = [rows for rows in fresh if rows and rows.bound.size]
+        self.rows += added
+        return added
 
     def _in_broken_rows(self, true: dict[str, Array]) -> Array:
         """The positions whose true shortage may break a row of the model."""
@@ -183,17 +193,19 @@ class Program:
                     bound = np.full(unit.size, sign * end)
                     self.rows.append(Rows(f"{name}{sign:+}", terms, bound, positions=each.positions))
 
-    def _first_cuts(self, cuts: Cuts, many: int | None) -> Rows:
+    def _first_cuts(self, cuts: Cuts, many: int | None) -> list[Rows]:
         many = max(cuts.per_round, 12) if many is None else many
         if many * self.size.size > MOST_CUTS:
             raise InputError(
                 f"{self.size.size:,} item-channel rows with {many:,} cuts each pass the limit of "
                 f"{MOST_CUTS:,} cuts for a general solver. Split the catalogue, or use solver 'native'."
             )
+        pooled, shape = self._pooled_cuts, self.problem.model.shape
         if self.region is None:
-            return cuts.start(many)
-        cover = self.problem.core_values(self.region.centre["level"])["cover"]
-        return cuts.start_near(cover, self.region.ranges(self.problem, ())["cover"])
+            return [cuts.start(many), *([pooled.start(many)] if pooled else [])]
+        levels, ranges = self.region.centre["level"], self.region.ranges(self.problem, ())
+        near = [pooled.start_near(levels.reshape(shape), ranges["level"].reshape(shape))] if pooled else []
+        return [cuts.start_near(self.problem.core_values(levels)["cover"], ranges["cover"]), *near]
 
     def _cover(self) -> Rows:
         terms = {"level": self.problem.covering, "cover": pick(self._every, self._every.size, -1.0)}
@@ -230,6 +242,15 @@ class Program:
         yield hinges("hinge", scenarios, self._every, self.size / UNITS_PER_SIZE, remedy)
         width = self.size.size
         n = scenarios.shape[-1]
-        mean = sparse.csr_array((np.full(width * n, -1 / n), np.arange(width * n), np.arange(width + 1) * n))
-        terms = {"shortage": pick(self._every, width), "hinge": mean}
+        pooled = self.problem.pooled_by_scenario
+        own = np.ones(width) if pooled is None else pooled.own.ravel()
+        terms = {
+            "shortage": pick(self._every, width),
+            "hinge": sums(np.repeat(self._every, n), width, -own.repeat(n) / n),
+        }
+        for at, part in enumerate(pooled.parts if pooled else ()):
+            assert pooled is not None
+            homes = pooled.positions(part)
+            yield from scenario_rows(f"pooled{at}", part, homes, self.size / UNITS_PER_SIZE, remedy)
+            terms[f"pooled{at}"] = sums(homes.repeat(n), width, -pooled.share[part.number].repeat(n) / n)
         yield Rows("averaged", terms, np.zeros(width), equal=True, positions=self._every)

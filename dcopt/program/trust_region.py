@@ -54,6 +54,9 @@ class TrustRegion:
         covers = times(np.abs(cover_matrix(problem.model)), levels.reshape(problem.model.shape)).ravel()
         covers = np.where(covers > 0, covers, levels)  # stock may draw exactly as much demand as it meets
         ranges = {"level": levels, "cover": covers, "shortage": covers}
+        if problem.pooled is not None:
+            together = covers.reshape(problem.model.shape).sum(axis=1, keepdims=True)
+            ranges["shortage"] = np.where(problem.pooled.rows, together, covers.reshape(problem.model.shape)).ravel()
         for rows in every:
             moves = rows.magnitude(ranges)
             for variables in (each for each in rows.variables if not each.integer):

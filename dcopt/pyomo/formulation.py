@@ -100,6 +100,8 @@ class PyomoFormulation(Formulation):
             ends = np.where(matrix == 0, 0, [matrix * end[:, None, :] for end in (model.lowest, model.highest)])
         low, high = ends.min(axis=0).sum(axis=2) - problem.size, ends.max(axis=0).sum(axis=2) + problem.size
         most = problem.demand.shortage(np.zeros(model.shape)) + np.maximum(-low, 0) + problem.size
+        if problem.pooled is not None:
+            most = np.where(problem.pooled.rows, np.sum(most + np.maximum(-low, 0), axis=1, keepdims=True), most)
         ranges = {"level": (model.lowest, model.highest), "cover": (low, high), "shortage": (0 * problem.size, most)}
         return {name: (low.ravel(), high.ravel()) for name, (low, high) in ranges.items()}
 

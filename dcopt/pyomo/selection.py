@@ -139,7 +139,7 @@ class Selection:
     def _profit_terms(self) -> tuple[list[float], list[tuple[float, list[Any]]]]:
         """What base demand earns in each scenario, and each row's shortages with their weight."""
         part, rows = self._formulation, self._positions
-        model = part.program.problem.at_true_costs
+        model = part.program.problem.by_scenario
         gains = np.ravel(model.margin + model.overage)[rows]
         weights = -(model.mismatch.ravel() * part.program.variables["cover"].unit)[rows]
         hinges = list(zip(weights.tolist(), map(part.hinges, rows.tolist()), strict=True))

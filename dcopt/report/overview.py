@@ -50,7 +50,7 @@ def _channel(model: Model, position: int) -> str:
 def spend(plan: Plan) -> dict[str, Any]:
     """Bars by supplier, or for the largest orders if the item table names no supplier."""
     model, total = plan.model, plan.order_cost or 1.0
-    if table := by_supplier(model, plan.orders, _MOST_BARS):
+    if table := by_supplier(model, plan.purchases, _MOST_BARS):
         lines = zip(table["supplier"], table["items_to_order"], table["order_cost"], strict=True)
         found = [(name, f"{counted(items, 'item')}, {cost / total:.0%} of spend", cost) for name, items, cost in lines]
     else:
@@ -58,7 +58,7 @@ def spend(plan: Plan) -> dict[str, Any]:
         found = [
             (_name(model, at), f"{_channel(model, at)}, {costs[at] / total:.0%} of spend", costs[at])
             for at in np.argsort(-costs, kind="stable")[:_MOST_BARS]
-            if plan.orders.flat[at] > 0
+            if plan.purchases.flat[at] > 0
         ]
     largest = (found[0][2] if found else 0) or 1.0  # the sum of the other suppliers may be far more
     return {

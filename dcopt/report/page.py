@@ -16,11 +16,12 @@ from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
 from dcopt.model.arrival.equivalent import is_timed
-from dcopt.model.catalogue import labelled
+from dcopt.model.catalogue import has_links, has_warehouses, labelled
 from dcopt.model.supply.tariff import order_costs
 from dcopt.plans.constraint_report import ConstraintReport, describe_limit, leading_limits
-from dcopt.plans.plan import Plan, Stocking, lead_columns, planner_notes, totals
+from dcopt.plans.plan import Plan, Stocking, lead_columns, planner_notes, shipped_column, totals
 from dcopt.plans.purchases import supplier_column
+from dcopt.plans.sharing import source_column
 from dcopt.plans.suppliers import supplier_table
 from dcopt.reading.options import PathLike
 from dcopt.report import overview
@@ -64,7 +65,7 @@ def _content(plan: Plan, deadline: Deadline) -> dict[str, Any]:
     rows = orders["order"].size
     unit, name = overview.period_word(model), counted(len(model.items), "item") if catalogue else model.items[0]
     image = None
-    if model.shape == (1, 2):
+    if model.shape == (1, 2) and not has_links(model):
         figure = plot(Stocking(model=model, levels=plan.levels, constraints=plan.constraints))
         figure.set_size_inches(6.4, 4.6)  # small, so that its text can be read on a phone
         image = base64.b64encode(picture(figure, "svg")).decode()
@@ -77,8 +78,9 @@ def _content(plan: Plan, deadline: Deadline) -> dict[str, Any]:
         "gain": None if horizon else effects_gain(plan, deadline),
         "has_effects": bool(model.stock_effect.any()),
         "timed": is_timed(model),
+        "transferred": float(plan.transfers.sum()) if has_warehouses(model) else None,
         "notes": planner_notes(plan),
-        "ordered": int(np.any(plan.orders > 0, axis=1).sum()),
+        "ordered": int(np.any(plan.purchases > 0, axis=1).sum()),
         "spend": overview.spend(plan),
         "suppliers": _grid(supplier_table(plan.suppliers)) if plan.suppliers else None,
         "late": _grid(table_of([vars(each) for each in plan.late_orders])) if plan.late_orders else None,
@@ -110,6 +112,7 @@ def _orders(plan: Plan, risk: Array | None) -> dict[str, Array]:
         model,
         **words(overview.title_column(model)),
         order=plan.orders,
+        **source_column(model),
         order_cost=order_costs(model, plan.orders),
         **words(supplier_column(model)),
         on_hand=model.on_hand,
@@ -118,10 +121,11 @@ def _orders(plan: Plan, risk: Array | None) -> dict[str, Array]:
         **({} if risk is None else {"sold_out_before_arrival": risk}),
         service_level=plan.service_level,
         fill_rate=plan.fill_rate,
+        **shipped_column(plan),
     )
     if len(model.items) == 1:
         return {name: values for name, values in table.items() if name != "item"}
-    largest = np.argsort(-table["order_cost"], kind="stable")
+    largest = np.lexsort((-table["order"] * (table.get("from", "") != ""), -table["order_cost"]))
     return {name: values[largest] for name, values in table.items()}
 
 

@@ -18,7 +18,7 @@ from dcopt.common.values import Array
 from dcopt.fitting.result import Fit
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import at_arrival, is_timed, weighs_leftovers
-from dcopt.model.catalogue import labelled
+from dcopt.model.catalogue import has_links, labelled
 from dcopt.periods.policy import Policy, rule_of, states_of
 from dcopt.periods.simulation import Simulation
 from dcopt.plans.plan import Stocking
@@ -40,7 +40,7 @@ def _evaluation(figure: Figure, result: Evaluation) -> None:
 
 
 def _marked(figure: Figure, plan: Stocking, marks: Marks) -> None:
-    if plan.model.shape == (1, 2):
+    if plan.model.shape == (1, 2) and not has_links(plan.model):
         _contours(figure, plan, marks)
     elif plan.model.shape == (1, 1):
         _curve(figure, plan, marks)

@@ -9,7 +9,7 @@ from dcopt.common.values import Array, determinants, inverses, times
 from dcopt.errors import NotApplicableError
 from dcopt.model.arrival.equivalent import as_given, at_arrival
 from dcopt.model.arrival.models import Cycle
-from dcopt.model.catalogue import cover_matrix
+from dcopt.model.catalogue import cover_matrix, has_links
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
 from dcopt.plans.constraint_report import describe_limit
@@ -34,15 +34,8 @@ def closed_form(model: Model) -> Array:
     array([[592.55, 388.54]])
     """
     check_model(model)
+    _decline_other_forms(as_given(model))
     model = at_arrival(model)
-    if isinstance(model, Cycle) and (model.terms.keys() - as_given(model).terms.keys()):
-        raise Declined("an order must last several periods, or has a fee")
-    if model.terms:
-        raise Declined("the objective has a term of its own", f": {next(iter(model.terms))}")
-    if model.integer:
-        raise Declined("case packs or minimum orders need an integer program")
-    if any(each.needs_scenarios for each in model.constraints.values()):
-        raise Declined("a cvar constraint needs scenarios")
     ratios = np.where(model.present, critical_ratios(model), 0.5)
     if (outside := ~((ratios > 0) & (ratios < 1))).any():
         at = int(np.argmax(outside))
@@ -60,6 +53,19 @@ def closed_form(model: Model) -> Array:
         if not each.met:
             raise Declined("a constraint binds", f": {name} ({describe_limit(each.min, each.max)})")
     return levels
+
+
+def _decline_other_forms(given: Model) -> None:
+    if has_links(given):
+        raise Declined("channels share stock")
+    if isinstance(model := at_arrival(given), Cycle) and (model.terms.keys() - given.terms.keys()):
+        raise Declined("an order must last several periods, or has a fee")
+    if model.terms:
+        raise Declined("the objective has a term of its own", f": {next(iter(model.terms))}")
+    if model.integer:
+        raise Declined("case packs or minimum orders need an integer program")
+    if any(each.needs_scenarios for each in model.constraints.values()):
+        raise Declined("a cvar constraint needs scenarios")
 
 
 def critical_ratios(model: Model) -> Array:

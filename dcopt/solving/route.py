@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from dcopt.common.clock import Stopwatch
 from dcopt.errors import DcoptError, InfeasibleError, NotApplicableError, SolverError, UnboundedError
 from dcopt.model.model import Model
-from dcopt.model.problem import Problem
+from dcopt.model.problem import Problem, Relaxed
 from dcopt.plans.check import Route, conclude
 from dcopt.plans.limits import constraint_reports
 from dcopt.plans.plan import Plan
@@ -35,6 +36,15 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
     if options.general:
         find(options.general, options.backend)  # so that a misspelt name fails before any work
     problem = options.problem(model)
+    if corners := problem.restricted:
+        rest = {name: each for name, each in problem.model.constraints.items() if name not in corners}
+        free = _optimise(problem.with_only(rest), options)
+        slack = math.inf if free.gap is None else free.gap * problem.yardstick(free.objective)
+        problem = replace(problem, relaxed=Relaxed(free.levels, free.objective + slack))
+    return _optimise(problem, options)
+
+
+def _optimise(problem: Problem, options: Options) -> Plan:
     route = Route("saa" if problem.samples else "exact")
     free_choice = not (options.solver or options.needs_general or problem.samples)
     if options.method == "closed-form" or (options.method == "auto" and free_choice):

@@ -29,7 +29,7 @@ def refuse_unbounded(problem: Problem) -> None:
     if (free := free_stock(problem)).any():
         raise no_maximum(problem, free)
     paying = _uncapped(problem) & (problem.gains["level"] > 0).reshape(problem.model.shape)
-    if (paying.any() or problem.objective.rows) and (rising := _rising(problem)).any():
+    if (paying.any() or any(rows.variables for rows in problem.objective.rows)) and (rising := _rising(problem)).any():
         raise no_maximum(problem, rising & paying if (rising & paying).any() else rising)
 
 

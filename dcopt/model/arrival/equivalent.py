@@ -13,14 +13,14 @@ import numpy as np
 
 from dcopt.common.values import read_only
 from dcopt.demand.demand import Demand
-from dcopt.errors import NotApplicableError
 from dcopt.model.arrival.cycle import cycle_model
 from dcopt.model.arrival.look_ahead import extra_overage, safety_stock
 from dcopt.model.arrival.models import Arrival
-from dcopt.model.arrival.projection import project
+from dcopt.model.arrival.projection import Projection, project
 from dcopt.model.arrival.stay import cost_of_staying
-from dcopt.model.catalogue import arrivals, cycle, first_row, has_terms, looks_ahead
+from dcopt.model.catalogue import arrivals, cycle, has_links, has_terms, has_warehouses, looks_ahead
 from dcopt.model.model import Model
+from dcopt.model.sharing.equivalent import shared_model
 
 _OF_TIME = ("lead_time", "lead_days", "on_order", "on_order_total", "open_orders", "row_season", "look_ahead")
 _OF_PRICE = ("setup_cost", "price_breaks")
@@ -28,7 +28,8 @@ _OF_PRICE = ("setup_cost", "price_breaks")
 
 def is_timed(model: Model) -> bool:
     """Whether anything is on its way, or will be."""
-    return bool(model.delay.any() or model.on_order.any() or model.on_order_total.any() or model.open_orders)
+    due = model.on_order.any() or model.on_order_total.any() or model.open_orders
+    return bool(model.delay.any() or due or has_warehouses(model))
 
 
 def at_arrival(model: Model) -> Model:
@@ -37,7 +38,10 @@ def at_arrival(model: Model) -> Model:
         return model
     if "_arrival" not in vars(model):  # kept on the model, which never changes, as a cached property would be
         differs = is_timed(model) or has_terms(model) or (looks_ahead(model) and (model.integer or cycle(model) > 1))
-        vars(model)["_arrival"] = _equivalent(model) if differs else None
+        if has_links(model):
+            vars(model)["_arrival"] = shared_model(model, _equivalent)
+        else:
+            vars(model)["_arrival"] = _equivalent(model, project(model)) if differs else None
     return vars(model)["_arrival"] or model
 
 
@@ -61,9 +65,13 @@ def as_given(model: Model) -> Model:
     return (model.source or model) if isinstance(model, Arrival) else model
 
 
-def _equivalent(model: Model) -> Arrival:
-    _refuse_uneven(model)
-    projection, due = project(model), arrivals(model)
+def stand_in(arrival: Model) -> Model:
+    """The model whose stock an arrival projects."""
+    return (arrival.stand_in if isinstance(arrival, Arrival) else None) or as_given(arrival)
+
+
+def _equivalent(model: Model, projection: Projection) -> Arrival:
+    due = arrivals(model)
     position = model.on_hand + np.sum(due, axis=0, where=np.arange(len(due))[:, None, None] <= model.delay)
     kept: dict[str, Any] = {each.name: getattr(model, each.name) for each in fields(Model) if each.name not in _OF_TIME}
     kept |= {
@@ -85,15 +93,3 @@ def _equivalent(model: Model) -> Arrival:
     once = np.ones(model.shape, int)
     staying = cost_of_staying(model, once, lambda: safety_stock(arrival, projection.own.mean))
     return replace(arrival, extra_overage=read_only(extra_overage(model, projection.own, model.delay, once) + staying))
-
-
-def _refuse_uneven(model: Model) -> None:
-    uneven = (model.stock_effect != 0) & (model.delay[:, :, None] != model.delay[:, None, :])
-    if uneven.any():
-        item, channel, other = np.unravel_index(np.argmax(uneven), uneven.shape)
-        raise NotApplicableError(
-            f"{first_row(model, uneven.any(axis=2))[1]} has a lead time of {model.delay[item, channel]}, and its "
-            f"demand depends on stock in {model.channels[other]!r}, which has one of {model.delay[item, other]}. "
-            "Today's two orders would then arrive in different periods. Give both the same lead_time, or set that "
-            "stock effect to 0."
-        )

@@ -14,6 +14,7 @@ from dcopt.model.arrival.course import Course, Totals
 from dcopt.model.arrival.mixture import Mixture, Weights, mixtures
 from dcopt.model.catalogue import Served, cover_matrix
 from dcopt.model.model import Model
+from dcopt.model.profit import Sharing
 from dcopt.model.terms import Straight
 
 LIFE = "life"  # the name of a cycle's straight term
@@ -27,6 +28,10 @@ class Arrival(Model):
     own_demand: Demand  # ε in the period of arrival, without δ
     floor: Array  # the lowest level; below 0 where a backlog may be expected without any being due today
     extra_overage: Array  # what looking ahead adds
+    stand_in: Model | None = None  # where channels share stock, the model that is planned in place of `source`
+    sharing: tuple[Sharing, ...] = ()
+    unpromised: Array | bool = False  # the rows whose supply is beyond today's orders
+    held: Array | float = np.nan  # levels that are settled already
 
     @cached_property
     def overage(self) -> Array:
@@ -39,7 +44,11 @@ class Arrival(Model):
 
     @cached_property
     def lowest(self) -> Array:
-        return read_only(np.maximum(self.on_hand, self.floor))
+        return read_only(np.fmax(np.maximum(self.on_hand, self.floor), self.held))
+
+    @cached_property
+    def highest(self) -> Array:
+        return read_only(np.where(np.isnan(self.held), np.maximum(self.capacity, self.lowest), self.lowest))
 
 
 class Means(NamedTuple):
@@ -135,7 +144,7 @@ class Cycle(Arrival):
 
     @cached_property
     def highest(self) -> Array:
-        return read_only(np.where(self.closed, self.lowest, np.maximum(self.capacity, self.lowest)))
+        return read_only(np.where(self.closed, self.lowest, super().highest))
 
     @property
     def straight(self) -> Straight:

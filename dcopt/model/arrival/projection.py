@@ -5,7 +5,8 @@ Each item gets the most exact method that suits it, judged on that item alone:
 - With backorders and no stock effects, P is the inventory position less a sum of demands, whose family may be known.
 - Else each channel's stock is carried through the lead time on a lattice. Other channels enter by their means and
   their covariance with it.
-- Where they move it too much for that, or demand is joint scenarios, the item's channels are sampled together.
+- Where they move it too much for that, or demand is joint scenarios, or one ships from another, the item's channels
+  are sampled together.
 """
 
 from __future__ import annotations
@@ -22,9 +23,11 @@ from dcopt.demand.demand import Demand, Group
 from dcopt.demand.derived import Shifted, Tabulated
 from dcopt.demand.families import Gamma, Normal
 from dcopt.demand.lattice import Lattice, Outline
+from dcopt.errors import NotApplicableError
 from dcopt.model.arrival.paths import PATHS, demand_in, even_paths
-from dcopt.model.catalogue import arrivals, cover_matrix, multipliers
+from dcopt.model.catalogue import arrivals, cover_matrix, first_row, is_source, multipliers
 from dcopt.model.model import Model, take_items
+from dcopt.model.sharing.serving import Serving
 
 _CELLS = 50_000  # of the rows that are worked on together, so that they stay in the processor's cache
 _MOST_STEPS = 2048  # across the range of demand over the lead time
@@ -41,7 +44,7 @@ class Projection:
 
 
 def project(model: Model) -> Projection:
-    """Channels that affect each other must have the same delay."""
+    _refuse_uneven(model)
     delay, due = model.delay * model.present, arrivals(model)
     factors = np.zeros(model.shape)
     for wait in np.unique(delay).tolist():
@@ -62,6 +65,26 @@ def project(model: Model) -> Projection:
     return Projection(stock, own.with_groups(groups), own)
 
 
+def _refuse_uneven(model: Model) -> None:
+    if np.all(model.delay == model.delay[:, :1]):
+        return
+    uneven = model.delay[:, :, None] != model.delay[:, None, :]
+    shipping = (
+        Serving.of(model).link[:, :, None] == np.arange(model.shape[1]) if np.any(model.ships_from >= 0) else False
+    )
+    for tied, tie, remedy in (
+        (model.stock_effect != 0, "its demand depends on stock in", "set that stock effect to 0"),
+        (shipping, "it ships from", "give it capacity = 0"),
+    ):
+        if (pairs := tied & uneven).any():
+            item, channel, other = np.unravel_index(np.argmax(pairs), pairs.shape)
+            raise NotApplicableError(
+                f"{first_row(model, pairs.any(axis=2))[1]} has a lead time of {model.delay[item, channel]}, and {tie} "
+                f"{model.channels[other]!r}, which has one of {model.delay[item, other]}. Today's two orders would "
+                f"then arrive in different periods. Give both the same lead_time, or {remedy}."
+            )
+
+
 Solved = tuple[Array, Array, Shifted | Tabulated | None]  # positions, E P, and demand; None where P is certain
 
 
@@ -77,7 +100,9 @@ class _Lead:
         self._effects = model.stock_effect[self._item, self._channel]
         self._own = self._effects[np.arange(positions.size), self._channel]
         self._effects[np.arange(positions.size), self._channel] = 0  # leaving those of other channels
+        self._ships = np.ravel((model.ships_from >= 0) | is_source(model.ships_from))[positions]
         self._plain = ~np.ravel(model.stock_effect.any(axis=1) | model.stock_effect.any(axis=2))[positions]
+        self._plain &= ~self._ships
         self._tail = np.where(self._plain, _TAIL, _TAIL_WITH_EFFECTS)
         known: dict[bytes, Outline] = {}
         self._periods = []  # up to and including that of the arrival
@@ -128,7 +153,7 @@ class _Lead:
         whole = np.all([each.whole for each in periods], axis=0)
         across = np.sum(np.abs(self._effects) * self._by_item(np.arange(spread.size), spread)[self._item], axis=1)
         unstable = np.abs(1 - self._own) > 2 ** (1 / self._delay)  # the range of stock would more than double
-        strong = (across * np.sqrt(self._delay) > _STRONG * spread) | unstable
+        strong = (across * np.sqrt(self._delay) > _STRONG * spread) | unstable | self._ships
         if self._model.base_demand.joint:  # the lattice takes the channels' demands as independent
             strong |= self._effects.any(axis=1)
         strong = np.isin(self._item, self._item[strong]) & ~self._plain

@@ -15,15 +15,16 @@ import numpy as np
 
 from dcopt.common.tables import Frame, Source
 from dcopt.common.values import LARGEST, Array, keyed, number, numbers
-from dcopt.errors import InputError, choose, keyword
+from dcopt.errors import InputError, RowError, choose, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, AnyCatalogue, CellError
 from dcopt.model.constraints import as_constraint
 from dcopt.model.keys import ordinary
-from dcopt.model.keys.base_demand import ReadSamples, assemble_demand, states_demand
+from dcopt.model.keys.base_demand import ReadSamples, assemble_demand, rows_with_demand, states_demand
 from dcopt.model.keys.columns import column_of, further_columns, likely_slips, named_columns
 from dcopt.model.keys.forecasts import rows_of_scenarios, with_scenarios
 from dcopt.model.keys.layout import Layout
 from dcopt.model.keys.schedule import Schedule, kept_plain, read_schedule
+from dcopt.model.sharing.keys import LINK_KEYS, Links, for_all_channels, read_links
 from dcopt.model.supply.entries import entry_of
 from dcopt.model.supply.keys import Calendar, read_supply, with_channels_suppliers
 from dcopt.model.supply.open_orders import with_open_orders
@@ -62,6 +63,10 @@ class Channel(TypedDict, total=False):
     price_breaks: str | Mapping[float, float] | Sequence[tuple[float, float]]
     sells_until: int | date | str
     salvage: float
+    ships_from: str
+    ship_cost: float
+    supplied_by: str
+    transfer_cost: float
 
 
 def from_document(
@@ -78,30 +83,54 @@ def from_document(
     no errors.
     """
     document = _top_keys(document)
-    layout = _layout(document)
+    channels = _channels(document)
+    table = _rows(document, channels)
+    copies = 1 if "channel" in table.names else max(len(channels), 1)
+    try:
+        rows = table if copies == 1 else for_all_channels(table, channels)
+        layout = Layout(rows, channels, from_table="items" in document)
+        with_channels_suppliers(layout)
+        model = _assembled(make, document, layout, read_samples, demand_needed, plan_round)
+    except RowError as error:
+        raise (error if copies == 1 else RowError(str(error), np.unique(error.rows // copies))) from None
+    if "open_orders" in document:
+        model = with_open_orders(model, document["open_orders"], dated_later=not demand_needed)
+    return with_scenarios(model, document["scenarios"]) if "scenarios" in document else model
+
+
+def _assembled(
+    make: Callable[..., AnyCatalogue],
+    document: Mapping[str, Any],
+    layout: Layout,
+    read_samples: ReadSamples | None,
+    demand_needed: bool,
+    plan_round: bool,
+) -> AnyCatalogue:
     constraints = {name: as_constraint(name, each) for name, each in _named("constraints", document).items()}
     named = named_columns(constraints)
     further = further_columns(layout)
     plain = kept_plain(layout, document.get("plain_columns", ()))
     calendar = Calendar(*(key in document or not demand_needed for key in ("period", "today")))
-    supply = read_supply(layout.without(plain), document.get("suppliers"), calendar)
+    links = read_links(layout.without(plain))
+    supply = read_supply(layout.without(plain), document.get("suppliers"), calendar, buying=~links.supplied)
     schedule = read_schedule(
         layout.without(plain), named, supply, has_period="period" in document, period_needed=demand_needed
     )
-    schedule.columns += [key for key in ROW_TERMS if key in layout.table.names]
-    rows = {key: _numbers(layout, key) for key in NUMBER_KEYS}
-    backorder = _backorder(layout)
+    schedule.columns += [key for key in (*ROW_TERMS, *LINK_KEYS) if key in layout.table.names]
+    idle = links.stores & ~rows_with_demand(layout)
+    rows = _all_numbers(layout, links, idle)
+    backorder = _backorder(layout, idle)
     if plan_round:
         _plan_round(layout, rows, backorder, document["discount"], schedule)
         further = further_columns(layout)
     effects = _stock_effect(layout)
     joint = "scenarios" in document
-    demand, spent = assemble_demand(layout, read_samples, needed=demand_needed, joint=joint)
+    demand, spent = assemble_demand(layout, read_samples, needed=demand_needed & ~idle, joint=joint)
     further = [name for name in further if name in named or name not in spent]
     if joint and states_demand(layout):
         schedule.warnings.append("The model has scenarios, so the distributions that it also gives are not used.")
     try:
-        model = make(
+        return make(
             discount=document["discount"],
             items=layout.items,
             channels=layout.channels,
@@ -113,7 +142,7 @@ def from_document(
             columns={name: column_of(layout, name, constraints) for name in (*further, *plain, *schedule.columns)},
             plain_columns=plain,
             constraints=constraints,
-            warnings=(*likely_slips(layout, further, named), *schedule.warnings, *supply.warnings),
+            warnings=(*likely_slips(layout, further, named), *schedule.warnings, *supply.warnings, *links.warnings),
             period=document.get("period"),
             look_ahead=_switch(document.get("look_ahead")),
             today=_today(document.get("today")),
@@ -122,13 +151,10 @@ def from_document(
             row_terms=supply.row_terms,
             open_orders=None,
             **{key: layout.spread(values) for key, values in rows.items()},
-            **schedule.fields,
+            **schedule.fields | links.fields(layout),
         )
     except CellError as error:
         raise layout.fault(np.isin(layout.positions, error.positions), error.key, error.fault) from None
-    if "open_orders" in document:
-        model = with_open_orders(model, document["open_orders"], dated_later=not demand_needed)
-    return with_scenarios(model, document["scenarios"]) if joint else model
 
 
 def _today(given: object) -> date | None:
@@ -152,14 +178,11 @@ def _top_keys(document: Mapping[str, Any]) -> dict[str, Any]:
     return keys
 
 
-def _layout(document: Mapping[str, Any]) -> Layout:
-    channels = {
+def _channels(document: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    return {
         str(name).strip(): keyed(f"channels.{name}", keys, Channel.__annotations__)
         for name, keys in _named("channels", document).items()
     }
-    layout = Layout(_rows(document, channels), channels, from_table="items" in document)
-    with_channels_suppliers(layout)
-    return layout
 
 
 def _plan_round(layout: Layout, rows: dict[str, Array], backorder: Array, discount: object, schedule: Schedule) -> None:
@@ -197,6 +220,16 @@ def _rows(document: Mapping[str, Any], channels: Mapping[str, Any]) -> Source:
     return Frame({"item": [name] * len(channels), "channel": list(channels)}, "the model")
 
 
+def _all_numbers(layout: Layout, links: Links, idle: Array) -> dict[str, Array]:
+    """`idle` marks the rows that never sell, and so need no price."""
+    rows = {key: _numbers(layout, key) for key in NUMBER_KEYS}
+    rows["cost"] = links.inherited(rows["cost"])
+    layout.refuse_missing(np.isnan(rows["price"]) & ~idle, "price")
+    layout.refuse_missing(np.isnan(rows["cost"]), "cost")
+    rows["price"] = np.where(idle, np.fmax(rows["price"], rows["cost"]), rows["price"])
+    return rows
+
+
 def _numbers(layout: Layout, key: str) -> Array:
     def default(channel: str, keys: Mapping[str, Any]) -> float:
         given = keys.get(key)
@@ -204,19 +237,17 @@ def _numbers(layout: Layout, key: str) -> Array:
             return NUMBER_KEYS[key]
         return number(f"channels.{channel}.{key}", given)
 
-    values = layout.filled(key, [default(*each) for each in layout.defaults.items()])
-    layout.refuse_missing(np.isnan(values), key)
-    return values
+    return layout.filled(key, [default(*each) for each in layout.defaults.items()])
 
 
-def _backorder(layout: Layout) -> Array:
+def _backorder(layout: Layout, idle: Array) -> Array:
     options = ("lost", "backorder")
     defaults = [
         choose(f"channels.{channel}.unmet", keys["unmet"], options) if "unmet" in keys else ""
         for channel, keys in layout.defaults.items()
     ]
     words = layout.words("unmet", defaults, options)
-    layout.refuse_missing(words == "", "unmet", ', as "lost" or "backorder"')
+    layout.refuse_missing((words == "") & ~idle, "unmet", ', as "lost" or "backorder"')
     return np.asarray(words == "backorder")
 
 

@@ -31,9 +31,12 @@ PARAMETERS["quantiles"] = ["chances", "values"]  # `chances` is an ordinary colu
 
 
 def assemble_demand(
-    layout: Layout, read_samples: ReadSamples | None, *, needed: bool, joint: bool
+    layout: Layout, read_samples: ReadSamples | None, *, needed: Array, joint: bool
 ) -> tuple[Demand, list[str]]:
-    """The demand of every item and channel, zero where there is none, and the further columns that it has used up."""
+    """The demand of every item and channel, zero where there is none, and the further columns that it has used up.
+
+    `needed` marks the rows that must have some.
+    """
     entries = [
         _entry(f"channels.{name}.base_demand", keys.get("base_demand")) for name, keys in layout.defaults.items()
     ]
@@ -41,9 +44,9 @@ def assemble_demand(
     if not joint and (kinds == "").any():
         for name in quantile_columns(layout.table):
             kinds[(kinds == "") & layout.own(name)] = "quantiles"
-    if needed and not joint:
+    if not joint:
         example = ', such as base_demand = { distribution = "normal", mean = 100, sd = 20 }, or use `dcopt fit`'
-        layout.refuse_missing(kinds == "", "distribution" if layout.from_table else "base_demand", example)
+        layout.refuse_missing((kinds == "") & needed, "distribution" if layout.from_table else "base_demand", example)
 
     groups: list[Group] = []
     for kind in dict.fromkeys(kinds.tolist()):
@@ -67,6 +70,12 @@ def assemble_demand(
 def states_demand(layout: Layout) -> bool:
     """Whether any channel or row names a distribution."""
     return any("base_demand" in keys for keys in layout.defaults.values()) or bool(layout.own("distribution").any())
+
+
+def rows_with_demand(layout: Layout) -> Array:
+    """The rows that name a distribution or quantiles, or whose channel has a `base_demand`."""
+    of_channel = np.array(["base_demand" in keys for keys in layout.defaults.values()])[layout.channel_of]
+    return np.asarray(np.any([of_channel, *map(layout.own, ("distribution", *quantile_columns(layout.table)))], axis=0))
 
 
 def _entry(place: str, given: object) -> dict[str, Any]:

@@ -21,12 +21,12 @@ from dcopt.model.keys.paths import NEGATED, Paths, Place
 from dcopt.model.keys.row_values import rows_and_values
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
 from dcopt.model.limit import Constraint
+from dcopt.model.sharing.keys import LINK_KEYS
 from dcopt.model.supply.keys import Calendar
 from dcopt.model.supply.suppliers import ROW_TERMS
 
-_COLUMNS = dict.fromkeys(
-    (*NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *ROW_TERMS)
-)  # those that any item table may get
+# The columns that any item table may get.
+_COLUMNS = dict.fromkeys((*NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *ROW_TERMS, *LINK_KEYS))
 
 
 class Change(NamedTuple):

@@ -15,6 +15,7 @@ from dcopt.model.keys.base_demand import DEMAND_COLUMNS, PARAMETERS
 from dcopt.model.keys.layout import Layout
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
 from dcopt.model.limit import Constraint
+from dcopt.model.sharing.keys import LINK_KEYS
 from dcopt.model.supply.suppliers import ROW_TERMS
 
 _RECOMMENDED = re.compile("rrp|msrp|list_?price")
@@ -31,7 +32,8 @@ _NOT_OF_ROWS = {
 
 def _known_columns(layout: Layout) -> list[str]:
     effects = [f"effect_{keyword(channel)}" for channel in layout.channels]
-    return ["item", "channel", "unmet", *NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *ROW_TERMS, *effects]
+    keys = (*NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *ROW_TERMS, *LINK_KEYS)
+    return ["item", "channel", "unmet", *keys, *effects]
 
 
 def further_columns(layout: Layout) -> list[str]:
@@ -81,7 +83,7 @@ def likely_slips(layout: Layout, further: list[str], used: list[str]) -> list[st
     """Warnings about what is allowed in an item table but looks like a slip."""
     # A price list needs a price from somewhere, so a recommended one beside it is no slip.
     free = [name for name in further if name not in used and not _RECOMMENDED.fullmatch(name)]
-    idle = _idle_parameters(layout)
+    idle = _idle_parameters(layout) | set(LINK_KEYS)
     meant = {
         name: key
         for key in _known_columns(layout)[::-1]

@@ -16,6 +16,7 @@ from dcopt.model.catalogue import NUMBER_KEYS, Catalogue, labelled, unmet_words
 from dcopt.model.keys.columns import label_columns
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS, channel_keys, still_plain, table_columns
 from dcopt.model.limit import Constraint
+from dcopt.model.sharing.keys import channel_links, link_columns
 from dcopt.model.supply.keys import channel_terms, supplier_keys, term_columns
 from dcopt.model.supply.open_orders import open_order_table
 from dcopt.model.supply.suppliers import ROW_TERMS
@@ -36,7 +37,7 @@ def catalogue_keys(model: Catalogue, constraints: Mapping[str, Constraint]) -> d
     if len(model.items) == 1 and model.present.all() and not model.columns and not model.row_season.size:
         document["name"] = model.items[0]
         for at, keys in enumerate(channels.values()):
-            keys |= _channel(model, at) | channel_keys(model, at) | channel_terms(model, at)
+            keys |= _channel(model, at) | channel_keys(model, at) | channel_terms(model, at) | channel_links(model, at)
     else:
         document["items"] = _item_table(model, channels, label_columns(constraints))
     if plain_columns := still_plain(model):
@@ -83,7 +84,7 @@ def _item_table(model: Catalogue, channels: dict[str, dict[str, Any]], labels: l
         # Quantities lose their file's own separators and signs here. Codes, such as 007 or 1.10, stay as written.
         codes = name in labels or np.any(np.isnan(values) & (text != ""))
         table[name] = text if codes else objects(list(map(_portable, text, values.tolist())))
-    table |= table_columns(model, channels) | term_columns(model, channels)
+    table |= table_columns(model, channels) | term_columns(model, channels) | link_columns(model, channels)
     if model.base_demand.joint:
         return table
     entries = []

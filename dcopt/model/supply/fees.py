@@ -13,7 +13,7 @@ from scipy import sparse
 
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
-from dcopt.model.catalogue import Catalogue
+from dcopt.model.catalogue import Catalogue, to_source
 from dcopt.model.profit import linear_term
 from dcopt.model.rows import Matrix, Rows, Variables, pick, sums
 from dcopt.model.supply import tariff
@@ -89,7 +89,9 @@ def saves(model: Catalogue) -> bool:
 def largest_orders(model: Catalogue) -> Array:
     """A bound on each order, which a fixed charge needs. It is the room that is left, where that is not far off."""
     size = np.abs(model.demand.quantile(np.array([0.01, 0.99])[:, None, None])).max(axis=0)
-    size = np.maximum.reduce([size, model.case_pack, model.min_order, np.abs(model.on_hand)])
+    size = np.maximum.reduce(
+        [size + to_source(size, model.ships_from), model.case_pack, model.min_order, np.abs(model.on_hand)]
+    )
     most = _USUAL * np.maximum(size, times(np.abs(model.stock_effect), size))
     modes = tariff.modes(model)
     breaks = model.price_breaks[..., 0]

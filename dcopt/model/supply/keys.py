@@ -65,13 +65,15 @@ def with_channels_suppliers(layout: Layout) -> None:
     layout.table = layout.table.with_columns({"supplier": Cells("supplier", names)})
 
 
-def read_supply(layout: Layout, given: Any, calendar: Calendar) -> Supply:
+def read_supply(layout: Layout, given: Any, calendar: Calendar, *, buying: Array) -> Supply:
+    """Suppliers concern only the rows that are `buying`."""
     warnings: list[str] = []
     suppliers = {
         name: _supplier(place, keys, calendar)
         for name, place, keys in _tables({} if given is None else given, warnings)
     }
-    supply = Supply(suppliers, _suppliers_of_rows(layout, list(suppliers), warnings), warnings=warnings)
+    of_row = np.where(buying, _suppliers_of_rows(layout, list(suppliers), warnings), -1)
+    supply = Supply(suppliers, of_row, warnings=warnings)
     for key in ROW_TERMS:
         entries = _row_entries(layout, supply, key, calendar)
         if entries is not None:

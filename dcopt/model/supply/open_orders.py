@@ -58,13 +58,14 @@ def _items(model: Catalogue, table: Source, warnings: list[str]) -> Array:
 
 
 def _positions(model: Catalogue, table: Source, items: Array) -> Array:
-    """An order needs a channel only if its item is in several."""
+    """An order needs a channel only if several buy its item."""
     named = ~table.empty("channel") if "channel" in table.names else np.zeros(len(table), bool)
-    channels = np.argmax(model.present[items], axis=1)
+    buying = (model.present & (model.supplied_by < 0) & ((model.ships_from < 0) | (model.capacity > 0)))[items]
+    channels = np.argmax(buying, axis=1)
     if named.any():
         channels[named] = codes_in(table.take(np.flatnonzero(named)), "channel", model.channels)
     for rows, fault in (
-        (~named & (model.present[items].sum(axis=1) > 1), "is in several channels. Say which in a column channel"),
+        (~named & (buying.sum(axis=1) > 1), "is in several channels. Say which in a column channel"),
         (~model.present[items, channels], "is not stocked in that channel"),
     ):
         if rows.any():

@@ -101,8 +101,9 @@ def unit_savings(model: Catalogue, orders: Array) -> Array:
 
 
 def order_costs(model: Catalogue, orders: Array) -> Array:
-    """What the units of each order cost, after price breaks."""
-    return np.asarray(orders * (model.cost - unit_savings(model, orders) if model.price_breaks.size else model.cost))
+    """What the units of each purchase cost, after price breaks. A transfer buys nothing."""
+    costs = model.cost - unit_savings(model, orders) if model.price_breaks.size else model.cost
+    return np.asarray(orders * costs * (model.supplied_by < 0))
 
 
 def is_ordered(model: Catalogue, orders: Array) -> Array:

@@ -17,7 +17,7 @@ from dcopt.common.values import Array
 from dcopt.demand.demand import Demand
 from dcopt.errors import InfeasibleError, NotApplicableError, SolverError
 from dcopt.model.arrival.equivalent import is_timed
-from dcopt.model.catalogue import cover_matrix, has_terms, joint_season
+from dcopt.model.catalogue import cover_matrix, has_links, has_terms, joint_season
 from dcopt.model.constraints import Total
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
@@ -37,6 +37,7 @@ _MOST_PERIODS = 20_000
 def obstacle(model: Model, *, myopic: bool = False) -> str | None:
     """What in the model the recursion cannot honour, if anything. A `myopic` rule needs no view of later periods."""
     features = {
+        "shared stock": has_links(model),
         "a lead_time" if model.delay.any() else "stock on_order": is_timed(model),
         next(iter(model.row_terms), "a supplier's fee or min_value"): has_terms(model),
         f"a catalogue of {len(model.items):,} items; it takes one item": len(model.items) > 1,

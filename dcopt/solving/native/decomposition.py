@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,9 +11,9 @@ from dcopt.common.tolerances import FEASIBILITY, LIMIT_EXCESS, ROUNDING
 from dcopt.common.values import LARGEST, Array, in_packs, times
 from dcopt.errors import InfeasibleError
 from dcopt.model.catalogue import cover_matrix
-from dcopt.model.model import Model
 from dcopt.model.problem import Problem
 from dcopt.model.rows import CORE, Role, Rows, rows_of_entries
+from dcopt.model.sharing.shipping import SHIPPING
 from dcopt.model.supply.fees import FEES, SAVED
 from dcopt.solving.native.pricing.lagrangian import Lagrangian
 from dcopt.solving.native.subproblem.items import Covers, Fills, Gains, Items, Lots, clip, per_item
@@ -26,11 +27,12 @@ def obstacle(problem: Problem) -> str | None:
     model = problem.model
     for name in (name for name in model.terms if name != FEES):
         form = model.terms[name].lower(model, problem.demand)
-        if form.rows or np.any(form.gains.get("shortage", 0) > 0):
+        concave = name == SHIPPING or not np.any(form.gains.get("shortage", 0) > 0)
+        if not (concave and all(_accepted(rows) and not rows.variables for rows in form.rows)):
             return f"it cannot take the term {name}"
-    many = len(model.channels) > _MOST_WHOLE_CHANNELS and _is_coupled(model)
+    many = len(model.channels) > _MOST_WHOLE_CHANNELS and is_coupled(problem)
     if many and np.count_nonzero(model.case_pack + model.min_order, axis=1).max() > _MOST_WHOLE_CHANNELS:
-        return f"it takes whole orders in at most {_MOST_WHOLE_CHANNELS} channels that move each other's demand"
+        return f"it takes whole orders in at most {_MOST_WHOLE_CHANNELS} channels that are tied by demand or shipping"
     return None
 
 
@@ -47,10 +49,11 @@ def _accepted(rows: Rows) -> bool:
     return rows.role in (Role.TOTAL, *PROMISES) and plain and concave
 
 
-def _is_coupled(model: Model) -> bool:
-    """Whether any channel's stock moves another's demand."""
+def is_coupled(problem: Problem) -> bool:
+    """Whether any channel's stock moves or meets another's demand."""
+    model = problem.model
     own = np.diagonal(model.stock_effect, axis1=1, axis2=2)
-    return bool(np.count_nonzero(model.stock_effect) > np.count_nonzero(own))
+    return problem.pooled is not None or bool(np.count_nonzero(model.stock_effect) > np.count_nonzero(own))
 
 
 def lagrangian_of(problem: Problem, bounds: Array) -> tuple[Lagrangian, Array]:
@@ -65,15 +68,17 @@ def items_of(problem: Problem, bounds: Array) -> tuple[Items, Gains, Array]:
     """
     model = problem.model
     demand = problem.demand
-    matrix = cover_matrix(model)
-    shape = model.shape if _is_coupled(model) else (model.present.size, 1)
-    if shape != model.shape:
-        matrix = np.diagonal(matrix, axis1=1, axis2=2).reshape(-1, 1, 1)
+    shape = model.shape if is_coupled(problem) else (model.present.size, 1)
+    if shape == model.shape:
+        matrix = cover_matrix(model)
+    else:
+        matrix = 1 - np.diagonal(model.stock_effect, axis1=1, axis2=2).reshape(-1, 1, 1)
         demand = demand.take(np.arange(model.present.size).reshape(shape))
+    pooled = problem.pooled and replace(problem.pooled, guess=problem.pooled.guess.copy())
     terms = model.on_hand, model.case_pack, in_packs(model.min_order, model.case_pack)
     lots = Lots(*(each.reshape(shape) for each in terms)) if model.integer else None
     size, low, high = (each.reshape(shape) for each in (problem.extent, model.lowest, bounds))
-    items = on_lots(Items(demand, matrix, size, low, high, *_promises(problem, shape), lots))
+    items = on_lots(Items(demand, matrix, size, low, high, *_promises(problem, shape), lots, pooled))
     if lots:  # bound propagation finds at once a limit on one row that lies between two packs
         on_lots(
             items.within(

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Key, Role
 from dcopt.plans.check import at_capacity
-from dcopt.solving.native.decomposition import PROMISES
+from dcopt.plans.solution import Solution
+from dcopt.solving.native.decomposition import PROMISES, items_of
+from dcopt.solving.native.level_bounds import first_bounds
 from dcopt.solving.native.pricing.lagrangian import Lagrangian
 from dcopt.solving.native.subproblem.fractions import best_fractions
 from dcopt.solving.native.subproblem.items import Gains, Items
@@ -22,26 +27,41 @@ def duals_of(
     """The duals by name of the rows, and the prices of capacity. `unit` is what `lagrangian_of` gave."""
     shared = [rows for rows in problem.rows if rows.role is Role.TOTAL]
     parts = np.split(prices * unit, np.cumsum([rows.bound.size for rows in shared], dtype=int))
-    own, capacity_price = _own_prices(problem, lagrangian, prices, levels)
+    own, capacity_price = _own_prices(problem, lambda: (lagrangian.items, lagrangian.priced(prices)), levels)
     return {rows.key: part for rows, part in zip(shared, parts, strict=False)} | own, capacity_price
 
 
+def with_allotted_prices(problem: Problem, prices: Array, solution: Solution) -> Solution:
+    """The solution with prices for the own limits of the rows that were settled apart, at these prices of stock."""
+
+    def priced() -> tuple[Items, Gains]:
+        items, gains, _ = items_of(problem, np.maximum(first_bounds(problem), solution.levels))
+        return items, Gains(gains.linear - np.nan_to_num(prices).reshape(-1, 1), gains.mismatch)
+
+    own, capacity_price = _own_prices(problem, priced, solution.levels.reshape(-1, 1))
+    duals, apart = dict(solution.duals or {}), ~np.isnan(prices)
+    for rows in (each for each in problem.rows if each.key in own):
+        duals[rows.key] = np.where(apart.ravel()[rows.positions], own[rows.key], duals[rows.key])
+    if capacity_price is None or solution.capacity_price is None:
+        return replace(solution, duals=duals, capacity_price=None)
+    return replace(solution, duals=duals, capacity_price=np.where(apart, capacity_price, solution.capacity_price))
+
+
 def _own_prices(
-    problem: Problem, lagrangian: Lagrangian, prices: Array, levels: Array
+    problem: Problem, priced: Callable[[], tuple[Items, Gains]], levels: Array
 ) -> tuple[dict[Key, Array], Array | None]:
     """The duals of the promises and of the capacities, with the shared limits paid for.
 
     In whole lots a small change is worth nothing, so a promise gets the price that it has in fractions.
     """
     model = problem.model
-    items = lagrangian.items
     duals = dict[Key, Array]()
     promises = [rows for rows in problem.rows if rows.role in PROMISES]
     full = np.flatnonzero(at_capacity(problem, levels.reshape(model.shape)))
     capacity_price = None if model.integer else np.zeros(model.shape)
     if not promises and (capacity_price is None or not full.size):
         return duals, capacity_price
-    gains = lagrangian.priced(prices)
+    items, gains = priced()
     if capacity_price is None:
         levels = best_fractions(items, gains)
     else:

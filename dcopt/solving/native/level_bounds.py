@@ -10,7 +10,7 @@ import numpy as np
 
 from dcopt.common.tolerances import PRICING_GAP
 from dcopt.common.values import Array, times
-from dcopt.model.catalogue import cover_matrix
+from dcopt.model.catalogue import cover_matrix, to_source
 from dcopt.model.problem import Problem
 from dcopt.model.rows import rows_of_entries
 from dcopt.solving.native.pricing.lagrangian import DualSolution, Lagrangian
@@ -23,6 +23,7 @@ _GROWTH = 100
 def first_bounds(problem: Problem) -> Array:
     model = problem.model
     scale = np.maximum.reduce([problem.extent, np.abs(model.lowest), model.case_pack, model.min_order])
+    scale = scale + to_source(problem.extent, model.ships_from)
     drawn = times(np.abs(model.stock_effect), scale)  # demand that stock in the item's channels adds
     return np.asarray(np.minimum(model.highest, _FIRST * np.maximum(scale, drawn)))
 

@@ -15,8 +15,9 @@ from dcopt.model.rows import Key
 from dcopt.model.supply.fees import FEES
 from dcopt.plans.solution import Solution, Stop
 from dcopt.solving.effort import Effort, Unfinished
+from dcopt.solving.native.allotment import allotted
 from dcopt.solving.native.decomposition import lagrangian_of, on_lots
-from dcopt.solving.native.duals import duals_of
+from dcopt.solving.native.duals import duals_of, with_allotted_prices
 from dcopt.solving.native.fixed_charge.tree import Allowance, Tree
 from dcopt.solving.native.fixed_charge.variants import Choices
 from dcopt.solving.native.integer.search import Search, whole_dual
@@ -42,6 +43,8 @@ class _Box(NamedTuple):
 
 def solve_native(problem: Problem, effort: Effort) -> Solution:
     """The optimum of a problem that has a maximum, and that the native solver takes."""
+    if settled := allotted(problem):
+        return with_allotted_prices(problem, settled.prices, solve_native(settled.problem, effort))
     if FEES in problem.model.terms:
         return _with_fees(problem, effort)
     box = _priced(problem, first_bounds(problem), effort)

@@ -100,6 +100,7 @@ class Core:
         whole = (lots.pack > 0) & (span <= _MOST_PACKS * lots.pack) & ~unseen
         step = np.where(whole, lots.pack, np.where(span > 0, span, 1) / 100)
         reach = times(np.abs(items.matrix), span)
+        reach = np.where(items.pooled_rows, np.sum(reach + span, axis=1, keepdims=True), reach)
         ends = [
             np.where(whole, np.round((end - start) / step), (end - start) / step) for end in (ranges.low, ranges.high)
         ]
@@ -144,7 +145,15 @@ class Core:
         points = np.sort(ranges.covers, axis=0)
         risk = 1 - items.demand.cdf(points)
         tangent = items.demand.shortage(points) + risk * (points - cover) - short
-        limit((np.diff(risk, axis=0, prepend=2) < -LEVEL_PRECISION) & (unit > 0), risk, 1, np.minimum(tangent, 0))
+        fresh = np.diff(risk, axis=0, prepend=2) < -LEVEL_PRECISION
+        limit(fresh & (unit > 0) & ~items.pooled_rows, risk, 1, np.minimum(tangent, 0))
+        if (pooled := items.pooled_rows & (unit > 0)).any():
+            item, channel = np.nonzero(pooled)
+            values, slopes = items.tangents(ranges.levels)
+            planes = values + times(slopes, start - ranges.levels) - short
+            rows = self._add_rows(np.minimum(planes[:, item, channel], 0))
+            self._put(rows[:, :, None], moves[item], -slopes[:, item, channel] * step[item])
+            self._put(rows, shorts[item, channel], unit[item, channel])
         leeway = items.leeway(start) / 10
         if items.covers is not None:
             limit(np.isfinite(items.covers.low), 1, 0, np.minimum(items.covers.low - cover - leeway, 0))

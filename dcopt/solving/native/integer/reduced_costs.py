@@ -37,6 +37,7 @@ class Ranges:
     low: Array
     high: Array
     covers: Array
+    levels: Array  # the same for shortages that depend on several covers
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,7 @@ class ReducedCosts:
         cover = times(items.matrix, near.levels)
         covers = [cover + own * items.diagonal, times(items.matrix, visited[:, ranged])]
         covers += [items.demand.quantile(np.linspace(0.02, 0.98, 7)[:, None, None])] if np.isinf(most) else []
-        return Ranges(ranged, low, high, np.concatenate(covers))
+        return Ranges(ranged, low, high, np.concatenate(covers), near.levels + own)
 
     def edge(self, end: Array, most: float, *, upper: bool) -> Array:
         """Towards `end`, the first of some probes past which even orders in fractions lose at least `most`."""

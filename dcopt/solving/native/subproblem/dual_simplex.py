@@ -55,19 +55,28 @@ def pivot(items: Items, gains: Gains) -> Array:
     raise NotConverged("the levels of an item")
 
 
+def _tangents(items: Items, levels: Array) -> tuple[Array, Array]:
+    """Each shortage is at least slopes · levels + intercept."""
+    if items.pooled is not None:
+        shortage, slopes = items.tangents(levels)
+        return slopes, shortage - times(slopes, levels)
+    point = np.maximum(times(items.matrix, levels), -100 * items.size)
+    risk = 1 - items.demand.cdf(point)
+    return -risk[:, :, None] * items.matrix, items.demand.shortage(point) + risk * point
+
+
 def _most_broken(items: Items, corner: Array, unit: Array) -> tuple[Array, Array, Array]:
     """For each item a limit, as row · x ≥ bound in scaled unknowns x, and whether the corner breaks it."""
     levels, _ = np.hsplit(corner, 2)
     matrix = items.matrix
     own = np.broadcast_to(np.eye(levels.shape[1]), items.matrix.shape)
     none = np.zeros(matrix.shape)
-    point = np.maximum(times(matrix, levels), -100 * items.size)
-    risk = 1 - items.demand.cdf(point)
+    slopes, intercepts = _tangents(items, levels)
     limits = [
         (own, none, items.low),
         (-own, none, -items.high),
         (none, own, np.zeros(levels.shape)),
-        (risk[:, :, None] * matrix, own, items.demand.shortage(point) + risk * point),
+        (-slopes, own, intercepts),
     ]
     if items.covers is not None:
         limits += [(matrix, none, items.covers.low), (-matrix, none, -items.covers.high)]

@@ -6,6 +6,8 @@ optimum lies on a side that they crossed. An item with no feasible levels gets s
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from dcopt.common.values import Array, times
@@ -13,24 +15,40 @@ from dcopt.solving.native.subproblem.dual_simplex import pivot
 from dcopt.solving.native.subproblem.fixed_point import follow_sides
 from dcopt.solving.native.subproblem.items import Gains, Items, clip, critical_cover, in_any_channel
 from dcopt.solving.native.subproblem.jacobi import sweep
+from dcopt.solving.native.subproblem.line_search import as_boxes, search_lines
+
+Method = Callable[[Items, Gains], Array]
 
 
 def best_fractions(items: Items, gains: Gains) -> Array:
     """The optimal levels if any amount can be ordered."""
     if items.singular.any():
-        levels = np.empty(items.low.shape)
-        for chosen, method in (
-            (np.flatnonzero(items.singular), pivot),
-            (np.flatnonzero(~items.singular), best_fractions),
-        ):
-            if chosen.size:
-                levels[chosen] = method(items.take(chosen), gains.take(chosen))
-        return levels
+        return _in_parts(items, gains, items.singular, _of_any_items, best_fractions)
     duals = -times(items.inverse.swapaxes(1, 2), gains.linear)
     cover = clip(critical_cover(items.demand, gains.mismatch - duals, gains.mismatch), *items.cover_range)
     free = times(items.inverse, cover)
     levels = clip(free, items.low, items.high)
     return reoptimised(items, gains, levels, levels != free, duals)
+
+
+def _of_any_items(items: Items, gains: Gains) -> Array:
+    if items.pooled is None:
+        return pivot(items, gains)
+    levels = _in_parts(
+        items, gains, as_boxes(items)[1], lambda some, their: search_lines(as_boxes(some)[0], their), pivot
+    )
+    items.pooled.guess[:] = levels
+    return levels
+
+
+def _in_parts(items: Items, gains: Gains, marked: Array, first: Method, second: Method) -> Array:
+    """The marked items' levels by the first method, and the others' by the second."""
+    if marked.all() or not marked.any():
+        return (first if marked.any() else second)(items, gains)
+    levels = np.empty(items.low.shape)
+    for chosen, method in ((np.flatnonzero(marked), first), (np.flatnonzero(~marked), second)):
+        levels[chosen] = method(items.take(chosen), gains.take(chosen))
+    return levels
 
 
 def reoptimised(items: Items, gains: Gains, levels: Array, held: Array, duals: Array | None = None) -> Array:

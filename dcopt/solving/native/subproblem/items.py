@@ -12,6 +12,7 @@ from dcopt.common.tolerances import ON_A_LOT, PROMISE_LEEWAY, ROUNDING
 from dcopt.common.values import Array, determinants, inverses, times
 from dcopt.demand.demand import Demand
 from dcopt.errors import SolverError
+from dcopt.model.sharing.pools import Pooled
 
 _NEAR_SINGULAR = 1e-4  # dividing by less would leave a level fewer digits than LEVEL_PRECISION asks for
 _TINY = 1e-100  # stands in for k = 0, so that a ratio is huge instead of undefined
@@ -34,10 +35,10 @@ class ByItem:
         return type(self)(**{name: _taken(part, items) for name, part in parts.items()})
 
 
-def _taken(part: Array | Demand | ByItem | None, items: Array) -> Array | Demand | ByItem | None:
+def _taken(part: Array | Demand | ByItem | Pooled | None, items: Array) -> object:
     if isinstance(part, Demand):
         return part.take(items[:, None] * part.shape[1] + np.arange(part.shape[1]))
-    if isinstance(part, ByItem):
+    if isinstance(part, ByItem | Pooled):
         return part.take(items)
     return None if part is None else part.take(items, axis=0)
 
@@ -117,12 +118,24 @@ class Items(ByItem):
     covers: Covers | None = None
     fills: Fills | None = None
     lots: Lots | None = None
+    pooled: Pooled | None = None  # where channels share stock, a shortage depends on several covers
 
     def within(self, low: Array, high: Array) -> Items:
         return replace(self, low=low, high=high)
 
     def shortage(self, levels: Array) -> Array:
-        return self.demand.shortage(times(self.matrix, levels))
+        plain = self.demand.shortage(times(self.matrix, levels))
+        return plain if self.pooled is None else self.pooled.shortage(plain, levels)
+
+    def tangents(self, levels: Array) -> tuple[Array, Array]:
+        """The shortages of items that share stock, and their gradients in the levels."""
+        assert self.pooled is not None
+        return self.pooled.tangents(self.demand, self.matrix, levels)
+
+    def tangent(self, gains: Gains, levels: Array) -> tuple[Array, Array]:
+        """The same for each item's objective."""
+        shortage, slopes = self.tangents(levels)
+        return gains.value(levels, shortage), gains.linear - times(slopes.swapaxes(1, 2), gains.mismatch)
 
     def value(self, gains: Gains, levels: Array) -> Array:
         """Each item's objective, or −∞ where the levels break one of its promises."""
@@ -152,11 +165,14 @@ class Items(ByItem):
         return np.ascontiguousarray(np.diagonal(self.matrix, axis1=1, axis2=2))
 
     @cached_property
+    def pooled_rows(self) -> Array:
+        return np.zeros(self.low.shape, bool) if self.pooled is None else self.pooled.rows
+
+    @cached_property
     def singular(self) -> Array:
-        """The items that the quick methods cannot take: B is singular, or more stock brings no more cover."""
-        return np.asarray(
-            in_any_channel(self.diagonal < _NEAR_SINGULAR) | (np.abs(determinants(self.matrix)) < _NEAR_SINGULAR)
-        )
+        """The items that the quick methods cannot take: B is singular, stock brings no cover, or it is shared."""
+        flat = in_any_channel((self.diagonal < _NEAR_SINGULAR) | self.pooled_rows)
+        return np.asarray(flat | (np.abs(determinants(self.matrix)) < _NEAR_SINGULAR))
 
     @cached_property
     def inverse(self) -> Array:

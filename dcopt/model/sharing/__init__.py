@@ -1,0 +1,1 @@
+"""Stock that channels share: shipping from another channel, and transfers from a warehouse."""
