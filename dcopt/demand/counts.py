@@ -69,10 +69,20 @@ class _Counts(Family):
     def shortage(self, z: Array) -> Array:
         if not self._tabulated():
             return self._shortage(z)
+        return self._from_table(z)[0]
+
+    def tangent(self, z: Array) -> tuple[Array, Array]:
+        if not self._tabulated():
+            return super().tangent(z)
+        shortage, upto, missing = self._from_table(z)
+        return shortage, 1 - self._completed(upto, missing, type(self)._cdf, z)
+
+    def _from_table(self, z: Array) -> tuple[Array, Array, Array]:
+        """L; and F, but for where the table is too short."""
         n = np.floor(z)
         (upto, missing), (below, _) = self._table.cdf(n), self._table.cdf(n - 1)
         found = (self.mean - z) * (1 - upto) + (upto - below) * (self.mean + n * (self._variance() / self.mean - 1))
-        return self._completed(found, missing, type(self)._shortage, z)
+        return self._completed(found, missing, type(self)._shortage, z), upto, missing
 
     def quantile(self, p: Array) -> Array:
         if not self._tabulated():

@@ -106,6 +106,17 @@ class Demand(KeepsReadOnly):
         """L(z) = E(ε − z)+, the expected shortage."""
         return self._outward(np.maximum(self._each("shortage", self._inward(z)), 0.0))
 
+    def tangent(self, z: Array) -> tuple[Array, Array]:
+        """L(z), and the chance of more than z, which is how steeply L falls. `z` has this demand's shape at its end."""
+        flat = self._inward(z).reshape(*z.shape[: z.ndim - len(self.shape)], -1)
+        if len(self._groups) == 1:
+            shortage, risk = self._groups[0][1].tangent(flat)
+        else:
+            shortage, risk = np.empty((2, *flat.shape))
+            for positions, distribution in self._groups:
+                shortage[..., positions], risk[..., positions] = distribution.tangent(flat[..., positions])
+        return self._outward(np.maximum(shortage, 0.0).reshape(z.shape)), risk.reshape(z.shape)
+
     def scaled(self, factor: Array) -> Demand:
         """This demand with its mean times a factor. Counts stay whole numbers, and all else is stretched."""
         if np.all(factor == 1):

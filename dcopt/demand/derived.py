@@ -95,7 +95,7 @@ class Tabulated(_Derived):
     def _locate(self, z: Array) -> tuple[Array, Array]:
         """The knot at or below z, or else the first, and the steps from there to z."""
         steps = (z - self.origin) / self.step
-        knot = np.clip(np.nan_to_num(steps + _ROUNDING), 0, self.last - self.first).astype(np.intp)
+        knot = np.minimum(np.fmax(steps + _ROUNDING, 0), self.last - self.first).astype(np.intp)
         return self.first + knot, steps - knot
 
     def _fall(self, knot: Array, steps: Array) -> Array:
@@ -113,6 +113,11 @@ class Tabulated(_Derived):
         knot, steps = self._locate(z)
         chance = self.above[knot] - (0 if self.discrete else self._fall(knot, steps) / 2)
         return np.asarray(self.step * (self.short[knot] - chance * np.minimum(steps, 1)))
+
+    def tangent(self, z: Array) -> tuple[Array, Array]:
+        knot, steps = self._locate(z)
+        above, fall = self.above[knot], 0 if self.discrete else self._fall(knot, steps)
+        return self.step * (self.short[knot] - (above - fall / 2) * np.minimum(steps, 1)), above - fall
 
     def quantile(self, p: Array) -> Array:
         wanted, low, high = np.broadcast_arrays(1 - p + (1e-13 if self.discrete else 0), self.first, self.last)

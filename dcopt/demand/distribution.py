@@ -39,6 +39,10 @@ class Distribution(ABC):
     def shortage(self, z: Array) -> Array:
         """L(z) = E(ε − z)+."""
 
+    def tangent(self, z: Array) -> tuple[Array, Array]:
+        """L(z) and 1 − F(z), for those that can find both at once."""
+        return self.shortage(z), 1 - self.cdf(z)
+
     @abstractmethod
     def take(self, rows: Array) -> Self:
         """The distributions of these rows."""

@@ -76,8 +76,11 @@ def matched(mean: Array, variance: Array, counted: Array, normal: Array) -> Dema
     return Demand.of_groups(shape, [(at, family.take(at)) for at, family in zip(rows, families, strict=True)])
 
 
-def summed(demand: Demand, members: Array) -> Demand:
-    """The sum of the demands at each row of these positions, shaped (sums, n) and padded with −1."""
+def summed(demand: Demand, members: Array, *, as_tables: bool = False) -> Demand:
+    """The sum of the demands at each row of these positions, shaped (sums, n) and padded with −1.
+
+    With `as_tables`, counts are tabulated even if they have a family, which is quicker to evaluate many times.
+    """
     given = members >= 0
     if demand.joint:
         return Demand.jointly(
@@ -94,9 +97,9 @@ def summed(demand: Demand, members: Array) -> Demand:
         left[rows] = False
         groups.append((rows, Shifted(found, certain[rows])))
 
-    if (rows := np.flatnonzero(random.sum(axis=1) == 1)).size:
+    if (rows := np.flatnonzero((random.sum(axis=1) == 1) & ~(as_tables & is_count(each).any(axis=1)))).size:
         settle(rows, demand.take(members[rows][random[rows]]))
-    for family in (Normal, Poisson):
+    for family in (Normal,) if as_tables else (Normal, Poisson):
         variance = np.sum(each.variance_as(family), axis=1, where=random)
         if (rows := np.flatnonzero(left & np.isfinite(variance))).size:
             counted = np.full(rows.size, family is Poisson)

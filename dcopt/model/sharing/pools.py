@@ -22,8 +22,9 @@ from dcopt.model.rows import MOST_HINGES, Matrix, Role, Rows, Variables, pick
 
 # Points for one overflow, and for several: so many in all, and from so few to so many for each pool.
 # The error of n slices is about 0.6 / n² standard deviations.
-_POINTS = {1: (2**18, 24, 512), 2: (2**20, 128, 4096)}
-_CELLS = 2**17  # of points that are evaluated together, so that they stay in the processor's cache
+_POINTS = {1: (2**14, 24, 512), 2: (2**17, 128, 4096)}
+_WORTH_PARTING = 200  # pools; on fewer, NumPy's overhead is all that they cost
+_CELLS = 2**15  # of points that are evaluated together, so that they stay in the processor's cache
 
 
 class Members(NamedTuple):
@@ -65,12 +66,13 @@ class Pools:
         covers = np.einsum("...pc,phc->h...p", levels, self.covers)
         value, risk, risks = np.zeros(cover.shape), np.zeros(cover.shape), np.zeros(covers.shape)
         for chances, left, over in self._pieces(cover, covers):
-            value += np.sum(chances * self.base.shortage(left), axis=0)
+            shortage, chance = self.base.tangent(left) if slopes else (self.base.shortage(left), 0)
+            value += np.einsum("n...,n...->...", chances, shortage)
             if slopes:
-                short = chances * (1 - self.base.cdf(left))
+                short = chances * chance
                 risk += short.sum(axis=0)
                 for each, excess in zip(risks, over, strict=True):
-                    each += np.sum(short, axis=0, where=excess > 0)
+                    each += np.einsum("n...,n...->...", short, np.sign(excess))
         return value, -(risk[..., None] * self.cover + np.einsum("h...p,phc->...pc", risks, self.covers))
 
     def risk(self, levels: Array, noise: Array) -> Array:
@@ -102,15 +104,28 @@ def pools_of(members: Members, demand: Demand, matrix: Array, *, by_scenario: bo
         cover = np.eye(width)[source] - demands + np.einsum("pj,pjc->pc", demands | promoted, matrix[item])
         channel = np.nonzero(overflows & ~promoted)[1].reshape(number.size, count)
         positions = np.sort(np.where(demands | promoted, item[:, None] * width + np.arange(width), -1), axis=1)
-        base = summed(demand, positions[:, -max(np.sum(positions >= 0, axis=1).max(), 1) :])
+        positions = positions[:, -max(np.sum(positions >= 0, axis=1).max(), 1) :]
+        base = summed(demand, positions, as_tables=count > 0)
         extra = np.zeros((number.size, 1))
         if demand.joint and (count or by_scenario):
             extra, base = base.scenarios, Demand(base.shape, [(np.arange(number.size), Constant(extra[:, 0]))])
             points, chances = demand.scenarios[item[:, None], channel], np.full(extra.shape, 1 / extra.shape[1])
         else:
             points, chances = _points(demand, item[:, None] * width + channel)
-        found.append(Pools(number, item, base, cover, matrix[item[:, None], channel], points, extra, chances))
+        pools = Pools(number, item, base, cover, matrix[item[:, None], channel], points, extra, chances)
+        found += _by_length(pools) if count == 1 and not demand.joint else [pools]
     return found
+
+
+def _by_length(pools: Pools) -> Iterator[Pools]:
+    """Without the points that have no chance. Slow movers have few that do, so many of them go apart."""
+    lengths = np.sum(pools.chances > 0, axis=1)
+    short = (lengths <= lengths.max() / 2) & (lengths.size > _WORTH_PARTING)
+    for rows in filter(len, map(np.flatnonzero, (short, ~short))):
+        some = pools.take(rows)
+        order = np.argsort(some.chances <= 0, axis=1, kind="stable")[:, : lengths[rows].max()]
+        points = np.take_along_axis(some.points, order[:, None], axis=2)
+        yield replace(some, points=points, chances=np.take_along_axis(some.chances, order, axis=1))
 
 
 def _points(demand: Demand, positions: Array) -> tuple[Array, Array]:
@@ -122,8 +137,7 @@ def _points(demand: Demand, positions: Array) -> tuple[Array, Array]:
     n = int(np.clip(total // pools, least, most))
     if count == 1:
         points, chances = slices(demand.take(positions.ravel()), n)
-        order = np.argsort(chances <= 0, axis=0, kind="stable")[: np.sum(chances > 0, axis=0).max()]  # counts need few
-        return np.take_along_axis(points, order, 0).T[:, None], np.take_along_axis(chances, order, 0).T
+        return points.T[:, None], chances.T
     from scipy.stats import qmc
 
     power = n.bit_length() - 1
@@ -202,9 +216,8 @@ class Pooled:
 
     def tangents(self, demand: Demand, matrix: Array, levels: Array) -> tuple[Array, Array]:
         """The shortages, and their gradients, shaped (..., items, channels, channels). `matrix` is I − G."""
-        cover = times(matrix, levels)
-        shortage = self.own * demand.shortage(cover)
-        slopes = (self.own * (demand.cdf(cover) - 1))[..., None] * matrix
+        shortage, risk = (self.own * each for each in demand.tangent(times(matrix, levels)))
+        slopes = -risk[..., None] * matrix
         for part in self.parts:
             value, gradient = part.at(levels[..., part.item, :], slopes=True)
             share = self.share[part.number]
