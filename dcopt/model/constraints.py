@@ -193,8 +193,11 @@ class ServiceLevel(Constraint):
         demand, limit = served(problem.model).demand.take(rows.positions), getattr(self, rows.limit[1])
         step = max(1e-4 * min(limit, 1 - limit), ROUNDING) if 0 < limit < 1 else 1e-8
         low, high = max(limit - step, 0), min(limit + step, 1)
-        slope = (demand.quantile(high) - demand.quantile(low)) / (high - low)
-        return np.where(demand.discrete, np.nan, slope)
+        below = demand.quantile(low)
+        above = demand.quantile(high)
+        # Demand with a step at zero may be smooth at the limit. There F gives the chances back.
+        smooth = np.abs(demand.cdf(below) - low) + np.abs(demand.cdf(above) - high) < 1e-3 * step
+        return np.where(demand.discrete & ~smooth, np.nan, (above - below) / (high - low))
 
 
 def _promised(model: Catalogue, where: Mapping[str, Any] | None) -> Array:
