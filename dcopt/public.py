@@ -11,7 +11,7 @@ from dcopt.backtesting.result import Backtest
 from dcopt.building.build import build
 from dcopt.building.paper import paper_model
 from dcopt.demand.counts import NegativeBinomial, Poisson
-from dcopt.demand.families import Beta, Gamma, LogNormal, Normal, Triangular, Uniform
+from dcopt.demand.families import Beta, Gamma, LogNormal, Normal, Triangular, Uniform, WorstCase
 from dcopt.demand.quantiles import Quantiles
 from dcopt.demand.samples import Samples
 from dcopt.errors import DcoptError, InfeasibleError, InputError, NotApplicableError, SolverError, UnboundedError
@@ -42,7 +42,7 @@ __all__ = [
     "FillRate", "Fit", "Gamma", "HorizonPlan", "InfeasibleError", "InputError", "Linear", "LogNormal", "Model",
     "NegativeBinomial", "Normal", "NotApplicableError", "Plan", "Poisson", "Policy", "Quantiles", "Reproduction",
     "Samples", "ServiceLevel", "Simulation", "SolverError", "Sweep", "Triangular", "UnboundedError", "Uniform",
-    "Validation", "backtest", "build", "closed_form", "compare", "convergence", "evaluate", "example", "export",
-    "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce", "sample", "save",
+    "Validation", "WorstCase", "backtest", "build", "closed_form", "compare", "convergence", "evaluate", "example",
+    "export", "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce", "sample", "save",
     "simulate", "solve", "sweep", "validate", "variants", "write", "write_orders", "write_report", "write_shop",
 ]  # fmt: skip

@@ -58,6 +58,9 @@ class _Counts(Family):
     @abstractmethod
     def _variance(self) -> Array: ...
 
+    def standard_deviation(self) -> Array:
+        return np.asarray(np.sqrt(self._variance()))
+
     def _tail(self, n: Array, shift: int = 0) -> Array:
         return np.where(n < 0, 1.0, self._beyond(np.maximum(n, 0), shift))
 

@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcopt.common.values import Array, KeepsReadOnly, read_only
+from dcopt.common.values import Array, Frozen, KeepsReadOnly, read_only
 from dcopt.demand.counts import NegativeBinomial, Poisson
-from dcopt.demand.distribution import Distribution
+from dcopt.demand.distribution import QUANTITIES, Distribution
 from dcopt.demand.families import Constant
 from dcopt.demand.samples import Empirical, Joint
 
@@ -76,6 +77,68 @@ class Demand(KeepsReadOnly):
         for positions, distribution in self._groups:
             mean[positions] = distribution.expected()
         return read_only(self._outward(mean.reshape(self.shape)))
+
+    @cached_property
+    def sd(self) -> Array:
+        """σ, the standard deviation of ε. For the worst case, it is the one that was given."""
+        sd = np.empty(math.prod(self.shape))
+        for positions, distribution in self._groups:
+            sd[positions] = distribution.standard_deviation()
+        return read_only(self._outward(sd.reshape(self.shape)))
+
+    @cached_property
+    def distribution(self) -> Array:
+        """The name of each entry's distribution, such as "normal". One with no spread is "constant"."""
+        names = np.empty(math.prod(self.shape), object)
+        for positions, distribution in self._groups:
+            names[positions] = distribution.name
+        return read_only(names.reshape(self.shape), object)
+
+    @cached_property
+    def parameters(self) -> Mapping[str, Array]:
+        """Each parameter by its name in a model file, with NaN where an entry has no such parameter.
+
+        Lists, such as `values`, lie along one more axis and are padded with NaN. Any season is included.
+
+        >>> import dcopt
+        >>> dcopt.paper_model().demand.parameters["high"]
+        array([[500., 400.]])
+        """
+        listed = [(positions, distribution.parameters()) for positions, distribution in self._groups]
+        tables = {}
+        for key in dict.fromkeys(key for _, own in listed for key in own):
+            holders = [(positions, np.asarray(own[key])) for positions, own in listed if key in own]
+            length = max(values.shape[1:] for _, values in holders)
+            table = np.full((math.prod(self.shape), *length), np.nan)
+            for positions, values in holders:
+                table[_place(positions, values)] = values
+            tables[key] = read_only((table.T * self._stretch(key)).T.reshape(*self.shape, *length))
+        return Frozen(tables)
+
+    def _stretch(self, key: str) -> Array | float:
+        """What any factor does to a parameter, for each position."""
+        return self._factor.ravel() if self._factor is not None and key in QUANTITIES else 1.0
+
+    def _by_group(self, parameters: Mapping[str, Array]) -> Iterator[tuple[Array, Distribution, dict[str, Array]]]:
+        """The inverse of `parameters`: each group, with its own."""
+        size = math.prod(self.shape)
+        flat = {key: each.reshape(size, *each.shape[len(self.shape) :]) for key, each in parameters.items()}
+        flat = {key: (each.T / self._stretch(key)).T for key, each in flat.items()}
+        for positions, distribution in self._groups:
+            own = {key: flat[key][_place(positions, values)] for key, values in distribution.parameters().items()}
+            yield positions, distribution, own
+
+    def admits(self, parameters: Mapping[str, Array]) -> Array:
+        """Where these are valid in place of `parameters`."""
+        valid = np.empty(math.prod(self.shape), bool)
+        for positions, distribution, own in self._by_group(parameters):
+            valid[positions] = distribution.admits(own)
+        return valid.reshape(self.shape)
+
+    def with_parameters(self, parameters: Mapping[str, Array]) -> Demand:
+        """The same kinds of distribution, with parameters that all of them admit."""
+        groups = [(positions, each.with_parameters(own)) for positions, each, own in self._by_group(parameters)]
+        return Demand(self.shape, groups, self._factor)
 
     @cached_property
     def discrete(self) -> Array:
@@ -197,6 +260,11 @@ class Demand(KeepsReadOnly):
             for positions, distribution in self._groups:
                 result[..., positions] = getattr(distribution, method)(flat[..., positions])
         return result.reshape(argument.shape)
+
+
+def _place(positions: Array, values: Array) -> tuple[Any, ...]:
+    """Where a group's parameter lies in the table of all positions, whose lists may be longer."""
+    return positions, *map(slice, np.shape(values)[1:])
 
 
 def _at_rate(counts: Poisson | NegativeBinomial, factor: Array) -> Distribution:

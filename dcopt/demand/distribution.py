@@ -6,21 +6,25 @@ Parameters are numbers, or arrays with one entry per row of a catalogue. Argumen
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import special
 
 from dcopt.common.values import Array
 
 Parameter = Any  # a float or an array of floats
 Fault = tuple[Array, str, str]  # which rows, which parameter, and what it must be
+QUANTITIES = ("mean", "sd", "low", "mode", "high", "value", "values", "loc", "scale")  # parameters in units of demand
+_SCORES = np.linspace(-7, 7, 2801)  # of the normal distribution; fine enough for five digits where quantiles have kinks
 
 
 class Distribution(ABC):
     """What the solvers need to know of base demand ε."""
 
+    name: ClassVar[str] = ""  # as the key `distribution` spells it
     discrete: ClassVar[bool] = False
 
     @abstractmethod
@@ -51,12 +55,31 @@ class Distribution(ABC):
     def describe(self, row: int) -> object:
         """The `base_demand` entry that gives this row's distribution."""
 
+    def standard_deviation(self) -> Array:
+        """That of ε. Where there is no formula, it is integrated over the normal scores of the quantiles."""
+        mean = np.atleast_1d(self.expected())
+        weights = np.exp(-(_SCORES**2) / 2)
+        variance = np.zeros(mean.shape)
+        for at in np.array_split(np.arange(_SCORES.size), 50):  # in pieces, so that temporary arrays stay small
+            variance += weights[at] @ (self.quantile(special.ndtr(_SCORES[at, None])) - mean) ** 2
+        return np.asarray(np.sqrt(variance / weights.sum()))
+
+    def parameters(self) -> dict[str, Array]:
+        """By name: a number for each row, or a list for each, padded with NaN."""
+        return {}
+
+    def admits(self, parameters: Mapping[str, Array]) -> Array:
+        """The rows for which these are valid in place of `parameters()`."""
+        return np.asarray(True)
+
+    def with_parameters(self, parameters: Mapping[str, Array]) -> Self:
+        """The same kind of distribution, with parameters that it admits."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class Family(Distribution):
     """A distribution whose dataclass fields are the keys of `base_demand`."""
-
-    name: ClassVar[str]
 
     @abstractmethod
     def faults(self) -> Iterator[Fault]:
@@ -72,6 +95,16 @@ class Family(Distribution):
     def describe(self, row: int) -> dict[str, object]:
         values = {key: float(np.atleast_1d(values)[row]) for key, values in vars(self).items()}
         return {"distribution": self.name, **values}
+
+    def parameters(self) -> dict[str, Array]:
+        return dict(vars(self))
+
+    def admits(self, parameters: Mapping[str, Array]) -> Array:
+        other = self.with_parameters(parameters)
+        return np.asarray(~np.any([other.certain(), *(rows for rows, _, _ in other.faults())], axis=0))
+
+    def with_parameters(self, parameters: Mapping[str, Array]) -> Self:
+        return type(self)(**parameters)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,3 +123,6 @@ class Moments(Family):
 
     def expected(self) -> Array:
         return np.asarray(self.mean)
+
+    def standard_deviation(self) -> Array:
+        return np.asarray(self.sd)

@@ -31,6 +31,9 @@ class Constant(Family):
     def expected(self) -> Array:
         return np.asarray(self.value)
 
+    def standard_deviation(self) -> Array:
+        return np.zeros(np.shape(self.value))
+
     def cdf(self, z: Array) -> Array:
         return np.where(z >= self.value, 1.0, 0.0)
 
@@ -68,6 +71,9 @@ class Uniform(_Ranged):
     def expected(self) -> Array:
         return np.asarray((self.low + self.high) / 2)
 
+    def standard_deviation(self) -> Array:
+        return np.asarray((self.high - self.low) / np.sqrt(12))
+
     def cdf(self, z: Array) -> Array:
         return self._share(z)
 
@@ -99,6 +105,10 @@ class Triangular(_Ranged):
 
     def expected(self) -> Array:
         return np.asarray((self.low + self.mode + self.high) / 3)
+
+    def standard_deviation(self) -> Array:
+        left, right = self._sides()
+        return np.asarray((self.high - self.low) * np.sqrt((1 - left * right) / 18))
 
     def cdf(self, z: Array) -> Array:
         t, (left, right) = self._share(z), self._sides()
@@ -132,6 +142,10 @@ class Beta(_Ranged):
 
     def expected(self) -> Array:
         return np.asarray(self.low + (self.high - self.low) * self.alpha / (self.alpha + self.beta))
+
+    def standard_deviation(self) -> Array:
+        total = self.alpha + self.beta
+        return np.asarray((self.high - self.low) / total * np.sqrt(self.alpha * self.beta / (total + 1)))
 
     def cdf(self, z: Array) -> Array:
         return np.asarray(special.betainc(self.alpha, self.beta, self._share(z)))
@@ -212,7 +226,52 @@ class Gamma(Moments):
         return np.asarray((self.mean - z) * tail + density * self.mean / shape)
 
 
+class WorstCase(Moments):
+    """The worst of all demands that are never negative and have this `mean` and `sd`, as in Scarf's (1958) rule.
+
+    At each z, its expected shortage is the largest that any of them has. So a plan earns at least its stated profit
+    under all of them. No single one is worst at every z: the distribution with this shortage is zero with the chance
+    sd² / (mean² + sd²), and has the upper tail of Student's t with two degrees of freedom, whose variance is infinite.
+
+    >>> import dcopt
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=WorstCase(mean=100, sd=20))
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels
+    array([[115.]])
+    """
+
+    name = "worst_case"
+    discrete = True  # F has a step at zero
+
+    def _chance_of_none(self) -> Array:
+        return np.asarray(self.sd**2 / (self.mean**2 + self.sd**2))
+
+    def _least_positive(self) -> Array:
+        """Below this z, the worst demand is either zero or twice this, and the shortage is straight."""
+        return np.asarray((self.mean**2 + self.sd**2) / (2 * self.mean))
+
+    def _scarf(self, z: Array) -> tuple[Array, Array]:
+        """Scarf's bound (√(σ² + d²) − d) / 2 at d = z − μ, and the chance of more, which is minus its slope."""
+        distance = z - self.mean
+        root = np.hypot(self.sd, distance)
+        # Written so that nothing cancels far out in the tail.
+        bound = self.sd**2 / (2 * (root + np.abs(distance))) + np.maximum(-distance, 0)
+        return bound, bound / root
+
+    def cdf(self, z: Array) -> Array:
+        beyond = self._scarf(np.maximum(z, self._least_positive()))[1]
+        return np.where(z < 0, 0.0, np.where(z < self._least_positive(), self._chance_of_none(), 1 - beyond))
+
+    def quantile(self, p: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            score = (p - 0.5) / np.sqrt(p * (1 - p))
+        return np.where(p <= self._chance_of_none(), 0.0, self.mean + self.sd * score)
+
+    def shortage(self, z: Array) -> Array:
+        straight = self.mean - z + self._chance_of_none() * np.maximum(z, 0)
+        return np.where(z < self._least_positive(), straight, self._scarf(np.maximum(z, self._least_positive()))[0])
+
+
 FAMILIES: dict[str, type[Family]] = {
     family.name: family
-    for family in (Uniform, Normal, LogNormal, Gamma, NegativeBinomial, Poisson, Triangular, Beta, Constant)
+    for family in (Uniform, Normal, LogNormal, Gamma, NegativeBinomial, Poisson, Triangular, Beta, Constant, WorstCase)
 }

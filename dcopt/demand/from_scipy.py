@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -79,6 +80,8 @@ class Continuous(Distribution):
     quantiles, starting from the left, where it equals E ε − z however heavy the right tail is.
     """
 
+    name = "scipy"
+
     def __init__(self, source: Any) -> None:
         self._source, self._mean = source, float(source.mean())
         tail = special.expit(np.linspace(special.logit(_TAIL), 0, 500))
@@ -113,3 +116,25 @@ class Continuous(Distribution):
 
     def describe(self, row: int) -> object:
         return self._source
+
+    def standard_deviation(self) -> Array:
+        source = self._source
+        return np.asarray(source.std() if hasattr(source, "std") else source.standard_deviation(), float)
+
+    def parameters(self) -> dict[str, Array]:
+        """Those of a classic frozen distribution, under SciPy's names. Its newer random variables list none."""
+        if not hasattr(self._source, "dist"):
+            return {}
+        names = [*(self._source.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        given = {"loc": 0, "scale": 1} | dict(zip(names, self._source.args, strict=False)) | self._source.kwds
+        return {name: np.asarray(value, float) for name, value in given.items()}
+
+    def _frozen_with(self, parameters: Mapping[str, Array]) -> Any:
+        """All rows share one distribution, so the first speaks for them."""
+        return self._source.dist(**{name: values.flat[0] for name, values in parameters.items()})
+
+    def admits(self, parameters: Mapping[str, Array]) -> Array:
+        return np.asarray(not parameters or np.isfinite(self._frozen_with(parameters).mean()))
+
+    def with_parameters(self, parameters: Mapping[str, Array]) -> Self:
+        return type(self)(self._frozen_with(parameters)) if parameters else self

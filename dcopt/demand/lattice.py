@@ -11,8 +11,11 @@ import numpy as np
 from dcopt.common.values import Array
 from dcopt.demand.counts import NegativeBinomial, Poisson
 from dcopt.demand.demand import Demand
+from dcopt.demand.families import WorstCase
 
 _MOST_COUNTS = 4096  # a wider range of counts is not listed one by one
+# A tail with no variance ends at this chance, 158 sd out. Any further, and the steps would be too coarse for the rest.
+_HEAVY_TAIL = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +100,7 @@ class Outline:
     spread: Array  # about one standard deviation, however heavy the tails
     whole: Array  # where demand takes whole numbers only, or one value only
     variance: Array  # of Poisson and negative binomial demand, and NaN for any other
+    heavy: Array  # where the tails are too long to cut off, and are drawn in instead
 
     @classmethod
     def of(cls, demand: Demand, tail: Array) -> Self:
@@ -106,14 +110,17 @@ class Outline:
         low = np.floor(np.maximum(mean - np.sqrt(2 * reach) * spread, 0))
         high = np.ceil(mean + np.sqrt(2 * reach) * spread + reach * (variance / np.maximum(mean, 1e-300) - 0.5))
         whole = np.ones(mean.shape, bool)
+        stated_sd = np.sqrt(demand.variance_as(WorstCase))
+        heavy = ~np.isnan(stated_sd)
         if (others := np.flatnonzero(np.isnan(variance))).size:
             rest = demand.take(others)
-            ends = rest.quantile(np.clip([[0], [0.1], [0.5], [0.9], [1]], tail[others], 1 - tail[others]))
+            beyond = np.where(heavy, _HEAVY_TAIL, tail)[others]
+            ends = rest.quantile(np.clip([[0], [0.1], [0.5], [0.9], [1]], beyond, 1 - beyond))
             low[others], high[others] = ends[0], ends[-1]
             width = ends[-1] - ends[0]
             spread[others] = np.maximum((ends[3] - ends[1]) / 2.56, np.where(rest.discrete, width / 20, 0))
             whole[others] = (width == 0) | rest.discrete & np.all(ends == np.round(ends), axis=0)
-        return cls(demand, tail, low, high, spread, whole, variance)
+        return cls(demand, tail, low, high, np.where(heavy, stated_sd, spread), whole & ~heavy, variance, heavy)
 
     def on(self, rows: Array, step: Array) -> Lattice:
         """These rows on lattices with these steps."""
@@ -145,7 +152,26 @@ class Outline:
         row, at = np.nonzero(np.arange(cells.max() + 1) <= cells[:, None])
         shortage = np.zeros((rows.size, int(cells.max()) + 1))
         shortage[row, at] = self.demand.take(rows[row]).shortage(low[row] + step[row] * at)
+        if (heavy := self.heavy[rows]).any():
+            surplus = (self.demand.mean[rows] - low) / step
+            shortage[heavy] = _drawn_in(shortage[heavy] / step[heavy, None], surplus[heavy], cells[heavy])
+            shortage[heavy] *= step[heavy, None]
         above = np.clip(-np.diff(shortage) / step[:, None], 0, 1) * (np.arange(cells.max()) < cells[:, None])
         masses = -np.diff(np.minimum.accumulate(above, axis=1), prepend=1, append=0)
         exact = self.whole[rows] & ((step <= 1) | (reach == 0))
         return Lattice(low, step, trimmed(masses, self.tail[rows] / 2), np.where(exact, 0, step**2 / 6))
+
+
+def _drawn_in(shortage: Array, mean: Array, last: Array) -> Array:
+    """The shortage at 0, 1, ... `last`, once each tail is moved to the end point that is its own mean. All is in steps.
+
+    That is the greatest convex function below `shortage` which runs from `mean` to 0. So it keeps the mean, and the
+    shortage between the two tails, where cutting them off would lose both.
+    """
+    at = np.arange(shortage.shape[1])
+    to_end = last[:, None] - at
+    inside = (at > 0) & (to_end > 0)
+    upper = np.where(inside, shortage / np.maximum(to_end, 1), np.inf)  # the slopes of chords to either end
+    lower = np.where(inside, (shortage - mean[:, None]) / np.maximum(at, 1), np.inf)
+    shortage = np.where(at < lower.argmin(axis=1)[:, None], mean[:, None] + lower.min(axis=1)[:, None] * at, shortage)
+    return np.where(at > upper.argmin(axis=1)[:, None], upper.min(axis=1)[:, None] * np.maximum(to_end, 0), shortage)

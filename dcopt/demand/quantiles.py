@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -77,6 +77,8 @@ def _before(table: Array) -> Array:
 
 class Interpolated(Distribution):
     """Many rows of quantiles. All share flat tables, so taking rows copies no table."""
+
+    name = "quantiles"
 
     def __init__(self, chances: Array, values: Array, sets: Array | None = None) -> None:
         """`chances` and `values` are (sets, knots), ordered and free of faults. `sets` says which each row uses."""
@@ -172,6 +174,18 @@ class Interpolated(Distribution):
             "chances": self._chances[own].tolist(),
             "values": self._values[own].tolist(),
         }
+
+    def parameters(self) -> dict[str, Array]:
+        given = np.arange(self._width) < self._given[self._sets, None]
+        tables = {"chances": self._chances, "values": self._values}
+        return {key: np.where(given, each.reshape(-1, self._width)[self._sets], np.nan) for key, each in tables.items()}
+
+    def admits(self, parameters: Mapping[str, Array]) -> Array:
+        broken = [rows for rows, _, _ in faults(parameters["chances"], parameters["values"])]
+        return np.asarray(~np.any(broken, axis=0))
+
+    def with_parameters(self, parameters: Mapping[str, Array]) -> Self:
+        return type(self)(parameters["chances"], parameters["values"])
 
 
 @dataclass(frozen=True, eq=False)

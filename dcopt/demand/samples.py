@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -42,6 +42,7 @@ class Empirical(Distribution):
     One or two sets are searched in turn, which saves building those keys.
     """
 
+    name = "samples"
     discrete = True
 
     def __init__(self, values: Array, weights: Array | None = None, sets: Array | None = None) -> None:
@@ -120,9 +121,30 @@ class Empirical(Distribution):
         kept = weights > 0
         return {"distribution": "samples", "values": values[kept].tolist(), "weights": weights[kept].tolist()}
 
+    def standard_deviation(self) -> Array:
+        values = self._values.reshape(-1, self._width)
+        squares = (values - self._above[:, :1] / self._width) ** 2
+        return np.asarray(np.sqrt(np.average(squares, axis=1, weights=self._weights))[self._sets])
+
+    def parameters(self) -> dict[str, Array]:
+        values = self._values.reshape(-1, self._width)[self._sets]
+        if self._weights is None:
+            return {"values": values}
+        weights = self._weights[self._sets]
+        return {"values": np.where(weights > 0, values, np.nan), "weights": np.where(weights > 0, weights, np.nan)}
+
+    def with_parameters(self, parameters: Mapping[str, Array]) -> Self:
+        values = parameters["values"]
+        if "weights" not in parameters:
+            return type(self)(values)
+        padded = np.where(np.isnan(values), np.nanmax(values, axis=1, keepdims=True), values)
+        return type(self)(padded, np.nan_to_num(parameters["weights"]))
+
 
 class Joint(KeepsReadOnly, Empirical):
     """Sets of samples that belong together: the k-th of each set is scenario k."""
+
+    name = "scenarios"
 
     def __init__(self, scenarios: Array) -> None:
         super().__init__(scenarios)
@@ -132,6 +154,9 @@ class Joint(KeepsReadOnly, Empirical):
         """Shaped (rows, n), in the order given."""
         whole = np.array_equal(self._sets, np.arange(len(self._scenarios)))
         return self._scenarios if whole else self._scenarios[self._sets]
+
+    def parameters(self) -> dict[str, Array]:
+        return {"values": self.scenarios()}
 
 
 def _keys(sets: Array, values: Array) -> Array:

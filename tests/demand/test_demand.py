@@ -46,6 +46,7 @@ def test_each_distribution_agrees_with_scipy(given, twin):
     demand = model_of(given).demand
     points = np.concatenate([twin.ppf(CHANCES), twin.ppf(CHANCES) + 0.4, [-5, 0, twin.ppf(0.9999) + 50]])
     assert demand.mean.item() == pytest.approx(twin.mean())
+    assert demand.sd.item() == pytest.approx(twin.std())
     assert demand.quantile(CHANCES[:, None, None]).ravel() == pytest.approx(twin.ppf(CHANCES))
     assert demand.cdf(points[:, None, None]).ravel() == pytest.approx(twin.cdf(points), abs=1e-12)
     expected = [true_shortage(twin, z) for z in points]
@@ -57,6 +58,25 @@ def test_mixed_families_keep_their_places():
     medians = np.array([twin.ppf(0.6) for _, twin in CASES])
     assert demand.quantile(0.6)[0] == pytest.approx(medians)
     assert demand.take(order).quantile(0.6) == pytest.approx(medians[order])
+
+
+def test_a_formula_can_read_the_parameters_of_mixed_families():
+    weighted = dcopt.Samples([5, 1, 2], [1, 2, 5])
+    kinds = dcopt.Beta(2, 5, 10, 90), dcopt.Poisson(6), weighted, dcopt.Samples([7]), stats.gamma(4, scale=5)
+    demand = model_of(*kinds).with_values({"season": [2, 1]}).demand
+    assert demand.distribution.tolist() == [["beta", "poisson", "samples", "samples", "scipy"]]
+    assert demand.sd[0] == pytest.approx([2 * stats.beta.std(2, 5, 10, 80), 12**0.5, 2 * 1.359375**0.5, 0, 20])
+    given = {key: np.nan_to_num(each[0], nan=-1).tolist() for key, each in demand.parameters.items()}
+    assert (given["alpha"], given["high"]) == ([2, -1, -1, -1, -1], [180, -1, -1, -1, -1])
+    assert (given["mean"][1], given["a"][4], given["scale"][4]) == (12, 4, 10)
+    assert (given["values"][2:4], given["weights"][2]) == ([[2, 4, 10], [14, -1, -1]], [2, 5, 1])
+    assert demand.with_parameters(demand.parameters).shortage(9) == pytest.approx(demand.shortage(9))
+
+
+def test_quantiles_have_an_sd_too():
+    assert model_of(dcopt.Quantiles([0, 0.5, 1], [0, 10, 40])).demand.sd.item() == pytest.approx(
+        stats.rv_histogram(([1, 1], [0, 10, 40]), density=False).std(), rel=1e-5
+    )
 
 
 @pytest.mark.skipif(not hasattr(stats, "Normal"), reason="this SciPy has no random-variable classes")

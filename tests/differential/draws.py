@@ -11,7 +11,7 @@ from differential.keys import CHANNELS, shop_of, unlimited
 from differential.shop import Floor, Law, Shop
 
 FAMILIES = ["normal", "lognormal", "gamma", "poisson", "negative_binomial", "uniform", "triangular", "beta"]
-FAMILIES += ["constant", "samples"]
+FAMILIES += ["constant", "samples", "worst_case"]
 SCENARIOS = 20
 
 

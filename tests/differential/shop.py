@@ -17,12 +17,15 @@ class Law:
             self.chances = weights / weights.sum()
             self.mean = self.values @ self.chances
             self.sd = np.sqrt((self.values - self.mean) ** 2 @ self.chances)
+        elif distribution == "worst_case":
+            self.mean, self.sd = keys["mean"], keys["sd"]
+            self.family, self.arguments = _Envelope(self.mean, self.sd), ()
         else:
             self.family, self.arguments = _scipy_twin(distribution, **keys)
             self.mean, variance = map(float, self.family.stats(*self.arguments))
             self.sd = np.sqrt(variance)
         self.counts = distribution in ("poisson", "negative_binomial")
-        self.discrete = self.counts or self.values is not None
+        self.discrete = self.counts or self.values is not None or distribution == "worst_case"
 
     def cdf(self, z):
         return self.family.cdf(z, *self.arguments) if self.values is None else self.chances[self.values <= z].sum()
@@ -38,6 +41,8 @@ class Law:
         z = np.asarray(z, float)
         if self.values is not None:
             return np.maximum(self.values - z[..., None], 0) @ self.chances
+        if self.name == "worst_case":
+            return self.family.shortage(z)
         if self.name in ("uniform", "triangular"):  # Simpson's rule is exact on each piece of these tails
             low, high = self.keys["low"], self.keys["high"]
             ends = np.maximum(np.array([low, self.keys.get("mode", low), high]), z[..., None])
@@ -60,6 +65,27 @@ class Law:
             case _:
                 beyond = self.mean * stats.nbinom.sf(z - 1, first + 1, *rest)
         return np.maximum(beyond - z * tail, 0)
+
+
+class _Envelope:
+    """The worst case: Student's t with two degrees of freedom, of which the lowest values are moved to zero."""
+
+    def __init__(self, mean, sd):
+        self.mean, self.sd, self.student = mean, sd, stats.t(2, mean, sd / np.sqrt(2))
+        self.none = sd**2 / (mean**2 + sd**2)
+
+    def cdf(self, z):
+        return np.maximum(self.student.cdf(z), self.none) * (z >= 0)
+
+    def ppf(self, p):
+        return np.where(np.asarray(p) > self.none, self.student.ppf(p), 0)
+
+    def shortage(self, z):
+        """Under the worst demand, which has two values: as far from z on either side, unless one would be negative."""
+        low = np.maximum(z - np.hypot(self.sd, z - self.mean), 0)
+        high = self.mean + self.sd**2 / (self.mean - low)
+        chance = (self.mean - low) / (high - low)
+        return chance * (high - z) + (1 - chance) * np.maximum(low - z, 0)
 
 
 def _scipy_twin(name, mean=0, sd=0, low=0, high=0, mode=0, alpha=0, beta=0):

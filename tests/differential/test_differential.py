@@ -71,7 +71,8 @@ def test_the_oracles_shortage_is_the_area_under_the_tail(family):
         if law.counts:
             area = np.maximum(np.arange(2000) - z, 0) @ law.family.pmf(np.arange(2000), *law.arguments)
         else:
-            area = integrate.quad(lambda x: 1 - law.cdf(x), z, law.quantile(1 - 1e-12), points=[10, 12], limit=200)[0]
+            area = integrate.quad(lambda x: 1 - law.cdf(x), z, 50, points=[0, 10, 12], limit=200)[0]
+            area += integrate.quad(lambda x: 1 - law.cdf(x), 50, np.inf)[0]
         assert law.shortage(z) == pytest.approx(area, abs=1e-6)
 
 
