@@ -34,8 +34,9 @@ def closed_form(model: Model) -> Array:
     array([[592.55, 388.54]])
     """
     check_model(model)
-    _decline_other_forms(as_given(model))
     model = at_arrival(model)
+    if declined := obstacle(model):
+        raise declined
     ratios = np.where(model.present, critical_ratios(model), 0.5)
     if (outside := ~((ratios > 0) & (ratios < 1))).any():
         at = int(np.argmax(outside))
@@ -55,17 +56,19 @@ def closed_form(model: Model) -> Array:
     return levels
 
 
-def _decline_other_forms(given: Model) -> None:
-    if has_links(given):
-        raise Declined("channels share stock")
-    if isinstance(model := at_arrival(given), Cycle) and (model.terms.keys() - given.terms.keys()):
-        raise Declined("an order must last several periods, or has a fee")
+def obstacle(model: Model) -> Declined | None:
+    """Why the closed form covers no model of this form, whatever its numbers. `model` is that at arrival."""
+    if has_links(as_given(model)):
+        return Declined("channels share stock")
+    if isinstance(model, Cycle) and (model.terms.keys() - as_given(model).terms.keys()):
+        return Declined("an order must last several periods, or has a fee")
     if model.terms:
-        raise Declined("the objective has a term of its own", f": {next(iter(model.terms))}")
+        return Declined("the objective has a term of its own", f": {next(iter(model.terms))}")
     if model.integer:
-        raise Declined("case packs or minimum orders need an integer program")
+        return Declined("case packs or minimum orders need an integer program")
     if any(each.needs_scenarios for each in model.constraints.values()):
-        raise Declined("a cvar constraint needs scenarios")
+        return Declined("a cvar constraint needs scenarios")
+    return None
 
 
 def critical_ratios(model: Model) -> Array:
