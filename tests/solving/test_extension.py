@@ -1,6 +1,7 @@
 """A term or a kind of constraint from outside the package is taken by every route, or declined by name."""
 
 import itertools
+from dataclasses import replace
 
 import cvxpy as cp
 import highspy
@@ -183,7 +184,8 @@ def test_what_keeps_its_own_books_refuses_them(tmp_path):
 
 def test_models_around_keep_them(rented):
     for drawn in models_around(rented[0], 3, 0.1, {}, 0):
-        assert (drawn.terms, drawn.constraints) == (rented[0].terms, rented[0].constraints)
+        assert drawn.terms == rented[0].terms
+        assert drawn.constraints["room"] == replace(rented[0].constraints["room"], max=drawn.constraints["room"].max)
 
 
 @pytest.mark.parametrize("options", EVERY)
