@@ -156,7 +156,7 @@ def untidy(seed):
         lead_time = int(rng.choice([0, 1, 3]))
         for channel in channels[: 1 + (rng.random() < 0.85)]:
             mean, lost = round(np.exp(rng.normal(1.5, 1.5)), 2) + 0.02, rng.random() < 0.6
-            family = str(rng.choice(["poisson", "negative_binomial", "gamma", "normal", "lognormal"]))
+            family = str(rng.choice(["poisson", "negative_binomial", "gamma", "normal", "lognormal", "worst_case"]))
             start = round(mean * rng.uniform(1, 8)) + 2
             row = {"item": f"i{at}", "channel": channel, "supplier": sometimes(0.9, supplier) or "c", "cost": cost}
             row |= {"price": round(cost * rng.uniform(1.2, 2.5), 2), "holding": cost * rng.uniform(0.005, 0.04)}
