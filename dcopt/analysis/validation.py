@@ -3,52 +3,41 @@
 from __future__ import annotations
 
 import logging
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dcopt.analysis.draws import Ranges, models_around
-from dcopt.common.display import Block, Result, Table, money, records, table_of
-from dcopt.common.values import Array, count, number
-from dcopt.errors import InfeasibleError, InputError, NotApplicableError, UnboundedError
-from dcopt.model import profit
+from dcopt.analysis.referee.account import input_blocks, never_binding, never_varied, stated_inputs
+from dcopt.analysis.referee.shrinking import shrunk
+from dcopt.analysis.referee.trial import OUTCOMES, Formula, Trial, judged
+from dcopt.common.display import Block, Result, Table, counted, money, records, table_of
+from dcopt.common.values import count, number
+from dcopt.errors import InputError
+from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.catalogue import labelled
 from dcopt.model.model import Model, check_model
-from dcopt.model.problem import Problem
-from dcopt.plans.check import inspect
-from dcopt.plans.levels import as_levels
-from dcopt.plans.plan import Plan
-from dcopt.solving.closed_form import Declined, closed_form
+from dcopt.solving.closed_form import closed_form, obstacle
+from dcopt.solving.general.solvers import find
 from dcopt.solving.options import Options
-from dcopt.solving.route import optimise
-
-Formula = Callable[[Model], Any]
 
 log = logging.getLogger("dcopt")
-OUTCOMES = ("agreed", "declined", "suboptimal", "infeasible", "invalid", "raised", "unsolvable")
-_WRONG = OUTCOMES[2:6]
-_FIGURE = re.compile(r"-?\b\d[\d,]*(\.\d+)?(e[-+]\d+)?")
-
-
-@dataclass(frozen=True, eq=False)
-class Trial:
-    """The formula on one model. `regret` is the profit that its `levels` lose against `optimum`."""
-
-    model: Model
-    outcome: str
-    reason: str = ""
-    optimum: Plan | None = None
-    levels: Array | None = None
-    regret: float | None = None
-    relative_regret: float | None = None
+_NO_CLOSED_FORM = (
+    "The built-in closed form covers no model of this kind, so no more were drawn. "
+    "Give a formula of your own, or check the plan of `solve` with `compare`."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Validation(Result):
-    """A formula's record over all draws."""
+    """A formula's record over all draws.
+
+    `never_varied` names the keys that were the same in every draw that the formula answered, and `never_binding` the
+    constraints that were slack in all of those. The verdict says nothing of either.
+    """
 
     formula: str
     solver: str
@@ -56,6 +45,9 @@ class Validation(Result):
     seed: int
     trials: Sequence[Trial]
     warnings: tuple[str, ...] = ()
+    never_varied: tuple[str, ...] = ()
+    never_binding: tuple[str, ...] = ()
+    _shrunk: Trial | None = None
 
     @property
     def counts(self) -> dict[str, int]:
@@ -64,9 +56,8 @@ class Validation(Result):
 
     @property
     def counterexample(self) -> Trial | None:
-        """The draw on which the formula lost most; or, if it never just lost profit, the first that it failed."""
-        wrong = [trial for trial in self.trials if trial.outcome in _WRONG]
-        return max(wrong, key=lambda trial: trial.relative_regret or 0, default=None)
+        """The worst draw, shrunk to few items and round numbers for as long as the formula fails in the same way."""
+        return self._shrunk or _worst(self.trials)
 
     @property
     def passed(self) -> bool:
@@ -74,60 +65,80 @@ class Validation(Result):
         return self.counterexample is None and self.counts["agreed"] > 0
 
     def _table(self) -> Table:
-        rows = [
-            {
-                "draw": at,
-                "outcome": trial.outcome,
-                "reason": trial.reason or None,
-                "capacity_binds": trial.optimum
-                and bool(np.any(trial.model.present & (trial.optimum.levels >= trial.model.capacity))),
-                "regret": trial.regret,
-                "relative_regret": trial.relative_regret,
-            }
-            for at, trial in enumerate(self.trials, 1)
-        ]
-        return table_of(rows)
+        return table_of([_row(at, trial) for at, trial in enumerate(self.trials, 1)])
 
     def _reasons(self) -> Table:
-        # Figures differ from draw to draw, and would split one reason into many. The first draw speaks for all.
         alike: dict[tuple[str, str], list[str]] = {}
         for trial in self.trials:
-            alike.setdefault((trial.outcome, _FIGURE.sub("", trial.reason)), []).append(trial.reason)
+            alike.setdefault(trial.cause, []).append(trial.reason)
         rows = [
             {"outcome": outcome, "draws": len(each), "reason": f"{'e.g. ' * (len(set(each)) > 1)}{each[0]}" or None}
             for (outcome, _), each in sorted(alike.items(), key=lambda it: (OUTCOMES.index(it[0][0]), -len(it[1])))
         ]
         return table_of(rows)
 
-    def _levels(self, trial: Trial) -> Table:
-        assert trial.optimum is not None
-        levels = np.full(trial.model.shape, np.nan) if trial.levels is None else trial.levels
-        return labelled(trial.model, level=levels, optimal_level=trial.optimum.levels, capacity=trial.model.capacity)
+    def _worst_draw(self) -> int:
+        return self.trials.index(_worst(self.trials)) + 1
 
     def _summary(self) -> dict[str, Any]:
         worst = None
         if trial := self.counterexample:
-            worst = self.rows[self.trials.index(trial)] | {"rows": records(self._levels(trial))}
+            worst = _row(self._worst_draw(), trial)
+            worst |= {"rows": records(_levels(trial)), "inputs": stated_inputs(trial.model)}
         facts = {key: getattr(self, key) for key in ("passed", "formula", "solver", "tolerance", "seed", "counts")}
-        return facts | {"draws": len(self.trials), "reasons": records(self._reasons()), "counterexample": worst}
+        facts |= {"draws": len(self.trials), "reasons": records(self._reasons()), "counterexample": worst}
+        return facts | {"never_varied": self.never_varied, "never_binding": self.never_binding}
 
     def _heading(self) -> str:
         verdict = (
             "passed" if self.passed else "is WRONG" if self.counterexample else "is UNTESTED, for it answered no draw"
         )
-        return f"The formula {self.formula} {verdict} ({len(self.trials):,} draws, against {self.solver})"
+        return f"The formula {self.formula} {verdict} ({counted(len(self.trials), 'draw')}, against {self.solver})"
 
     def _blocks(self) -> list[Block]:
         blocks: list[Block] = [self._reasons()]
         if trial := self.counterexample:
-            fault = f"is {trial.outcome}: {trial.reason}" if trial.outcome != "raised" else f"raised {trial.reason}"
-            if trial.regret is not None:
-                fault = f"loses {money(trial.regret)} per period ({trial.relative_regret:.3%})."
-            blocks += [
-                f"Worst counterexample: on draw {self.trials.index(trial) + 1} the formula {fault}",
-                self._levels(trial),
-            ]
+            source = f"draw {self._worst_draw()}{', simplified,' * (trial not in self.trials)}"
+            blocks += [f"Worst counterexample: on {source} the formula {_fault(trial)}", _levels(trial)]
+            blocks += input_blocks(trial)
+        if self.never_varied:
+            blocks.append(f"These never varied: {', '.join(self.never_varied)}.")
+        if self.never_binding:
+            blocks.append(f"These limits never bound: {', '.join(self.never_binding)}.")
         return blocks
+
+
+def _worst(trials: Sequence[Trial]) -> Trial | None:
+    """The draw on which the formula lost most; or, if it never just lost profit, the first that it failed."""
+    return max((trial for trial in trials if trial.wrong), key=lambda trial: trial.loss, default=None)
+
+
+def _row(draw: int, trial: Trial) -> dict[str, Any]:
+    full = trial.optimum and bool(np.any(trial.model.present & (trial.optimum.levels >= trial.model.capacity)))
+    return {
+        "draw": draw,
+        "outcome": trial.outcome,
+        "reason": trial.reason or None,
+        "capacity_binds": full,
+        "regret": trial.regret,
+        "relative_regret": trial.relative_regret,
+        "worst_item": trial.item if trial.item_regret else None,
+        "relative_item_regret": trial.relative_item_regret,
+    }
+
+
+def _levels(trial: Trial) -> Table:
+    assert trial.optimum is not None
+    levels = np.full(trial.model.shape, np.nan) if trial.levels is None else trial.levels
+    return labelled(trial.model, level=levels, optimal_level=trial.optimum.levels, capacity=trial.model.capacity)
+
+
+def _fault(trial: Trial) -> str:
+    if trial.regret is None:
+        return f"raised {trial.reason}" if trial.outcome == "raised" else f"is {trial.outcome}: {trial.reason}"
+    if trial.item_regret and trial.loss > (trial.relative_regret or 0):
+        return f"loses {money(trial.item_regret)} per period on item {trial.item!r} ({trial.loss:.3%} of its own)."
+    return f"loses {money(trial.regret)} per period ({trial.loss:.3%})."
 
 
 def validate(
@@ -144,10 +155,19 @@ def validate(
 ) -> Validation:
     """Try `formula`, by default the built-in closed form, on models drawn around this one.
 
-    The formula takes a model and returns its levels. To decline a model, it raises NotApplicableError
-    or returns None. Every number varies by up to `spread`, unless `ranges` maps paths to (low, high).
-    It is wrong where it loses more than `tolerance` of the optimal profit. Every third draw gets a capacity
-    that binds; for a formula that assumes none, set `add_capacities` to false.
+    The formula takes a model and returns its levels. To decline a model, it raises NotApplicableError or returns None.
+
+    Every number that the model uses varies by up to `spread`, and orderings such as price above cost stay. If `ranges`
+    maps paths to (low, high), only those vary, in any order. Some draws get a capacity or a total that binds; for a
+    formula that assumes none, set `add_capacities` to false.
+
+    The formula is wrong where it loses more than `tolerance` of the optimal profit, or of any one item's.
+
+    >>> import dcopt
+    >>> shop = dcopt.Channel(price=10, cost=6, unmet="lost", base_demand=dcopt.Normal(100, 20))
+    >>> model = dcopt.build(discount=0, channels={"shop": shop})
+    >>> validate(model, lambda m: m.demand.quantile(1 - m.cost / m.price), draws=5, add_capacities=False).passed
+    True
     """
     check_model(model)
     formula, ranges = formula or closed_form, ranges or {}
@@ -161,41 +181,23 @@ def validate(
         )
     for path, (low, high) in ranges.items():
         number(f"the upper end of {path}", high, number(f"the lower end of {path}", low))
+    find(solver, None)
+    hopeless = obstacle(at_arrival(model)) is not None and formula is closed_form and not ranges
+    judge = partial(judged, formula=formula, options=Options(solver=solver, explain=False), tolerance=tolerance)
     trials = []
-    for at, drawn in enumerate(models_around(model, draws, spread, ranges, seed, add_capacities), 1):
+    for at, drawn in enumerate(models_around(model, 1 if hopeless else draws, spread, ranges, seed, add_capacities), 1):
         log.info("draw %d of %d", at, draws)
-        trials.append(_try(formula, drawn, Options(solver=solver), tolerance))
-    name = getattr(formula, "__name__", type(formula).__name__)
+        trials.append(judge(drawn))
+    answered = [trial for trial in trials if trial.optimum]
+    worst = _worst(trials)
     return Validation(
-        formula=name, solver=solver, tolerance=tolerance, seed=seed, trials=tuple(trials), warnings=model.warnings
+        formula=getattr(formula, "__name__", type(formula).__name__),
+        solver=solver,
+        tolerance=tolerance,
+        seed=seed,
+        trials=tuple(trials),
+        warnings=(*model.warnings, *[_NO_CLOSED_FORM] * hopeless),
+        never_varied=never_varied(answered) if answered else (),
+        never_binding=never_binding(answered) if answered else (),
+        _shrunk=worst and shrunk(worst, judge, model, [trial.model for trial in trials]),
     )
-
-
-def _try(formula: Formula, model: Model, options: Options, tolerance: float) -> Trial:
-    try:
-        optimum = optimise(model, options)
-    except (InfeasibleError, UnboundedError) as error:
-        return Trial(
-            model,
-            "unsolvable",
-            f"the model is {'infeasible' if isinstance(error, InfeasibleError) else 'unbounded'}",
-        )
-    try:
-        answer = formula(model)
-    except NotApplicableError as error:
-        return Trial(model, "declined", error.reason if isinstance(error, Declined) else str(error), optimum)
-    except (Exception, SystemExit) as error:
-        return Trial(model, "raised", f"{type(error).__name__}: {error}", optimum)
-    if answer is None:
-        return Trial(model, "declined", "it returned None", optimum)
-    try:
-        levels = as_levels(model, answer)
-    except InputError as error:
-        return Trial(model, "invalid", str(error), optimum)
-    problem = Problem.of(model)
-    if faults := inspect(problem, levels)[1]:
-        return Trial(model, "infeasible", faults[0], optimum, levels)
-    earned = profit.profit(problem.model, levels, problem.demand)
-    regret = max(optimum.objective - earned, 0.0)
-    relative = regret / problem.yardstick(optimum.objective)
-    return Trial(model, "agreed" if relative <= tolerance else "suboptimal", "", optimum, levels, regret, relative)

@@ -91,10 +91,10 @@ COMMANDS = {
             "--draws": flag("N", "how many models to try (default 150)", int),
             "--spread": flag("SHARE", "how far each number varies (default 0.3)", float),
             "--range": flag("PATH=LOW:HIGH,...", "vary only these numbers, within these ranges", action="append"),
-            "--tolerance": flag("SHARE", "the share of profit that the formula may lose (default 1e-6)", float),
+            "--tolerance": flag("SHARE", "the share of each item's profit that it may lose (default 1e-6)", float),
             "--solver": flag("NAME", "the solver to check against (default highs)"),
             "--no-added-capacities": {
-                "help": "do not give every third draw a capacity that binds",
+                "help": "do not make a capacity or a total bind in some draws",
                 "action": "store_const",
                 "const": False,
                 "dest": "add_capacities",
@@ -102,7 +102,11 @@ COMMANDS = {
         }
         | SEED,
         RESULT
-        | {"--counterexample": flag("FILE", "save the worst failure as a .toml model", Path, dest="model_output")},
+        | {
+            "--counterexample": flag(
+                "FILE", "save the simplified counterexample as a .toml model", Path, dest="model_output"
+            )
+        },
     ),
     "reproduce": Command(
         reproduce,

@@ -100,13 +100,13 @@ def _validation(figure: Figure, result: Validation) -> None:
         rows = [row for row in result.rows if row["relative_regret"] is not None and row["capacity_binds"] == binds]
         regrets.plot(
             [r["draw"] for r in rows],
-            [max(r["relative_regret"], _FLOOR) for r in rows],
+            [max(r["relative_regret"], r["relative_item_regret"], _FLOOR) for r in rows],
             marker,
             markersize=4,
             label=label,
         )
     regrets.axhline(max(result.tolerance, _FLOOR), color="C3", linestyle="--", label="tolerance")
-    regrets.set(xlabel="draw", ylabel="share of the optimal profit lost", yscale="log", ylim=(_FLOOR / 3, 3))
+    regrets.set(xlabel="draw", ylabel="share lost, of all profit or of one item's", yscale="log", ylim=(_FLOOR / 3, 3))
     _plain_ticks(regrets.yaxis)
     regrets.legend(loc="lower right", bbox_to_anchor=(1, 0.08))
     figure.suptitle(heading_of(result))

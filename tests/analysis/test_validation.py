@@ -195,9 +195,8 @@ def test_a_lead_time_changes_nothing_in_how_plans_are_judged():
 def test_draws_vary_a_models_own_scenarios():
     model = dcopt.paper_model().with_demand([[[200, 300, 400], [350, 250, 150]]])
     first, drawn = (trial.model.demand.scenarios for trial in dcopt.validate(model, draws=2).trials)
-    factors = drawn / first
-    assert np.ptp(factors, axis=2) == pytest.approx(0)
-    assert np.all((np.abs(factors - 1) > 1e-6) & (np.abs(factors - 1) <= 0.3))
+    assert np.all(np.ptp(drawn / first, axis=2) > 1e-3)
+    assert np.array_equal(np.argsort(drawn), np.argsort(first))
 
 
 def test_regret_against_a_plan_with_no_known_gap(monkeypatch):

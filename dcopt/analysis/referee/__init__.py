@@ -1,0 +1,1 @@
+"""The parts of `validate`: a model as numbers, their orderings, the verdict on a draw, and its counterexample."""
