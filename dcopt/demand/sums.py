@@ -61,6 +61,10 @@ def is_constant(demand: Demand) -> Array:
     return np.asarray(demand.discrete & (demand.quantile(0.0) == demand.quantile(1.0)))
 
 
+def _is_slow(demand: Demand) -> Array:
+    return np.asarray(~np.isnan(demand.variance_as(Poisson, NegativeBinomial, Gamma)))
+
+
 def matched(mean: Array, variance: Array, counted: Array, normal: Array) -> Demand:
     """A demand with these moments: a count where `counted` allows it, normal where asked, and else gamma."""
     shape, mean, variance, normal = mean.shape, mean.ravel(), variance.ravel(), normal.ravel()
@@ -79,7 +83,7 @@ def matched(mean: Array, variance: Array, counted: Array, normal: Array) -> Dema
 def summed(demand: Demand, members: Array, *, as_tables: bool = False) -> Demand:
     """The sum of the demands at each row of these positions, shaped (sums, n) and padded with −1.
 
-    With `as_tables`, counts are tabulated even if they have a family, which is quicker to evaluate many times.
+    With `as_tables`, a family with special functions is tabulated too, which is quicker to evaluate many times.
     """
     given = members >= 0
     if demand.joint:
@@ -97,7 +101,7 @@ def summed(demand: Demand, members: Array, *, as_tables: bool = False) -> Demand
         left[rows] = False
         groups.append((rows, Shifted(found, certain[rows])))
 
-    if (rows := np.flatnonzero((random.sum(axis=1) == 1) & ~(as_tables & is_count(each).any(axis=1)))).size:
+    if (rows := np.flatnonzero((random.sum(axis=1) == 1) & (not as_tables or ~_is_slow(each).any(axis=1)))).size:
         settle(rows, demand.take(members[rows][random[rows]]))
     for family in (Normal,) if as_tables else (Normal, Poisson):
         variance = np.sum(each.variance_as(family), axis=1, where=random)

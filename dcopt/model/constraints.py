@@ -164,7 +164,8 @@ class ServiceLevel(Constraint):
         for side, limit in self.limits():
             if limit == (0 if side == "min" else 1):
                 continue
-            yield _promise(name, side, limit, np.flatnonzero(promised & ~shared), problem)
+            if (positions := np.flatnonzero(promised & ~shared)).size:
+                yield _promise(name, side, limit, positions, problem)
             if side == "max" and np.any(promised & shared):
                 raise NotApplicableError(
                     f"{name} has a max, but {first_row(problem.model, promised & shared)[1]} shares stock, where only "
@@ -297,12 +298,11 @@ class FillRate(Constraint):
         rates = self.bounds(groups)["min"]
         shared = (promises.levers(model) >= 0) & (groups.codes >= 0)
         for rate in np.unique(rates[(rates == 1) | (rates > 0) & self.each_row]).tolist():
-            apart = shared & (groups.only(rates == rate).codes >= 0) & (rates[groups.codes] == rate)
+            apart = shared & (rates[groups.codes] == rate)
             yield from _shared_promise(name, apart, self._holds(rate), problem)
             groups = replace(groups, codes=np.where(apart, -1, groups.codes))
-        if (rates == 1).any():
-            # No shortage at all is a service level of 1, which needs no approximation.
-            full = np.flatnonzero(groups.only(rates == 1).codes >= 0)
+        # No shortage at all is a service level of 1, which needs no approximation.
+        if (full := np.flatnonzero(np.append(rates == 1, False)[groups.codes])).size:
             yield _promise(name, "min", 1, full, problem, "_full" if groups.labels else "")
         if not (given := (rates > 0) & (rates < 1)).any():
             return

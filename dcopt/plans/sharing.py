@@ -14,6 +14,7 @@ from dcopt.model.catalogue import Catalogue, first_row, has_warehouses, is_sourc
 from dcopt.model.model import Model
 from dcopt.model.selection import chosen
 from dcopt.model.sharing.promises import levers
+from dcopt.model.sharing.serving import chooses_lives
 
 
 def source_names(model: Catalogue) -> Array:
@@ -46,6 +47,11 @@ def sharing_warnings(model: Model, levels: Array) -> Iterator[str]:
 
 
 def sharing_notes(model: Model) -> Iterator[str]:
+    if np.any(model.ships_from >= 0) and (apart := chooses_lives(model)).any():
+        yield (
+            f"With fees, the stock of {first_row(model, apart)[1]} is planned as if nothing were shipped, though the "
+            "figures count it. Compare with capacity = 0 there, which pools the two."
+        )
     if has_warehouses(model):
         sells = np.any(is_source(model.supplied_by) & (model.demand.mean > 0))
         own = " Its service and demand are those of its own customers today." * bool(sells)

@@ -147,7 +147,7 @@ class Program:
         """
         if self._cuts is None:
             return []
-        true = self.problem.core_values(levels)
+        true, levels = self.problem.core_values(levels), levels.reshape(self.problem.model.shape)
         error = self._cuts.error(true["cover"])
         if self._pooled_cuts:
             error = error + self._pooled_cuts.error(levels, true["shortage"].reshape(levels.shape)).ravel()

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dcopt.common.clock import Stopwatch
+from dcopt.common.values import Frozen
 from dcopt.errors import DcoptError, InfeasibleError, NotApplicableError, SolverError, UnboundedError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem, Relaxed
@@ -36,12 +37,18 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
     if options.general:
         find(options.general, options.backend)  # so that a misspelt name fails before any work
     problem = options.problem(model)
-    if corners := problem.restricted:
-        rest = {name: each for name, each in problem.model.constraints.items() if name not in corners}
-        free = _optimise(problem.with_only(rest), options)
-        slack = math.inf if free.gap is None else free.gap * problem.yardstick(free.objective)
-        problem = replace(problem, relaxed=Relaxed(free.levels, free.objective + slack))
-    return _optimise(problem, options)
+    if not problem.restricted:
+        return _optimise(problem, options)
+    # The rows of a promise that is not convex ask more than it does. So it is first left out, which gives a bound.
+    constraints = problem.model.constraints
+    free = _optimise(
+        problem.with_only({name: constraints[name] for name in constraints if name not in problem.restricted}), options
+    )
+    reports = constraint_reports(problem, free.levels, {})
+    if all(report.met for report in reports.values()):
+        return replace(free, constraints=Frozen(reports | dict(free.constraints)))
+    gap = math.inf if free.gap is None else free.gap * problem.yardstick(free.objective)
+    return _optimise(replace(problem, relaxed=Relaxed(free.levels, free.objective + gap)), options)
 
 
 def _optimise(problem: Problem, options: Options) -> Plan:

@@ -40,6 +40,8 @@ ROW_KEYS = {
     "holding": Key(Unit.MONEY),
     "penalty": Key(Unit.MONEY),
     "salvage": Key(Unit.MONEY, rank=-2),
+    "ship_cost": Key(Unit.MONEY),
+    "transfer_cost": Key(Unit.MONEY),
     "setup_cost": Key(Unit.PLAIN),
     "capacity": Key(Unit.STOCK, default=math.inf, rank=1, grows=True),
     "on_hand": Key(Unit.STOCK),

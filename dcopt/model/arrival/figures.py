@@ -58,7 +58,9 @@ def _shared_flows(arrival: Arrival, levels: Array, means: Means, surplus: Array)
     lever, warehouses = levers(arrival), is_source(given.supplied_by)
     # From a cycle to a mean period. A backlog counts in each period that it stands.
     per_period = np.divide(means.level - surplus, plain.wanted, out=np.ones(given.shape), where=plain.wanted > 0)
-    standing = np.divide(means.shortage, plain.short, out=per_period.copy(), where=plain.short > 1e-12 * plain.wanted)
+    standing = np.divide(
+        means.shortage, plain.short, out=per_period.copy(), where=plain.short > 1e-12 * np.abs(plain.wanted)
+    )
     per_period, standing = (np.where(warehouses, 1, each) for each in (per_period, standing))
     merged = folded(given)
     per_period, standing = (np.where(merged, at_source(each, lever), each) for each in (per_period, standing))

@@ -20,7 +20,7 @@ def stock_paths(model: Catalogue, draw: Callable[[int], Array]) -> Array:
     """P, shaped (paths, items, channels). `draw` gives base demand in that shape for a period, counted from 1."""
     due = arrivals(model)
     stock = (model.on_hand + due[0])[None]
-    serving = Serving.of(model)
+    serving = Serving.in_play(model)
     for period in range(1, model.delay.max() + 1):
         demand = times(model.stock_effect, np.maximum(stock, 0)) + draw(period)
         left = stock - demand + serving.received(stock, demand)

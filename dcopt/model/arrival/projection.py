@@ -70,7 +70,7 @@ def _refuse_uneven(model: Model) -> None:
         return
     uneven = model.delay[:, :, None] != model.delay[:, None, :]
     shipping = (
-        Serving.of(model).link[:, :, None] == np.arange(model.shape[1]) if np.any(model.ships_from >= 0) else False
+        Serving.in_play(model).link[:, :, None] == np.arange(model.shape[1]) if np.any(model.ships_from >= 0) else False
     )
     for tied, tie, remedy in (
         (model.stock_effect != 0, "its demand depends on stock in", "set that stock effect to 0"),
@@ -102,7 +102,6 @@ class _Lead:
         self._effects[np.arange(positions.size), self._channel] = 0  # leaving those of other channels
         self._ships = np.ravel((model.ships_from >= 0) | is_source(model.ships_from))[positions]
         self._plain = ~np.ravel(model.stock_effect.any(axis=1) | model.stock_effect.any(axis=2))[positions]
-        self._plain &= ~self._ships
         self._tail = np.where(self._plain, _TAIL, _TAIL_WITH_EFFECTS)
         known: dict[bytes, Outline] = {}
         self._periods = []  # up to and including that of the arrival
@@ -129,7 +128,7 @@ class _Lead:
 
     def _known_sums(self) -> Iterator[tuple[Array, Array, Shifted]]:
         """The rows whose demand, summed to the end of the period of arrival, stays in its family."""
-        if not (free := np.flatnonzero(self._plain & self._backorder)).size:
+        if not (free := np.flatnonzero(self._plain & self._backorder & ~self._ships)).size:
             return
         demands = [each.demand.take(free) for each in self._periods]
         means = np.array([each.mean for each in demands])
@@ -153,7 +152,7 @@ class _Lead:
         whole = np.all([each.whole for each in periods], axis=0)
         across = np.sum(np.abs(self._effects) * self._by_item(np.arange(spread.size), spread)[self._item], axis=1)
         unstable = np.abs(1 - self._own) > 2 ** (1 / self._delay)  # the range of stock would more than double
-        strong = (across * np.sqrt(self._delay) > _STRONG * spread) | unstable | self._ships
+        strong = (across * np.sqrt(self._delay) > _STRONG * spread) | unstable
         if self._model.base_demand.joint:  # the lattice takes the channels' demands as independent
             strong |= self._effects.any(axis=1)
         strong = np.isin(self._item, self._item[strong]) & ~self._plain
@@ -166,7 +165,7 @@ class _Lead:
         on_whole = self._plain & np.all(np.abs(self._due - np.round(self._due)) < 1e-9, axis=0)
         parts = np.select([on_whole, self._plain | (spread < 1), spread < 2], [1, 4, 2], 1)
         step = np.where(discrete, 1 / np.where(parts * reach <= _MOST_STEPS, parts, 1), np.where(step > 0, step, 1))
-        return step, discrete, reach / step + 2, strong
+        return step, discrete, reach / step + 2, strong | self._ships
 
     def _by_item(self, rows: Array, values: Array) -> Array:
         array = np.zeros(self._model.shape, values.dtype)

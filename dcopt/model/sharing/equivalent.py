@@ -23,7 +23,7 @@ from dcopt.model.sharing.echelon import Echelons
 from dcopt.model.sharing.folding import Folding, Unfolded
 from dcopt.model.sharing.promises import promised_covers
 from dcopt.model.sharing.serving import at_landed_cost
-from dcopt.model.sharing.shipping import SHIPPING, Shipped, Shipping
+from dcopt.model.sharing.shipping import SHIPPING, Shipped
 from dcopt.model.sharing.transfers import TRANSFERS, Stays, in_warehouses, transfers_of
 from dcopt.model.terms import Term
 
@@ -43,10 +43,10 @@ def shared_model(model: Model, planned: Planner) -> Arrival:
         arrival = planned(folding.model, project(folding.model))
     if np.any(folding.link >= 0):
         arrival = _with_folded_rows(arrival, folding)
-    shipping = Shipping.of(arrival, model)
-    if np.any(shipping.serving.link >= 0):
-        arrival = _with_term(arrival, SHIPPING, shipping)
-        changes["sharing"] = (*arrival.sharing, Shipped.of(arrival, shipping))
+    if np.any(arrival.ships_from >= 0) and np.any((shipped := Shipped.of(arrival, model)).lever >= 0):
+        changes["sharing"] = (*arrival.sharing, shipped)
+        if np.any(shipped.counted.serving.link >= 0):
+            arrival = _with_term(arrival, SHIPPING, shipped.counted)
     return replace(arrival, **changes)
 
 

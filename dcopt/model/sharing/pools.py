@@ -22,7 +22,7 @@ from dcopt.model.rows import MOST_HINGES, Matrix, Role, Rows, Variables, pick
 
 # Points for one overflow, and for several: so many in all, and from so few to so many for each pool.
 # The error of n slices is about 0.6 / n² standard deviations.
-_POINTS = {1: (2**14, 24, 512), 2: (2**17, 128, 4096)}
+_POINTS = {1: (2**14, 24, 512), 2: (2**15, 128, 2048)}
 _WORTH_PARTING = 200  # pools; on fewer, NumPy's overhead is all that they cost
 _CELLS = 2**15  # of points that are evaluated together, so that they stay in the processor's cache
 
@@ -202,6 +202,14 @@ class Pooled:
         for part in self.parts:
             rows[part.item, self.channel[part.number]] = True
         return rows
+
+    @property
+    def members(self) -> Array:
+        """The levels on which any pooled shortage depends."""
+        members = np.zeros(self.own.shape, bool)
+        for part in self.parts:
+            np.logical_or.at(members, part.item, (part.cover != 0) | part.covers.any(axis=1))
+        return members
 
     def positions(self, part: Pools) -> Array:
         """The row that each of these pools counts for."""

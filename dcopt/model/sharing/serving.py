@@ -31,11 +31,23 @@ def _mismatch_at(model: Catalogue, cost: Array) -> Array:
     return np.asarray(model.mismatch - ~model.backorder * model.discount * (cost - model.cost))
 
 
+def chooses_lives(model: Catalogue) -> Array:
+    """The rows that have stock of their own and ship from a source, where a fee sets how long an order there lasts."""
+    charged = (tariff.under_a_supplier(model) | tariff.has_tiers(model)) & looks_ahead(model)
+    link = np.where(folded(model), -1, model.ships_from)
+    return np.asarray(at_source(charged + to_source(charged, link), link) > 0)
+
+
 def plans_ahead(model: Catalogue) -> Array:
     """The rows whose order concerns more than the present period."""
     charged = tariff.under_a_supplier(model) | tariff.has_tiers(model)
     timed = (model.delay > 0) | (order_cycles(model) > 1) | (model.next_order > 0) | np.isfinite(model.sells_until)
     return np.asarray(timed | charged | (model.supplied_by >= 0) | is_source(model.supplied_by) | looks_ahead(model))
+
+
+def served_last(model: Catalogue) -> Array:
+    """The rows whose source plans ahead. Its leftovers are then wanted later, so they only meet real shortages."""
+    return np.asarray(at_source(plans_ahead(model), model.ships_from) > 0)
 
 
 def folded_gains(model: Catalogue) -> Array:
@@ -49,7 +61,7 @@ def folded(model: Catalogue) -> Array:
     """The rows with no stock of their own whose source plans ahead. They are planned as a part of it."""
     if not (stockless := (model.ships_from >= 0) & (model.capacity == 0)).any():
         return np.asarray(stockless)
-    return np.asarray(stockless & (at_source(plans_ahead(model), model.ships_from) > 0) & (folded_gains(model) > 0))
+    return np.asarray(stockless & served_last(model) & (folded_gains(model) > 0))
 
 
 class Sales(NamedTuple):
@@ -68,7 +80,9 @@ class Serving:
     gains: Array  # of a unit that meets each claim, over being left at the source; NaN where there is no claim
 
     @classmethod
-    def of(cls, model: Catalogue, merged: Array | bool = False, last: Array | bool = False) -> Serving:
+    def of(
+        cls, model: Catalogue, merged: Array | bool = False, last: Array | bool = False, never: Array | bool = False
+    ) -> Serving:
         """`merged` marks the folded rows. Those marked `last` come after their source and their own stock."""
         link = model.ships_from
         worth = model.cost - model.overage  # of a leftover
@@ -77,7 +91,7 @@ class Serving:
         stockless = merged | (link >= 0) & (model.highest <= 0)
         most = np.minimum(at_source(model.mismatch, link), np.where(stockless, np.inf, model.mismatch))
         gain = np.where(last, np.minimum(gain, most), gain)
-        link = np.where(gain > 0, link, -1)
+        link = np.where((gain > 0) & ~np.asarray(never), link, -1)
         first = np.where(link >= 0, gain, np.where(is_source(link), model.mismatch, np.nan))
         second = np.where((link >= 0) & ~stockless & (gain > model.mismatch), gain - model.mismatch, np.nan)
         return cls(link, stockless & (link >= 0), np.stack([first, second], axis=2))
@@ -97,7 +111,8 @@ class Serving:
     @classmethod
     def in_play(cls, model: Catalogue) -> Serving:
         """The order in which a user's model serves, period after period."""
-        return cls.of(at_landed_cost(model), folded(model))
+        merged = folded(model)
+        return cls.of(at_landed_cost(model), merged, served_last(model) & ~merged)
 
     def received(self, stock: Array, demand: Array) -> Array:
         """What shipping adds to each row's stock, or takes from it. Negative stock is a backlog."""

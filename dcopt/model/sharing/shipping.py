@@ -15,11 +15,11 @@ from scipy import sparse
 
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
-from dcopt.model.catalogue import Catalogue, at_source, cover_matrix, served, to_source
+from dcopt.model.catalogue import Catalogue, cover_matrix, order_cycles, served, to_source
 from dcopt.model.profit import Figures
 from dcopt.model.rows import Matrix
 from dcopt.model.sharing.pools import Members, Pooled, Pools, pools_of
-from dcopt.model.sharing.serving import Serving, plans_ahead
+from dcopt.model.sharing.serving import Serving, chooses_lives, served_last
 from dcopt.model.terms import LinearForm, Term
 
 SHIPPING = "shipping"  # the name of the term
@@ -61,9 +61,12 @@ class Shipping(Term):
     _known: dict[int, tuple[Demand, Pooled]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, model: Catalogue, given: Catalogue) -> Shipping:
-        """`model` stands for `given`. A source that plans ahead has no certain level, and serves its own first."""
-        return cls(Serving.of(model, last=at_source(plans_ahead(given), model.ships_from) > 0), model.mismatch)
+    def of(cls, model: Catalogue, given: Catalogue, *, counted: bool = True) -> Shipping:
+        """`model` stands for `given`.
+
+        What the objective has `counted` leaves out the pools whose lives were chosen for separate stocks.
+        """
+        return cls(Serving.of(model, last=served_last(given), never=chooses_lives(given) & counted), model.mismatch)
 
     @cached_property
     def claims(self) -> Claims:
@@ -132,12 +135,16 @@ class Shipped:
     """The figures of rows that ship. A claim goes unmet by what it adds to the pooled shortage."""
 
     shipping: Shipping
+    counted: Shipping  # by the objective
     demand: Demand  # until the next order can arrive
     matrix: Array  # I − G
+    last_period: Array  # the mean demand in it, for a row that ships over a cycle of several; else 0
 
     @classmethod
-    def of(cls, model: Catalogue, shipping: Shipping) -> Shipped:
-        return cls(shipping, served(model).demand, cover_matrix(model))
+    def of(cls, model: Catalogue, given: Catalogue) -> Shipped:
+        shipping, cycles = Shipping.of(model, given, counted=False), order_cycles(given)
+        last_period = served(model).mean / cycles * (shipping.serving.link >= 0) * (cycles > 1)
+        return cls(shipping, Shipping.of(model, given), served(model).demand, cover_matrix(model), last_period)
 
     @cached_property
     def _pools(self) -> list[Pools]:
@@ -148,7 +155,8 @@ class Shipped:
         """For each row whose figures depend on more than its own cover, the channel of its source; else −1."""
         claims, lever = self.shipping.claims, self.shipping.serving.pool.copy()
         lever[claims.members.item[claims.plain], claims.channel[claims.plain]] = -1
-        return lever
+        drained = to_source(self.last_period, self.shipping.serving.link) > 0
+        return np.where(drained, self.shipping.serving.pool, lever)
 
     def adjusted(self, levels: Array, plain: Figures) -> Figures:
         found = self._in_scenarios(levels, plain) if self.demand.joint else self._by_claims(levels, plain)
@@ -161,7 +169,7 @@ class Shipped:
 
     def in_totals(self, wanted: Matrix, short: Matrix) -> tuple[Matrix, Matrix]:
         """Where a row's variable is a pooled shortage alone, it holds those of the rows that are served before it."""
-        serving, claims = self.shipping.serving, self.shipping.claims
+        serving, claims = self.counted.serving, self.counted.claims
         item, width = claims.members.item, serving.link.shape[1]
         alone = (serving.stockless | (serving.link < 0))[item, claims.channel]
         before = (claims.members.demands | claims.members.overflows) & (np.arange(width) != claims.channel[:, None])
@@ -174,13 +182,23 @@ class Shipped:
         """A solver may return 7.9999999 for 8, which must not lose the whole step of a discrete demand."""
         return np.asarray(1e-7 * np.sum(np.abs(levels) + np.abs(self.demand.mean), axis=-1))
 
+    def _pooled(self, levels: Array) -> Array:
+        """For each claim, the pooled shortage up to it, and the chance of any."""
+        found = np.zeros((2, *levels.shape[:-2], self.shipping.claims.drop.size))
+        for part in self._pools:
+            own, noise = levels[..., part.item, :], self._noise(levels)[..., part.item] * part.base.discrete
+            found[..., part.number] = part.at(own)[0], part.risk(own, noise)
+        return found
+
     def _by_claims(self, levels: Array, plain: Figures) -> tuple[Array, Array, Array]:
         serving, claims = self.shipping.serving, self.shipping.claims
-        total, risk = np.zeros((2, *levels.shape[:-2], claims.drop.size))
-        for part in self._pools:
-            own = levels[..., part.item, :]
-            total[..., part.number] = part.at(own)[0]
-            risk[..., part.number] = part.risk(own, self._noise(levels)[..., part.item] * part.base.discrete)
+        found = self._pooled(levels)
+        if self.last_period.any():  # what is shipped before a cycle's last period comes before all its claims
+            last = np.flatnonzero(np.roll(claims.first, -1))[np.cumsum(claims.first) - 1]
+            earlier = self._pooled(levels + self.last_period)[..., last]
+            earlier *= self.last_period.any(axis=1)[claims.members.item]
+            found = np.maximum(found, np.minimum(earlier, found[..., last]))
+        total, risk = found
         total_before, risk_before = (np.roll(each, 1, axis=-1) * ~claims.first for each in (total, risk))
         item, channel = claims.members.item, claims.channel
         # A claim of nothing is never short.

@@ -7,17 +7,20 @@ optimum lies on a side that they crossed. An item with no feasible levels gets s
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from dcopt.common.values import Array, times
 from dcopt.solving.native.subproblem.dual_simplex import pivot
 from dcopt.solving.native.subproblem.fixed_point import follow_sides
-from dcopt.solving.native.subproblem.items import Gains, Items, clip, critical_cover, in_any_channel
+from dcopt.solving.native.subproblem.items import ByItem, Gains, Items, clip, critical_cover, in_any_channel
 from dcopt.solving.native.subproblem.jacobi import sweep
 from dcopt.solving.native.subproblem.line_search import as_boxes, search_lines
 
 Method = Callable[[Items, Gains], Array]
+Part = TypeVar("Part", bound=ByItem)
 
 
 def best_fractions(items: Items, gains: Gains) -> Array:
@@ -34,11 +37,36 @@ def best_fractions(items: Items, gains: Gains) -> Array:
 def _of_any_items(items: Items, gains: Gains) -> Array:
     if items.pooled is None:
         return pivot(items, gains)
-    levels = _in_parts(
-        items, gains, as_boxes(items)[1], lambda some, their: search_lines(as_boxes(some)[0], their), pivot
-    )
-    items.pooled.guess[:] = levels
+    guess, items = items.pooled.guess, _with_loners_held(items, gains)
+    guess[:] = levels = _in_parts(items, gains, as_boxes(items)[1], _by_lines, pivot)
     return levels
+
+
+def _by_lines(items: Items, gains: Gains) -> Array:
+    return search_lines(as_boxes(items)[0], gains)
+
+
+def _with_loners_held(items: Items, gains: Gains) -> Items:
+    """The items with each level at its optimum that no pool and no other channel depends on."""
+    assert items.pooled is not None
+    if (width := items.low.shape[1]) <= 2:
+        return items
+    across = (items.matrix != 0) & ~np.eye(width, dtype=bool)
+    alone = ~(across.any(axis=1) | across.any(axis=2) | items.pooled.members | items.pooled_rows)
+    if not (rows := np.flatnonzero(alone & (items.low < items.high))).size:
+        return items
+
+    def of_rows(part: Part) -> Part:
+        return replace(part, **{name: values.reshape(-1, 1)[rows] for name, values in vars(part).items()})
+
+    low, high, size = (each.reshape(-1, 1)[rows] for each in (items.low, items.high, items.size))
+    covers, fills = items.covers and of_rows(items.covers), items.fills and of_rows(items.fills)
+    loners = Items(
+        items.demand.take(rows[:, None]), items.diagonal.reshape(-1, 1, 1)[rows], size, low, high, covers, fills
+    )
+    low, high = items.low.copy(), items.high.copy()
+    low.flat[rows] = high.flat[rows] = best_fractions(loners, of_rows(gains))[:, 0]
+    return items.within(low, high)
 
 
 def _in_parts(items: Items, gains: Gains, marked: Array, first: Method, second: Method) -> Array:

@@ -39,7 +39,7 @@ def as_boxes(items: Items) -> tuple[Items, Array]:
     free = items.low < items.high
     takes = free.sum(axis=1) <= 2
     if items.fills is not None:
-        takes &= ~in_any_channel(np.isfinite(items.fills.allowance))
+        takes &= ~in_any_channel(np.isfinite(items.fills.allowance) & np.any(items.matrix * free[:, None, :], axis=2))
     if items.covers is None:
         return items, takes
     moves = items.matrix * free[:, None, :]
