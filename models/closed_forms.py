@@ -90,6 +90,22 @@ def base_stock(model):
     return position - model.lead_time * model.demand.mean  # a level is the expected stock on arrival
 
 
+REGION = {"price": 0, "cost": 0, "holding": 1, "penalty": 9, "unmet": "backorder", "base_demand": dcopt.Normal(100, 15)}
+SHIPPED = REGION | {"ships_from": "north", "capacity": 0}
+
+
+# Each range moves all the channels together, so that they stay equal.
+@holds_on(
+    dcopt.build(discount=1, channels={"north": REGION, "east": SHIPPED, "south": SHIPPED, "west": SHIPPED}),
+    ranges={"holding": (0.5, 2), "penalty": (3, 30), "base_demand.mean": (80, 150), "base_demand.sd": (5, 20)},
+)
+def eppen(model):
+    """Eppen (1979), "Effects of centralization on expected costs in a multi-location newsboy problem"."""
+    regions = model.present.sum()
+    safety = stats.norm.ppf(model.penalty / (model.penalty + model.holding)) * model.demand.sd * np.sqrt(regions)
+    return np.where(model.capacity > 0, regions * model.demand.mean + safety, 0)
+
+
 # With the paper's own effects, or more spread, a critical ratio would pass 1 in some draws.
 @holds_on(dcopt.paper_model(M1=None, M2=None, a1=0.08, b2=0.05), spread=0.2)
 def li_zhao_xie(model):

@@ -1,6 +1,7 @@
 """What it is worth to serve online orders from the store's stock, in cvxpy, with a decision in each scenario.
 
 Stock is ordered first. Once demand is known, the store may ship units to online customers for a fee each.
+The key `ships_from` does the same. This is the way to write such a thing yourself.
 """
 
 from pathlib import Path
@@ -34,7 +35,9 @@ model = dcopt.load(Path(__file__).parent / "paper.toml")
 scenarios = dcopt.sample(model, SAMPLES)
 plain = dcopt.solve(model, scenarios=scenarios)
 plan, earned, shipped = with_shipping(model, scenarios, FEE)
+by_key = dcopt.solve(model.with_values({"online.ships_from": "store", "online.ship_cost": FEE}), scenarios=scenarios)
 
 print(f"Without shipping: levels {plain.levels.round(1)}, profit {plain.objective:,.2f}")
 print(f"With shipping:    levels {plan.levels.round(1)}, profit {earned:,.2f}, {shipped.mean():.1f} units shipped")
+print(f"With ships_from:  levels {by_key.levels.round(1)}, profit {by_key.objective:,.2f}")
 print(f"Ship-from-store is worth {earned - plain.objective:,.2f} per period.")

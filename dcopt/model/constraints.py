@@ -371,7 +371,7 @@ class FillRate(Constraint):
         if rows.name.endswith(_SHARED):
             return _shared_slope(self, problem, rows, self._holds) if self.each_row else np.nan
         model = problem.model
-        wanted = profit.expected_demand(model, levels, problem.demand)
+        wanted = profit.own_figures(model, levels, problem.demand).wanted
         if rows.role is Role.LEAST_COVER:
             risk = 1 - profit.service_levels(model, levels)
             return np.asarray(np.ravel(wanted / np.where((risk > 0) & (self.min != 1), risk, np.nan))[rows.positions])

@@ -30,6 +30,7 @@ from dcopt.model.sharing.folding import merged_calendar
 # Of a store's cost of a leftover, the most that it counts as saved at the warehouse. Stock that stays there can still
 # go to any store, so not all of it should leave even where holding costs the same in both.
 MOST_SAVED = 0.85
+_SHORT = 3.0  # a typical price of stock in a shortage, in leftovers at the warehouse; its mean over all periods is 1
 _PRICES = (2**21, 16, 128)  # values of λ for all rows together, and from so few to so many for each
 _STEPS = (2**20, 128, 4096)  # the same for the steps of a lattice
 _TAIL = 1e-7  # the chance that is cut off at each end
@@ -147,6 +148,17 @@ class Echelons:
         missed = demand.shortage(positions) / np.where(demand.mean > 0, demand.mean, np.inf)
         selling = np.where(given.backorder, 1, np.clip(1 - missed, 0, 1)) * (self.link >= 0)
         return positions, selling, times(given.stock_effect, np.maximum(levels, 0)) * selling
+
+    def stranded(self, spare: Array) -> Array:
+        """The chance that a store's last unit is still with it when the warehouse, with this `spare` stock, runs short.
+
+        The store would then be cut to its level at a higher price, but a unit cannot come back. Only its sales free it.
+        """
+        given = self.given
+        cut = self._levels(0.0) - self._levels(_SHORT * at_source(given.overage, self.link))
+        freed = np.maximum(1 - given.base_demand.cdf(np.maximum(cut * (1 - 1e-6), 0)), 1e-9)
+        periods = at_source(spare / np.maximum(self.model.base_demand.mean, 1e-100), self.link)
+        return np.asarray((1 - freed) ** (1 + periods))
 
     def _summed(self, mean: Array, variance: Array, periods: Array | int) -> Demand:
         """For each warehouse, from its stores' moments."""

@@ -11,7 +11,7 @@ from dcopt.common.values import Array, in_packs, times
 from dcopt.demand.demand import Demand
 from dcopt.model import profit
 from dcopt.model.arrival.models import Arrival, Cycle
-from dcopt.model.catalogue import Catalogue, arrivals, at_source, cover_matrix, is_source, served, to_source
+from dcopt.model.catalogue import Catalogue, arrivals, at_source, cover_matrix, is_source, looks_ahead, served, to_source
 from dcopt.model.rows import Matrix, Role, Rows, sums
 from dcopt.model.sharing.echelon import MOST_SAVED, Echelons
 from dcopt.model.terms import LinearForm, Term
@@ -81,7 +81,8 @@ def transfers_of(arrival: Arrival, echelons: Echelons, stock: Array) -> tuple[Tr
     given, stores = echelons.given, arrival.supplied_by
     linear = profit.linear_term(arrival) + (arrival.straight.gain if isinstance(arrival, Cycle) else 0)
     periods = arrival.overage / np.where(given.overage > 0, given.overage, np.inf)  # as the objective weighs them
-    holding = at_source(given.overage, stores)
+    # A unit that is sent saves its holding, unless it will be missed: what that costs is on average just as much.
+    holding = at_source(given.overage, stores) * (1 - echelons.stranded(arrival.on_hand) if looks_ahead(given) else 1)
     saved = np.minimum(holding * periods, MOST_SAVED * np.maximum(-linear, 0))
     # What a store's stock takes from the warehouse's own sales.
     drawing = times(given.stock_effect.swapaxes(1, 2), given.margin * echelons.warehouses) if echelons.moved else 0
