@@ -309,7 +309,8 @@ class FillRate(Constraint):
         limited, rest, positions = groups.only(given), 1 - rates[given], None
         mixed = np.broadcast_to(served(model).mixed, model.shape)
         if self.aggregate:
-            each, short = promises.for_totals(model, sums(limited.codes, len(limited), np.ones(problem.size.shape)))
+            each = sums(limited.codes, len(limited), np.ones(problem.size.shape))
+            each, short, on_levels, constant = promises.for_totals(model, each, problem.around, problem.demand)
         else:
             if (long := np.flatnonzero((limited.codes == 0) & mixed)).size:
                 least = cycle_fill.least_covers(model, long, rest[0])
@@ -318,15 +319,15 @@ class FillRate(Constraint):
             if not (positions := np.flatnonzero((limited.codes == 0) & ~mixed)).size:
                 return
             each, rest = pick(positions, problem.size.size), np.full(positions.size, rest[0])
-            short = each
+            short, on_levels, constant = each, 0 * each, np.zeros(positions.size)
         allowed = sparse.csr_array(
             (np.repeat(rest, np.diff(each.indptr)) * each.data, each.indices, each.indptr), each.shape
         )
-        terms = {"level": allowed, "cover": -allowed, "shortage": -short}
+        terms = {"level": allowed - on_levels, "cover": -allowed, "shortage": -short}
         if self.aggregate and (long := np.flatnonzero((short.sum(axis=0) > 0) & mixed.ravel())).size:
             yield cycle_fill.chords("missed", model, long, problem.size)
             terms |= {"shortage": -short @ sparse.diags_array(1.0 * ~mixed.ravel()), "missed": -short[:, long]}
-        bound = -(allowed @ profit.mean_served(model, problem.demand).ravel())
+        bound = constant - allowed @ profit.mean_served(model, problem.demand).ravel()
         role = Role.TOTAL if self.aggregate else Role.FILL_RATE
         yield Rows(
             f"{name}_min", terms, bound, positions=positions, limit=(name, "min"), groups=limited.labels, role=role
@@ -355,6 +356,11 @@ class FillRate(Constraint):
         """Expected shortage, demand and base demand: of each chosen row, or summed over each group."""
         model, demand = problem.model, problem.demand
         short, wanted = profit.expected_shortage(model, levels, demand), profit.expected_demand(model, levels, demand)
+        if (
+            profit.sharing(model) and not self.aggregate and demand is not model.demand
+        ):  # their least covers are never sampled
+            own, shared = profit.figures(model, levels), promises.levers(model) >= 0
+            short, wanted = np.where(shared, own.short, short), np.where(shared, own.wanted, wanted)
         if not self.aggregate and np.any(served(model).mixed):
             long = served(model).mixed & (promises.levers(model) < 0)
             wanted = np.where(long, cycle_fill.demand_at(model, profit.cover(model, levels)), wanted)
@@ -375,7 +381,7 @@ class FillRate(Constraint):
         if rows.role is Role.LEAST_COVER:
             risk = 1 - profit.service_levels(model, levels)
             return np.asarray(np.ravel(wanted / np.where((risk > 0) & (self.min != 1), risk, np.nan))[rows.positions])
-        covered = rows.terms["level"].sign()
+        covered = abs(rows.terms["cover"].sign())
         slope, base = (covered @ each.ravel() for each in (wanted, profit.mean_served(model, problem.demand)))
         return np.where(slope > 1e-9 * base, slope, 0.0)
 

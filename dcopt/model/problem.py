@@ -20,7 +20,7 @@ from dcopt.model.arrival import risk
 from dcopt.model.arrival.equivalent import as_given, at_arrival, at_true_costs, own_demand, stand_in
 from dcopt.model.arrival.models import Arrival, Cycle
 from dcopt.model.arrival.paths import demand_in, stock_paths
-from dcopt.model.catalogue import cover_matrix, first_row, has_links, is_source
+from dcopt.model.catalogue import cover_matrix, first_row, has_links, is_source, to_source
 from dcopt.model.limit import Uncertain
 from dcopt.model.model import Model, check_model
 from dcopt.model.rows import CORE, Matrix, Role, Rows, owned_by, rows_of_entries
@@ -237,7 +237,12 @@ class Problem:
     @property
     def around(self) -> Array:
         """The levels near which they are kept."""
-        return self.relaxed.levels if self.relaxed else self.model.lowest
+        return self.relaxed.levels if self.relaxed else self.with_ample_sources(self.model.lowest)
+
+    def with_ample_sources(self, levels: Array) -> Array:
+        """The levels, with each source's so high that its pool is never short."""
+        pooled = to_source(self.size, self.model.ships_from)
+        return np.asarray(np.minimum(levels + 2 * (pooled + self.size) * (pooled > 0), self.model.highest))
 
     @property
     def at_true_costs(self) -> Model:

@@ -30,6 +30,15 @@ class Figures(NamedTuple):
     sent: Array  # from its stock, to another channel's customers
 
 
+class Totals(NamedTuple):
+    """For each group of rows: demand is `wanted` E D, and at most `short` L + `level` y + `constant` goes unmet."""
+
+    wanted: Matrix
+    short: Matrix
+    level: Matrix
+    constant: Array
+
+
 class Sharing(Protocol):
     """One way in which channels share stock."""
 
@@ -37,11 +46,11 @@ class Sharing(Protocol):
     def lever(self) -> Array:
         """For each row whose figures depend on a source's stock, that channel; else −1."""
 
-    def adjusted(self, levels: Array, plain: Figures) -> Figures:
-        """The figures, from those without it."""
+    def adjusted(self, levels: Array, plain: Figures, sampled: Demand | None) -> Figures:
+        """The figures, from those without it, which may be of `sampled` demand."""
 
-    def in_totals(self, wanted: Matrix, short: Matrix) -> tuple[Matrix, Matrix]:
-        """From weights on demand and on shortage with it, to those without it."""
+    def in_totals(self, totals: Totals, around: Array, demand: Demand) -> Totals:
+        """From totals with it to those without it, which are exact at the levels `around` if they can be."""
 
 
 def sharing(model: Catalogue) -> tuple[Sharing, ...]:
@@ -50,14 +59,10 @@ def sharing(model: Catalogue) -> tuple[Sharing, ...]:
 
 
 def figures(model: Catalogue, levels: Array, demand: Demand | None = None) -> Figures:
-    """`demand` is as in `mean_served`, for the rows that share no stock."""
-    if sharing(model) and demand is not None and demand is not model.demand:
-        own, sampled = figures(model, levels), own_figures(model, levels, demand)
-        shared = np.any([part.lever >= 0 for part in sharing(model)], axis=0)
-        return Figures(*(np.where(shared, *pair) for pair in zip(own, sampled, strict=True)))
+    """`demand` is as in `mean_served`."""
     found = own_figures(model, levels, demand)
     for part in sharing(model):
-        found = part.adjusted(levels, found)
+        found = part.adjusted(levels, found, None if demand is model.demand else demand)
     return found
 
 

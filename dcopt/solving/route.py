@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 import numpy as np
 
 from dcopt.common.clock import Stopwatch
-from dcopt.common.values import Frozen
+from dcopt.common.tolerances import OPTIMALITY
+from dcopt.common.values import Array, Frozen
 from dcopt.errors import DcoptError, InfeasibleError, NotApplicableError, SolverError, UnboundedError
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem, Relaxed
@@ -30,6 +33,7 @@ from dcopt.solving.rough_prices import Reports, reports_of, with_rough_prices
 from dcopt.solving.unbounded import least_stock, refuse_unbounded
 
 _DEFAULTS = Options()
+_MOST_RESTRICTIONS = 6  # after the first; as a rule, two leave nothing to gain
 
 
 def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
@@ -37,18 +41,45 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
     if options.general:
         find(options.general, options.backend)  # so that a misspelt name fails before any work
     problem = options.problem(model)
-    if not problem.restricted:
-        return _optimise(problem, options)
-    # The rows of a promise that is not convex ask more than it does. So it is first left out, which gives a bound.
-    constraints = problem.model.constraints
-    free = _optimise(
-        problem.with_only({name: constraints[name] for name in constraints if name not in problem.restricted}), options
-    )
-    reports = constraint_reports(problem, free.levels, {})
+    return _by_restrictions(problem, options) if problem.restricted else _optimise(problem, options)
+
+
+def _by_restrictions(problem: Problem, options: Options) -> Plan:
+    """The convex-concave procedure, for promises whose rows ask more than they do, except near some given levels.
+
+    They are first left out, which gives a bound and the first such levels.
+    """
+    kept = {name: each for name, each in problem.model.constraints.items() if name not in problem.restricted}
+    plan = _optimise(problem.with_only(kept), options)
+    reports = constraint_reports(problem, plan.levels, {})
     if all(report.met for report in reports.values()):
-        return replace(free, constraints=Frozen(reports | dict(free.constraints)))
-    gap = math.inf if free.gap is None else free.gap * problem.yardstick(free.objective)
-    return _optimise(replace(problem, relaxed=Relaxed(free.levels, free.objective + gap)), options)
+        return replace(plan, constraints=Frozen(reports | dict(plan.constraints)))
+    bound = math.inf if plan.gap is None else plan.objective + plan.gap * problem.yardstick(plan.objective)
+
+    def near(levels: Array, explain: bool = False) -> Plan:
+        return _optimise(replace(problem, relaxed=Relaxed(levels, bound)), replace(options, explain=explain))
+
+    try:
+        plan = near(plan.levels)
+    except InfeasibleError:  # tangents far from the answer may rule it out, as those of ample stock cannot
+        with _on_the_safe_side(problem.restricted[0]):
+            plan = near(problem.with_ample_sources(plan.levels), options.explain)
+    for _ in range(_MOST_RESTRICTIONS):
+        before = plan
+        with suppress(InfeasibleError, SolverError):
+            plan = plan if options.effort.deadline.passed else near(plan.levels)
+        if plan.objective < before.objective + OPTIMALITY * problem.yardstick(before.objective):
+            return max(before, plan, key=lambda each: each.objective)
+    return plan
+
+
+@contextmanager
+def _on_the_safe_side(name: str) -> Iterator[None]:
+    try:
+        yield
+    except InfeasibleError as error:
+        error.args = (f"{error} With shared stock, {name} is kept on the safe side, so a little more may be possible.",)
+        raise
 
 
 def _optimise(problem: Problem, options: Options) -> Plan:

@@ -128,6 +128,20 @@ def test_a_promise_counts_shipping_and_costs_no_more_than_it_must(kind, own_stoc
     assert plan.status == ("feasible" if own_stock else "optimal")  # with stock in both, it is not convex
 
 
+@pytest.mark.parametrize("web", [{}, {"capacity": 0}, {"price": 30, "holding": 0, "ship_cost": 0}])
+@pytest.mark.parametrize("channels", [["store", "web"], ["web"], ["store"]])
+def test_an_aggregate_fill_rate_costs_no_more_than_it_must(channels, web):
+    model, at = counts(**web), [["store", "web"].index(each) for each in channels]
+    promise = dcopt.FillRate(min=0.995, aggregate=True, where={"channel": channels})
+    allowed = (
+        each
+        for each in every_level(model, 22)
+        if np.average(each.fill_rate[0, at], weights=model.demand.mean[0, at]) >= 0.995
+    )
+    plan = dcopt.solve(model.with_constraints(promise=promise))
+    assert plan.profit == pytest.approx(max(each.profit for each in allowed), rel=1e-9)
+
+
 def test_a_promise_that_holds_anyway_changes_nothing():
     plan = dcopt.solve(counts().with_constraints(easy=dcopt.ServiceLevel(min=0.5)))
     assert (plan.status, plan.profit, plan.constraints["easy"].binding) == (

@@ -41,12 +41,10 @@ def shared_model(model: Model, planned: Planner) -> Arrival:
         changes["stand_in"] = echelons.model
     else:
         arrival = planned(folding.model, project(folding.model))
+    if np.any(arrival.ships_from >= 0):
+        arrival = _with_shipping(arrival, Shipped.of(arrival, model))
     if np.any(folding.link >= 0):
         arrival = _with_folded_rows(arrival, folding)
-    if np.any(arrival.ships_from >= 0) and np.any((shipped := Shipped.of(arrival, model)).lever >= 0):
-        changes["sharing"] = (*arrival.sharing, shipped)
-        if np.any(shipped.counted.serving.link >= 0):
-            arrival = _with_term(arrival, SHIPPING, shipped.counted)
     return replace(arrival, **changes)
 
 
@@ -55,6 +53,12 @@ def _with_term(arrival: Arrival, name: str, term: Term) -> Arrival:
     if isinstance(arrival, Cycle) and arrival.at_true_costs:
         changes["at_true_costs"] = _with_term(arrival.at_true_costs, name, term)
     return replace(arrival, **changes)
+
+
+def _with_shipping(arrival: Arrival, shipped: Shipped) -> Arrival:
+    if np.any(shipped.counted.serving.link >= 0):
+        arrival = _with_term(arrival, SHIPPING, shipped.counted)
+    return replace(arrival, sharing=(*arrival.sharing, shipped)) if np.any(shipped.lever >= 0) else arrival
 
 
 def _with_warehouses(echelons: Echelons, planned: Planner, stock: Array) -> Arrival:

@@ -30,8 +30,8 @@ from dcopt.model.catalogue import (
     to_source,
 )
 from dcopt.model.model import Model, with_stock
-from dcopt.model.profit import Figures
-from dcopt.model.rows import Matrix, pick
+from dcopt.model.profit import Figures, Totals
+from dcopt.model.rows import pick
 from dcopt.model.sharing.serving import Serving, folded
 from dcopt.model.supply.suppliers import Entries
 from dcopt.model.terms import Straight
@@ -230,7 +230,7 @@ class Unfolded:
         spread[first] = np.sqrt(np.clip(1 - later[first] / (variances(demand.take(first)) + 1e-100), 1e-12, 1))
         return np.ravel_multi_index((item, channel), self.lever.shape), demand, unmet, spread
 
-    def adjusted(self, levels: Array, plain: Figures) -> Figures:
+    def adjusted(self, levels: Array, plain: Figures, sampled: Demand | None) -> Figures:
         folding, link = self.folding, self.folding.link
         pooled = Figures(*map(folding.of_pool, plain))
         shown = np.maximum(plain.level - (self.cycles - 1) / 2 / self.cycles * plain.wanted, 0)
@@ -255,13 +255,14 @@ class Unfolded:
             sent=plain.sent + to_source(shipped, link),
         )
 
-    def in_totals(self, wanted: Matrix, short: Matrix) -> tuple[Matrix, Matrix]:
+    def in_totals(self, totals: Totals, around: Array, demand: Demand) -> Totals:
         """A row has its share of its pool's demand, and at most all of its shortage."""
         link = self.folding.link
         homes = np.ravel(np.arange(link.size).reshape(link.shape) + (link - np.arange(link.shape[1])) * (link >= 0))
         means = np.maximum(self._means[0], 0) + 1e-100
         shares = np.ravel(means / self.folding.of_pool(gathered(means, link)))
-        return wanted @ pick(homes, link.size, shares), (short @ pick(homes, link.size)).sign()
+        wanted, short = totals.wanted @ pick(homes, link.size, shares), totals.short @ pick(homes, link.size)
+        return totals._replace(wanted=wanted, short=short.sign())
 
     def _up_to(self, cover: Array) -> tuple[Array, Array]:
         """The shortage of the claims up to each row's, and its chance, if the later ones leave this cover."""

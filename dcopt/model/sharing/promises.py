@@ -107,9 +107,9 @@ def totals_are_exact(model: Catalogue, codes: Array) -> bool:
     return not np.any(counted & (stocked | (codes != at_source(codes, lever))))
 
 
-def for_totals(model: Catalogue, groups: Matrix) -> tuple[Matrix, Matrix]:
-    """From sums over rows to weights on the program's own: for their demand, and for at least their shortage."""
-    wanted = short = groups
+def for_totals(model: Catalogue, groups: Matrix, around: Array, demand: Demand) -> profit.Totals:
+    """From sums over rows to weights on the program's own variables."""
+    totals = profit.Totals(groups, groups, sparse.csr_array(groups.shape), np.zeros(groups.shape[0]))
     for part in reversed(profit.sharing(model)):
-        wanted, short = part.in_totals(wanted, short)
-    return sparse.csr_array(wanted), sparse.csr_array(short)
+        totals = part.in_totals(totals, around, demand)
+    return totals._replace(wanted=sparse.csr_array(totals.wanted), short=sparse.csr_array(totals.short))

@@ -7,7 +7,7 @@ Each row's variable `shortage` is the weighted mean of its own such terms, so th
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,13 +16,14 @@ from scipy import sparse
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
 from dcopt.model.catalogue import Catalogue, cover_matrix, order_cycles, served, to_source
-from dcopt.model.profit import Figures
-from dcopt.model.rows import Matrix
-from dcopt.model.sharing.pools import Members, Pooled, Pools, pools_of
+from dcopt.model.profit import Figures, Totals
+from dcopt.model.rows import pick
+from dcopt.model.sharing.pools import Members, Pooled, Pools, on_levels, pools_of
 from dcopt.model.sharing.serving import Serving, chooses_lives, served_last
 from dcopt.model.terms import LinearForm, Term
 
 SHIPPING = "shipping"  # the name of the term
+_LEAST_SHARE = 1e-3  # dividing by less would magnify a solver's tolerance too much
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,12 +94,46 @@ class Shipping(Term):
         np.add.at(weights, (claims.members.item, claims.channel), claims.drop * ~claims.plain)
         return np.asarray(weights)
 
+    @cached_property
+    def _shares(self) -> Array:
+        """Of each claim's T in its row's variable. A row with no weight has its first claim's alone."""
+        claims = self.claims
+        weight = self.weights[claims.members.item, claims.channel]
+        return np.asarray(np.divide(claims.drop, weight, out=1.0 * ~claims.second, where=weight > 0))
+
+    def in_totals(self, totals: Totals, around: Array, demand: Demand, matrix: Array, items: Array) -> Totals:
+        """For these items. A row's unmet demand is T_m − T_(m−1), so a total is a difference of convex functions.
+
+        The rows' variables stand for what is added. What must be taken off them is taken by its tangent, which is safe.
+        """
+        claims, size = self.claims, self.mismatch.size
+        item, count = claims.members.item, claims.drop.size
+        homes = item * self.mismatch.shape[1] + claims.channel
+        to_row = pick(homes, size, 1.0 * items[item])
+        own = totals.short @ (to_row.T @ sparse.diags_array(1.0 * ~claims.second))
+        signs = own - own @ pick(np.maximum(np.arange(count) - 1, 0), count, 1.0 * ~claims.first)
+        # A T that is hardly in any variable gives way to the next, which is no less.
+        usable = np.flatnonzero((self._shares > _LEAST_SHARE) | np.roll(claims.first, -1))
+        signs = signs.minimum(0) + signs.maximum(0) @ pick(usable[np.searchsorted(usable, np.arange(count))], count)
+        short = signs.maximum(0) @ sparse.diags_array(1 / np.maximum(self._shares, 1e-300)) @ to_row
+        surplus = short @ to_row.T @ sparse.diags_array(self._shares) - signs
+
+        values, slopes = np.zeros(count), np.zeros((count, matrix.shape[1]))
+        for part in pools_of(claims.members, demand, matrix):
+            values[part.number], slopes[part.number] = part.at(around[part.item], slopes=True)
+        shortage, risk = demand.tangent(times(matrix, around))
+        kept = self.own_weights / np.where(self.weights > 0, self.weights, 1) * (self.serving.link >= 0)
+        falls = np.reshape((kept * risk)[:, :, None] * matrix, (size, -1))
+        of_rows = on_levels(np.arange(size) // falls.shape[1], falls, size)
+        level = surplus @ on_levels(item, slopes, size) - short @ of_rows
+        constant = level @ around.ravel() - surplus @ values - short @ np.ravel(kept * shortage)
+        others = sparse.diags_array(1.0 * (to_row.sum(axis=0) == 0))
+        return Totals(totals.wanted, short + totals.short @ others, totals.level - level, totals.constant + constant)
+
     def pooled(self, model: Catalogue, demand: Demand, *, by_scenario: bool = False) -> Pooled:
-        """What the variables `shortage` stand for. A row with no weight has its first claim's T."""
+        """What the variables `shortage` stand for."""
         if by_scenario or id(demand) not in self._known:
-            claims = self.claims
-            weight = self.weights[claims.members.item, claims.channel]
-            share = np.divide(claims.drop, weight, out=1.0 * ~claims.second, where=weight > 0) * ~claims.plain
+            claims, share = self.claims, self._shares * ~self.claims.plain
             used = np.flatnonzero(share)
             parts = pools_of(claims.members.take(used), demand, cover_matrix(model), by_scenario=by_scenario)
             own = np.ones(model.shape)
@@ -158,7 +193,9 @@ class Shipped:
         drained = to_source(self.last_period, self.shipping.serving.link) > 0
         return np.where(drained, self.shipping.serving.pool, lever)
 
-    def adjusted(self, levels: Array, plain: Figures) -> Figures:
+    def adjusted(self, levels: Array, plain: Figures, sampled: Demand | None) -> Figures:
+        if sampled is not None and sampled.joint and not self.last_period.any():
+            return replace(self, demand=sampled).adjusted(levels, plain, None)
         found = self._in_scenarios(levels, plain) if self.demand.joint else self._by_claims(levels, plain)
         service, short, shipped = (
             np.where(self.lever >= 0, *pair)
@@ -167,16 +204,11 @@ class Shipped:
         sent = to_source(shipped * (self.shipping.serving.link >= 0), self.shipping.serving.link)
         return plain._replace(service=service, short=short, shipped=shipped, sent=plain.sent + sent)
 
-    def in_totals(self, wanted: Matrix, short: Matrix) -> tuple[Matrix, Matrix]:
-        """Where a row's variable is a pooled shortage alone, it holds those of the rows that are served before it."""
-        serving, claims = self.counted.serving, self.counted.claims
-        item, width = claims.members.item, serving.link.shape[1]
-        alone = (serving.stockless | (serving.link < 0))[item, claims.channel]
-        before = (claims.members.demands | claims.members.overflows) & (np.arange(width) != claims.channel[:, None])
-        claim, channel = np.nonzero(before & alone[:, None])
-        pairs = item[claim] * width + claims.channel[claim], item[claim] * width + channel
-        held = (short @ sparse.csr_array((np.ones(claim.size), pairs), (serving.link.size,) * 2)).sign()
-        return wanted, short - short.multiply(held)
+    def in_totals(self, totals: Totals, around: Array, demand: Demand) -> Totals:
+        """Over a cycle, each row counts with its own shortage, which is no less."""
+        if np.all(self.counted.serving.link < 0):
+            return totals
+        return self.counted.in_totals(totals, around, demand, self.matrix, ~self.last_period.any(axis=1))
 
     def _noise(self, levels: Array) -> Array:
         """A solver may return 7.9999999 for 8, which must not lose the whole step of a discrete demand."""

@@ -11,8 +11,17 @@ from dcopt.common.values import Array, in_packs, times
 from dcopt.demand.demand import Demand
 from dcopt.model import profit
 from dcopt.model.arrival.models import Arrival, Cycle
-from dcopt.model.catalogue import Catalogue, arrivals, at_source, cover_matrix, is_source, looks_ahead, served, to_source
-from dcopt.model.rows import Matrix, Role, Rows, sums
+from dcopt.model.catalogue import (
+    Catalogue,
+    arrivals,
+    at_source,
+    cover_matrix,
+    is_source,
+    looks_ahead,
+    served,
+    to_source,
+)
+from dcopt.model.rows import Role, Rows, sums
 from dcopt.model.sharing.echelon import MOST_SAVED, Echelons
 from dcopt.model.terms import LinearForm, Term
 
@@ -58,10 +67,10 @@ class Stays:
     def lever(self) -> Array:
         return np.full(self.given.shape, -1)
 
-    def in_totals(self, wanted: Matrix, short: Matrix) -> tuple[Matrix, Matrix]:
-        return wanted, short
+    def in_totals(self, totals: profit.Totals, around: Array, demand: Demand) -> profit.Totals:
+        return totals
 
-    def adjusted(self, levels: Array, plain: profit.Figures) -> profit.Figures:
+    def adjusted(self, levels: Array, plain: profit.Figures, sampled: Demand | None) -> profit.Figures:
         given, orders = self.given, levels - self.projected
         stays = given.on_hand + arrivals(given)[0] + orders * (given.delay == 0) - to_source(orders, given.supplied_by)
         stays = np.where(given.backorder, stays, np.maximum(stays, 0))
