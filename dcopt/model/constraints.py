@@ -356,9 +356,7 @@ class FillRate(Constraint):
         """Expected shortage, demand and base demand: of each chosen row, or summed over each group."""
         model, demand = problem.model, problem.demand
         short, wanted = profit.expected_shortage(model, levels, demand), profit.expected_demand(model, levels, demand)
-        if (
-            profit.sharing(model) and not self.aggregate and demand is not model.demand
-        ):  # their least covers are never sampled
+        if profit.sharing(model) and self.each_row and demand is not model.demand:  # least covers are not sampled
             own, shared = profit.figures(model, levels), promises.levers(model) >= 0
             short, wanted = np.where(shared, own.short, short), np.where(shared, own.wanted, wanted)
         if not self.aggregate and np.any(served(model).mixed):

@@ -95,7 +95,7 @@ def pools_of(members: Members, demand: Demand, matrix: Array, *, by_scenario: bo
     """`matrix` is I − G. With `by_scenario`, even a pool with no overflow has a point for each scenario."""
     lone = ~members.demands.any(axis=1) & (members.overflows.sum(axis=1) == 1)  # ((ε − z)+ − y)+ = (ε − z − y)+
     counts = members.overflows.sum(axis=1) - lone
-    found = []
+    found: list[Pools] = []
     for count in np.unique(counts).tolist():
         number = np.flatnonzero(counts == count)
         item, source, demands, overflows = members.take(number)

@@ -208,7 +208,7 @@ class Shipped:
         """Over a cycle, each row counts with its own shortage, which is no less."""
         if np.all(self.counted.serving.link < 0):
             return totals
-        return self.counted.in_totals(totals, around, demand, self.matrix, ~self.last_period.any(axis=1))
+        return self.counted.in_totals(totals, around, demand, self.matrix, self.last_period.sum(axis=1) == 0)
 
     def _noise(self, levels: Array) -> Array:
         """A solver may return 7.9999999 for 8, which must not lose the whole step of a discrete demand."""
@@ -228,7 +228,7 @@ class Shipped:
         if self.last_period.any():  # what is shipped before a cycle's last period comes before all its claims
             last = np.flatnonzero(np.roll(claims.first, -1))[np.cumsum(claims.first) - 1]
             earlier = self._pooled(levels + self.last_period)[..., last]
-            earlier *= self.last_period.any(axis=1)[claims.members.item]
+            earlier *= self.last_period.sum(axis=1)[claims.members.item] > 0
             found = np.maximum(found, np.minimum(earlier, found[..., last]))
         total, risk = found
         total_before, risk_before = (np.roll(each, 1, axis=-1) * ~claims.first for each in (total, risk))
