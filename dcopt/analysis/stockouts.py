@@ -8,10 +8,10 @@ import numpy as np
 
 from dcopt.common.values import Array, times
 from dcopt.model.arrival.paths import demand_in
-from dcopt.model.catalogue import arrivals, at_source, multipliers
+from dcopt.model.catalogue import arrivals, multipliers, to_source
 from dcopt.model.model import Model
 from dcopt.model.problem import drawn
-from dcopt.model.sharing.serving import Serving
+from dcopt.model.sharing.serving import Serving, as_at_sources
 
 _VALUES, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 32, 4096
 
@@ -24,17 +24,18 @@ class Stockouts(NamedTuple):
     paths: int
 
 
-def stockouts(model: Model) -> Stockouts:
-    """From stock on hand and on order, along stratified paths of demand. A large catalogue gets fewer paths.
+def stockouts(model: Model, transfers: Array | float = 0.0) -> Stockouts:
+    """From stock on hand and on order, less today's transfers out, along stratified paths of demand.
 
-    Periods are independent, as everywhere in a model. Its own scenarios are drawn whole.
+    A large catalogue gets fewer paths. Periods are independent, as everywhere in a model. Its own scenarios are
+    drawn whole.
     """
     paths = int(np.clip(_VALUES // model.present.size, _FEWEST_PATHS, _MOST_PATHS))
     rng, due, chances = np.random.default_rng(0), arrivals(model), (np.arange(paths)[:, None, None] + 0.5) / paths
-    stock = np.broadcast_to(model.on_hand + due[0], (paths, *model.shape))
+    sent = to_source(np.broadcast_to(transfers, model.shape), model.supplied_by)
+    stock = np.broadcast_to(model.on_hand + due[0] - sent, (paths, *model.shape))
     out, units, slices = np.zeros(stock.shape, bool), np.zeros(model.shape), np.empty(0)
-    waits, serving = model.delay + model.next_order, Serving.in_play(model)
-    waits = np.where(serving.stockless, at_source(waits, serving.link), waits)
+    waits, serving = as_at_sources(model, model.delay + model.next_order), Serving.in_play(model)
     for period in range(1, waits.max() + 1):
         if model.base_demand.joint:
             base = np.moveaxis(drawn(demand_in(model, period), paths, rng, "stratified"), -1, 0)

@@ -12,6 +12,7 @@ import numpy as np
 from dcopt.common.clock import NEVER, Deadline
 from dcopt.errors import DcoptError
 from dcopt.model.arrival.equivalent import at_arrival
+from dcopt.model.catalogue import has_warehouses
 from dcopt.model.constraints import Budget
 from dcopt.model.limit import Constraint
 from dcopt.model.model import Model
@@ -77,6 +78,11 @@ def _moved(
     return replace(whole, **changes)
 
 
+def _earned(found: Plan, plan: Plan) -> float:
+    """A warehouse's purchase earns nothing today, so there the change in the objective stands for that in profit."""
+    return plan.profit + found.objective - plan.objective if has_warehouses(plan.model) else found.profit
+
+
 def _profits(
     plan: Plan, report: ConstraintReport, deadline: Deadline, make: Callable[[float], Model]
 ) -> dict[float, float]:
@@ -97,5 +103,5 @@ def _profits(
                 found = optimise(make(limit), Options(effort=effort, explain=False))
             except DcoptError:  # most often, the other limits leave no plan there
                 continue
-            profits |= {} if found.status == "time_limit" else {limit: found.profit}
+            profits |= {} if found.status == "time_limit" else {limit: _earned(found, plan)}
     return dict(sorted(profits.items()))

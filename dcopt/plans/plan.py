@@ -17,6 +17,7 @@ from dcopt.model.arrival.figures import parts_per_period, profit_per_period
 from dcopt.model.catalogue import has_fees, has_terms, has_warehouses, labelled, order_cycles
 from dcopt.model.model import Model
 from dcopt.model.profit import Figures
+from dcopt.model.sharing.serving import as_at_sources
 from dcopt.model.supply.tariff import fees_paid, order_costs
 from dcopt.model.timing import days_in
 from dcopt.plans.constraint_report import ConstraintReport, limit_blocks
@@ -294,12 +295,13 @@ def _suppliers(plan: Stocking) -> list[Block]:
 def lead_columns(plan: Stocking) -> dict[str, Array]:
     """The lead time that was used and the stock expected on arrival, if anything is on its way; and any cycles."""
     model = plan.model
-    cycles = {"cycle": order_cycles(model)} if has_terms(model) and order_cycles(model).max() > 1 else {}
+    delay, periods = (as_at_sources(model, each) for each in (model.delay, order_cycles(model)))
+    cycles = {"cycle": periods} if has_terms(model) and periods.max() > 1 else {}
     if not is_timed(model):
         return cycles
     length = days_in(model.period or "")
-    days = {"lead_days": np.round(model.delay * length).astype(int)} if length else {}
-    return {"lead_time": model.delay, **days, **cycles, "projected": plan.projected}
+    days = {"lead_days": np.round(delay * length).astype(int)} if length else {}
+    return {"lead_time": delay, **days, **cycles, "projected": plan.projected}
 
 
 def totals(plan: Stocking) -> Table:

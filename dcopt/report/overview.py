@@ -13,6 +13,7 @@ from dcopt.common.clock import Deadline
 from dcopt.common.display import amount, counted, money
 from dcopt.common.values import Array
 from dcopt.model.model import Model
+from dcopt.model.sharing.serving import as_at_sources
 from dcopt.model.supply.tariff import order_costs
 from dcopt.plans.plan import Plan
 from dcopt.plans.purchases import by_supplier, supplier_column
@@ -71,13 +72,14 @@ def risks(plan: Plan) -> dict[str, Any]:
     """The rows most likely to run out: before today's order arrives, or in the coming period if it is there at once."""
     model, paths = plan.model, None
     if model.delay.any() or model.next_order.any():
-        chance, units, paths = stockouts(model)
+        chance, units, paths = stockouts(model, plan.transfers)
     else:
         chance, units = (1 - plan.service_level) * model.present, (1 - plan.fill_rate) * plan.expected_demand
     percent: Array = np.round(100 * chance).ravel()
+    delay = as_at_sources(model, model.delay)
 
     def detail(at: int) -> str:
-        wait = f", lead time {counted(model.delay.flat[at], period_word(model))}" if paths else ""
+        wait = f", lead time {counted(delay.flat[at], period_word(model))}" if paths else ""
         if paths and model.next_order.flat[at]:
             wait += f", next order in {counted(model.next_order.flat[at], period_word(model))}"
         short = amount(units.flat[at], 2) if units.flat[at] < 10 else f"{units.flat[at]:,.0f}"

@@ -64,6 +64,11 @@ def folded(model: Catalogue) -> Array:
     return np.asarray(stockless & served_last(model) & (folded_gains(model) > 0))
 
 
+def as_at_sources(model: Catalogue, values: Array) -> Array:
+    """The values, with its source's for each folded row, as for a lead time."""
+    return np.where(folded(model), at_source(values, model.ships_from), values)
+
+
 class Sales(NamedTuple):
     """What each row's customers get."""
 
