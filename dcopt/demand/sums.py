@@ -58,7 +58,7 @@ def is_normal(demand: Demand) -> Array:
 
 
 def is_constant(demand: Demand) -> Array:
-    return np.asarray(demand.discrete & (demand.quantile(0.0) == demand.quantile(1.0)))
+    return np.asarray(demand.discrete & ~is_count(demand) & (demand.shortage(demand.mean) == 0))
 
 
 def _is_slow(demand: Demand) -> Array:
@@ -114,6 +114,15 @@ def summed(demand: Demand, members: Array, *, as_tables: bool = False) -> Demand
     return Demand.of_groups(left.shape, groups)
 
 
+def _is_bounded(demand: Demand) -> Array:
+    """Whether each sum along the last axis is."""
+    bounded = is_count(demand).sum(axis=1) == 0
+    if (rows := np.flatnonzero(bounded)).size:
+        each = demand.take(rows[:, None] * demand.shape[1] + np.arange(demand.shape[1]))
+        bounded[rows] = np.isfinite(each.quantile(1.0).sum(axis=1))
+    return np.asarray(bounded)
+
+
 def _convolved(demand: Demand, rows: Array) -> Iterator[Group]:
     """The sums along the last axis, for these places on the first."""
     width = demand.shape[1]
@@ -125,7 +134,7 @@ def _convolved(demand: Demand, rows: Array) -> Iterator[Group]:
     most = max(_LEAST_RANGE, 64 * fineness)
     whole = np.all([each.whole for each in outlines], axis=0) & (reach <= most)
     step = np.where(whole, 1, np.maximum(spread / fineness, reach / most))
-    mean, bounded = demand.mean[rows].sum(axis=1), np.isfinite(demand.quantile(1.0)[rows].sum(axis=1))
+    mean, bounded = demand.mean[rows].sum(axis=1), _is_bounded(demand.take(rows[:, None] * width + np.arange(width)))
     for discrete in np.unique(whole).tolist():
         order = np.flatnonzero(whole == discrete)
         order = order[np.argsort((reach / step)[order], kind="stable")]

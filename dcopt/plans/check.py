@@ -57,6 +57,7 @@ def conclude(problem: Problem, solution: Solution, route: Route, seconds: float 
     prices = np.full(model.shape, np.nan)
     if solution.capacity_price is not None:
         prices = np.where(at_capacity(problem, levels), np.maximum(solution.capacity_price, 0), 0.0)
+        prices[_stockless(problem)] = np.nan
     inside = seconds if solution.seconds is None else solution.seconds
     return Plan(
         model=model,
@@ -109,8 +110,14 @@ def _held_back(problem: Problem, levels: Array) -> Iterator[str]:
 
 
 def at_capacity(problem: Problem, levels: Array) -> Array:
-    """The rows that are full, but for rounding."""
-    return np.asarray((np.abs(levels - problem.model.capacity) <= FEASIBILITY * problem.extent) & problem.model.present)
+    """The rows that are full, but for rounding, and whose capacity has a price."""
+    full = np.abs(levels - problem.model.capacity) <= FEASIBILITY * problem.extent
+    return np.asarray(full & problem.model.present & ~_stockless(problem))
+
+
+def _stockless(problem: Problem) -> Array:
+    """The program does not know what stock of their own would be worth to these rows."""
+    return np.asarray((as_given(problem.model).ships_from >= 0) & (problem.model.capacity == 0))
 
 
 def checked(problem: Problem, solution: Solution) -> tuple[Array, dict[str, ConstraintReport], list[str]]:

@@ -93,6 +93,11 @@ def test_a_table_with_no_channel_describes_each_item_once():
     assert apart.on_hand.tolist() == [[30, 30], [7, 7]]
 
 
+def test_a_column_of_channels_under_another_name_is_not_overlooked():
+    with pytest.raises(dcopt.InputError, match="no column 'channel', but its column 'kanal' names one"):
+        shop({"item": ["x", "y"], "kanal": ["web", "store"]}, store={}, web={})
+
+
 def test_a_bad_row_of_such_a_table_is_skipped_in_all_channels(tmp_path):
     (tmp_path / "items.csv").write_text("item,cost\nx,5\ny,dear\nz,4\n")
     keys = 'price = 9\nunmet = "lost"\nbase_demand = { distribution = "poisson", mean = 3 }\nsupplied_by = "dc"'

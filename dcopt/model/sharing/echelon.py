@@ -77,8 +77,11 @@ class Echelons:
 
     @cached_property
     def _span(self) -> Array:
-        """The periods that a store's position must then cover."""
-        return np.where(self.warehouses, 1, self.given.delay + self.given.order_every) * (self.link >= 0)
+        """The periods that a store's position must cover at the end of the purchase's cycle: until its next arrival."""
+        given = self.given
+        end = self._wait + at_source(given.order_every, self.link).astype(int) - 1
+        waiting = given.order_every - (end - given.next_order) % given.order_every
+        return np.where(self.warehouses, 1, given.delay + waiting) * (self.link >= 0)
 
     @cached_property
     def _variance(self) -> Array:

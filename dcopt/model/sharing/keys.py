@@ -104,6 +104,13 @@ def _without_a_source(layout: Layout, key: str, rows: Array, source: str, warnin
 
 def for_all_channels(table: Source, channels: Mapping[str, Mapping[str, Any]]) -> Source:
     """A row for each item and channel, from one for each item."""
+    names = {keyword(name) for name in channels}
+    for name in (name for name in table.names if name not in ("item", *LINKS) and len(table)):
+        if keyword(str(table.by_name[name].at(0))) in names:
+            raise InputError(
+                f"{table.title} has no column 'channel', but its column {table.header(name)!r} names one. Rename it, "
+                f"or give --columns channel={table.header(name)}."
+            )
     count = len(channels)
     channel_of = np.tile(np.arange(count), len(table))
     table = table.take(np.repeat(np.arange(len(table)), count))

@@ -230,13 +230,12 @@ class Pooled:
             value, gradient = part.at(levels[..., part.item, :], slopes=True)
             share = self.share[part.number]
             self._add(shortage, part, share * value)
-            for channel in range(matrix.shape[1]):
-                self._add(slopes[..., channel], part, share * gradient[..., channel])
+            self._add(np.moveaxis(slopes, -1, 0), part, share * np.moveaxis(gradient, -1, 0))
         return shortage, slopes
 
     def _add(self, totals: Array, part: Pools, values: Array) -> None:
         rows: Any = (..., part.item, self.channel[part.number])
-        if np.all(part.item[1:] > part.item[:-1]):  # then no row has two, and plain indexing is many times quicker
-            totals[rows] += values
+        if part.item.size == len(self.own) and np.all(part.item[1:] > part.item[:-1]) and np.ptp(rows[2]) == 0:
+            totals[..., rows[2][0]] += values  # one pool in each item, as is usual, needs no indexing
         else:
             np.add.at(totals, rows, values)

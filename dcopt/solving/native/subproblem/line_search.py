@@ -26,13 +26,6 @@ class _Point(NamedTuple):
     value: Array
     gradient: Array
 
-    def take(self, items: Array) -> _Point:
-        return _Point(*(each[items] for each in self))
-
-    def put(self, items: Array, other: _Point) -> None:
-        for own, new in zip(self, other, strict=True):
-            own[items] = new
-
 
 def as_boxes(items: Items) -> tuple[Items, Array]:
     """The items with each bound on a cover as one on a level; and which of them `search_lines` can then take."""
@@ -61,105 +54,104 @@ def search_lines(items: Items, gains: Gains) -> Array:
     free = items.low < items.high
     channels = np.argsort(~free, axis=1, kind="stable")[:, : free.sum(axis=1).max()]
     levels = clip(items.pooled.guess, items.low, items.high)
-    return _best(items, gains, levels, channels, per_item(items.size) / 32).levels if channels.size else levels
+    return _best(items, gains, levels, channels, per_item(items.size) / 128).levels if channels.size else levels
 
 
 def _best(items: Items, gains: Gains, levels: Array, channels: Array, step: Array) -> _Point:
     """The best point from these levels, along each item's listed `channels`. `step` is a first one to try."""
     if not channels.shape[1]:
         return _Point(levels, *items.tangent(gains, levels))
-    found = _Point(levels.copy(), np.empty(len(levels)), np.empty(levels.shape))
-    rows = np.arange(len(levels))
-    bracket = _Bracket(items, gains, channels, _best(items, gains, levels, channels[:, 1:], step), step)
+    rows, bracket = np.arange(len(levels)), _Bracket(items, gains, levels, channels, step)
+    ends = np.empty(bracket.ends.shape)
     for _ in range(_MOST_STEPS):
-        best, going = bracket.best()
-        if not going.any():
-            found.put(rows, best)
-            return found
-        if rows.size > _WORTH_DROPPING and going.mean() < 0.7:
-            found.put(rows, best)
-            kept = np.flatnonzero(going)
-            bracket.keep(kept)
+        going = bracket.going()
+        if not (count := np.count_nonzero(going)):
+            ends[:, :, rows] = bracket.ends
+            return _mixed(ends)
+        if rows.size > _WORTH_DROPPING and count < 0.7 * rows.size:
+            ends[:, :, rows] = bracket.ends
+            bracket.keep(kept := np.flatnonzero(going))
             rows, going = rows[kept], going[kept]
         bracket.advance(going)
     raise NotConverged("the levels of an item that shares stock")
 
 
+def _meeting(ends: Array) -> tuple[Array, Array]:
+    """Where the tangents at the two ends meet, and whether the ends enclose the optimum."""
+    (start, first, rise), (end, last, fall) = ends[:, :3]
+    closed = (rise > 0) & (fall < 0)
+    return clip(
+        start + (last - first - fall * (end - start)) / np.where(closed, rise - fall, np.inf), start, end
+    ), closed
+
+
+def _mixed(ends: Array) -> _Point:
+    """The better end, with the mix of both tangents that is level along the line."""
+    (_, first, rise), (_, last, fall) = ends[:, :3]
+    closed = (rise > 0) & (fall < 0)
+    share = np.where(closed, rise / np.where(closed, rise - fall, 1), rise > 0)
+    places, gradients = np.split(ends[:, 3:], 2, axis=1)
+    levels = np.where(np.where(closed, last > first, rise > 0), places[1], places[0])
+    planes = ends[:, 1] + np.sum(gradients * (levels - places), axis=1)
+    gradient = gradients[0] + share * (gradients[1] - gradients[0])
+    return _Point(levels.T.copy(), planes[0] + share * (planes[1] - planes[0]), gradient.T)
+
+
 class _Bracket:
-    """`ends` are the latest points at which profit rose and fell. While one is not known, it repeats the other."""
+    """A trial is a column of its place along the line, its value, its slope, its levels and its gradient.
 
-    def __init__(self, items: Items, gains: Gains, channels: Array, first: _Point, step: Array) -> None:
+    `ends` are the latest trials at which profit rose and fell. While one is not known, it repeats the other.
+    """
+
+    def __init__(self, items: Items, gains: Gains, levels: Array, channels: Array, step: Array) -> None:
         self._items, self._gains, self._channels = items, gains, channels
-        self._ends = [_Point(*(each.copy() for each in first)) for _ in range(2)]
-        self._latest = [first, first]
-        self._step = step
+        along = np.arange(len(levels)), channels[:, 0]
+        enough = ROUNDING * 10 ** (channels.shape[1] - 1) * per_item(gains.mismatch) * per_item(items.size)
+        self._given = np.array([items.low[along], items.high[along], per_item(items.size), enough, step])
+        first = self._trial(levels, step)
+        self.ends, self._latest = np.array([first, first]), [first, first]
         self._smooth = np.ones(len(step), bool)
-        self._enough = ROUNDING * 10 ** (channels.shape[1] - 1) * per_item(gains.mismatch) * per_item(items.size)
 
-    def _along(self, values: Array) -> Array:
-        return np.asarray(values[np.arange(len(values)), self._channels[:, 0]])
+    def _trial(self, levels: Array, step: Array) -> Array:
+        point = _best(self._items, self._gains, levels, self._channels[:, 1:], step)
+        along = np.arange(len(levels)) * levels.shape[1] + self._channels[:, 0]
+        return np.vstack(
+            [levels.take(along), point.value, point.gradient.take(along), point.levels.T, point.gradient.T]
+        )
 
-    def _line(self, points: list[_Point]) -> tuple[Array, Array, Array, Array]:
-        """The places of two points along the line, and their slopes."""
-        (start, rise), (end, fall) = ((self._along(each.levels), self._along(each.gradient)) for each in points)
-        return start, end, rise, fall
-
-    def _meeting(self) -> tuple[Array, Array]:
-        """Where the tangents at the ends meet, and whether the ends enclose the optimum."""
-        start, end, rise, fall = self._line(self._ends)
-        closed = (rise > 0) & (fall < 0)
-        climb = self._ends[1].value - self._ends[0].value - fall * (end - start)
-        return clip(start + climb / np.where(closed, rise - fall, np.inf), start, end), closed
-
-    def best(self) -> tuple[_Point, Array]:
-        """The better end, with the bound that both give; and the items that can still gain."""
-        (left, right), (start, end, rise, fall) = self._ends, self._line(self._ends)
-        meeting, closed = self._meeting()
-        share = np.where(closed, rise / np.where(closed, rise - fall, 1), rise > 0)
-        most = np.where(closed, left.value + rise * (meeting - start), np.where(rise > 0, right.value, left.value))
-        narrow = end - start <= LEVEL_PRECISION * np.maximum(self._along(self._items.size), np.abs(end))
-        gaining = (most - np.maximum(left.value, right.value) > self._enough) & ~narrow
-        open_ = np.where(rise > 0, (fall > 0) & (end < self._along(self._items.high)), False)
-        open_ |= (rise < 0) & (start > self._along(self._items.low))
-        on_right = np.where(closed, right.value > left.value, rise > 0)[:, None]
-        gradient = left.gradient + share[:, None] * (right.gradient - left.gradient)
-        levels = np.where(on_right, right.levels, left.levels)
-        offsets = (1 - share) * (left.value + per_item(left.gradient * (levels - left.levels)))
-        value = offsets + share * (right.value + per_item(right.gradient * (levels - right.levels)))
-        return _Point(levels, value, gradient), np.where(closed, gaining, open_)
+    def going(self) -> Array:
+        """The items that can still gain."""
+        (start, first, rise), (end, last, fall) = self.ends[:, :3]
+        (low, high, size, enough, _), (meeting, closed) = self._given, _meeting(self.ends)
+        gaining = first + rise * (meeting - start) - np.maximum(first, last) > enough
+        gaining &= end - start > LEVEL_PRECISION * np.maximum(size, np.abs(end))
+        return np.where(closed, gaining, (fall > 0) & (end < high) | (rise < 0) & (start > low))
 
     def advance(self, going: Array) -> None:
-        start, end, rise, fall = self._line(self._ends)
-        earlier, latest, slope_before, slope = self._line(self._latest)
-        meeting, closed = self._meeting()
-        change = np.where(slope == slope_before, np.nan, slope - slope_before)
-        secant = latest - slope * (latest - earlier) / change
+        (start, _, rise), (end, _, fall) = self.ends[:, :3]
+        (earlier, _, slope_before), (latest, _, slope) = (each[:3] for each in self._latest)
+        (low, high, size, _, step), (meeting, closed) = self._given, _meeting(self.ends)
+        secant = latest - slope * (latest - earlier) / np.where(slope == slope_before, np.nan, slope - slope_before)
         by_secant = self._smooth & (secant > start) & (secant < end)
         margin = LEVEL_PRECISION * (end - start)
         inside = np.where(by_secant, secant, clip(meeting, start + margin, end - margin))
         # Until the optimum is enclosed, steps aim a little past the secant's root, and at most grow fourfold.
-        self._step = np.fmin(4 * self._step, np.maximum(1.2 * np.abs(secant - latest), self._step / 4))
-        place = np.where(closed, inside, latest + np.sign(slope) * self._step)
-        place = np.where(going, clip(place, self._along(self._items.low), self._along(self._items.high)), latest)
+        step[:] = np.fmin(4 * step, np.maximum(1.2 * np.abs(secant - latest), step / 4))
+        place = np.where(closed, inside, latest + np.sign(slope) * step)
+        place = np.where(going, clip(place, low, high), latest)
 
-        # The inner levels start from the line through the last two points.
-        ahead = clip((place - latest) / np.where(latest == earlier, np.inf, latest - earlier), -4, 4)[:, None]
-        levels = self._latest[1].levels + ahead * (self._latest[1].levels - self._latest[0].levels)
-        levels = clip(levels, self._items.low, self._items.high)
+        levels = self._latest[1][3 : 3 + self._items.low.shape[1]].T.copy()
         levels[np.arange(len(levels)), self._channels[:, 0]] = place
-        inner = np.maximum(np.abs(place - latest) / 16, LEVEL_PRECISION * per_item(self._items.size))
-        tried = _best(self._items, self._gains, levels, self._channels[:, 1:], inner)
-        new = self._along(tried.gradient)
+        tried = self._trial(levels, np.maximum(np.abs(place - latest) / 4, LEVEL_PRECISION * size))
+        new = tried[2]
         steady = np.abs(new) < 0.5 * np.minimum(rise, -fall)
         self._smooth = ~closed | steady | ~by_secant & (new != rise) & (new != fall)
         self._latest = [self._latest[1], tried]
-        replaced = (new >= 0) | (rise < 0), (new <= 0) | (fall > 0)
-        for own, rows in zip(self._ends, replaced, strict=True):
-            own.put(rows & going, tried.take(rows & going))
+        replaced = np.array([(new >= 0) | (rise < 0), (new <= 0) | (fall > 0)]) & going
+        self.ends = np.where(replaced[:, None], tried, self.ends)
 
     def keep(self, items: Array) -> None:
         self._items, self._gains = self._items.take(items), self._gains.take(items)
-        self._ends, self._latest = ([each.take(items) for each in both] for both in (self._ends, self._latest))
-        self._channels, self._step, self._smooth, self._enough = (
-            each[items] for each in (self._channels, self._step, self._smooth, self._enough)
-        )
+        self._channels, self._smooth = self._channels[items], self._smooth[items]
+        self.ends, self._given = self.ends.take(items, axis=2), self._given.take(items, axis=1)
+        self._latest = [each.take(items, axis=1) for each in self._latest]
