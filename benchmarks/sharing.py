@@ -30,7 +30,8 @@ UNMET = list(itertools.product(("lost", "backorder"), repeat=2))
 def against_scenarios(case):
     (at, kind), (mix, unmet), own_stock = case
     other = cash_flows.FAMILIES[(at + 3 * mix) % len(cash_flows.FAMILIES)]
-    return cash_flows.errors(cash_flows.shop([UNUSED_SEED, at, mix], (other, kind), unmet, own_stock), 60)
+    model = cash_flows.shop([UNUSED_SEED, at, mix], (other, kind), unmet, own_stock)
+    return cash_flows.errors(model, 120 if "worst_case" in (other, kind) else 60)  # its heavy tail needs more
 
 
 def shipping():

@@ -16,7 +16,7 @@ from dcopt.demand.quantiles import Quantiles
 from dcopt.demand.samples import Samples
 from dcopt.errors import DcoptError, InfeasibleError, InputError, NotApplicableError, SolverError, UnboundedError
 from dcopt.files.models import example, load
-from dcopt.files.orders import write_orders
+from dcopt.files.orders import write_orders, write_purchase_orders
 from dcopt.files.programs import export
 from dcopt.files.results import write
 from dcopt.files.saving import save
@@ -36,13 +36,15 @@ from dcopt.solving.closed_form import closed_form
 from dcopt.solving.horizon.plan import HorizonPlan
 from dcopt.solving.refine import refine
 from dcopt.solving.solve import solve
+from dcopt.solving.what_if.explanation import Explanation, explain
 
 __all__ = [
     "Backtest", "Beta", "Budget", "CVaR", "Channel", "Comparison", "Convergence", "DcoptError", "Evaluation",
-    "FillRate", "Fit", "Gamma", "HorizonPlan", "InfeasibleError", "InputError", "Linear", "LogNormal", "Model",
-    "NegativeBinomial", "Normal", "NotApplicableError", "Plan", "Poisson", "Policy", "Quantiles", "Reproduction",
-    "Samples", "ServiceLevel", "Simulation", "SolverError", "Sweep", "Triangular", "UnboundedError", "Uniform",
-    "Validation", "WorstCase", "backtest", "build", "closed_form", "compare", "convergence", "evaluate", "example",
-    "export", "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce", "sample", "save",
-    "simulate", "solve", "sweep", "validate", "variants", "write", "write_orders", "write_report", "write_shop",
+    "Explanation", "FillRate", "Fit", "Gamma", "HorizonPlan", "InfeasibleError", "InputError", "Linear", "LogNormal",
+    "Model", "NegativeBinomial", "Normal", "NotApplicableError", "Plan", "Poisson", "Policy", "Quantiles",
+    "Reproduction", "Samples", "ServiceLevel", "Simulation", "SolverError", "Sweep", "Triangular", "UnboundedError",
+    "Uniform", "Validation", "WorstCase", "backtest", "build", "closed_form", "compare", "convergence", "evaluate",
+    "example", "explain", "export", "fit", "heuristic", "load", "paper_model", "plot", "policy", "refine", "reproduce",
+    "sample", "save", "simulate", "solve", "sweep", "validate", "variants", "write", "write_orders",
+    "write_purchase_orders", "write_report", "write_shop",
 ]  # fmt: skip

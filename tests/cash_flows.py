@@ -41,7 +41,7 @@ def scenario_profit(model, scenarios, weights=None, levels=None):
 
 
 def slices(model, channel, count):
-    """Values and chances that stand for a row's demand: the means of fine quantiles, in slices that favour the tails."""
+    """Values and chances that stand for a row's demand: means of fine quantiles, in slices that favour the tails."""
     scores = np.linspace(-7, 7, 100_001)
     chances, values = np.diff(special.ndtr(scores)), special.ndtr((scores[1:] + scores[:-1]) / 2)
     demand = model.demand.take(np.array([channel]))

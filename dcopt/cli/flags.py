@@ -41,6 +41,7 @@ OPEN_ORDERS = {"--open-orders": flag("FILE", "open purchase orders, with item, q
 MODEL = {
     "model": flag("MODEL", "a model file in TOML; `dcopt example` prints one", Path),
     "--set": flag("PATH=VALUE,...", "change the model first, as in channels.store.price=40", action="append"),
+    "--stock": flag("FILE", "today's counts, with item, channel and on_hand", Path, dest="counts"),
     **OPEN_ORDERS,
 }
 SHOWING = {
@@ -50,5 +51,5 @@ SHOWING = {
     "--plot": flag("FILE", "draw the result as .png, .svg or .pdf", Path),
 }
 RESULT = SHOWING | {"--output": flag("FILE", "write the whole result as .csv, .xlsx or .json", Path)}
-LEVELS = flag("LEVELS", "CHANNEL=LEVEL,... or a plan file (.csv, .xlsx or .json)")
+LEVELS = flag("LEVELS", "CHANNEL=LEVEL,... or a plan file or order list (.csv, .xlsx or .json)")
 INTERVALS = {"--confidence": flag("SHARE", "the confidence of the intervals (default 0.95)", float, default=0.95)}

@@ -6,6 +6,7 @@ import logging
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from dcopt.common.display import Result, printable
 from dcopt.errors import InputError, located
 from dcopt.files import models, orders, output, programs, results, saving
 from dcopt.files.plans import read_plan
+from dcopt.files.stock import with_stock_counts
 from dcopt.model.model import Model
 from dcopt.model.supply.open_orders import with_open_orders
 from dcopt.reading.options import Reading
@@ -31,6 +33,10 @@ _TARGETS = {
     "model_output": (".toml",),
 }
 _SECONDS_A_ROW = 4e-5  # to write a workbook or a report, which a time limit keeps back for each file
+_OLD_ORDERS = (
+    "The stock is newly counted, but what is on order is still the model's own. Whatever has come since is counted "
+    "twice. Give --open-orders too."
+)
 SAMPLING_OPTIONS = ("formulation", "samples", "seed", "sampling")
 SOLVING_OPTIONS = ("method", "solver", "backend", *SAMPLING_OPTIONS, "mip_gap")
 
@@ -55,6 +61,11 @@ class Job:
         if changes := arguments.pairs("--set", self.flags.set):
             with located("--set"):
                 model = model.with_values({path: arguments.value(text) for path, text in changes.items()})
+        if self.flags.counts:
+            model = with_stock_counts(model, self.flags.counts, self.reading)
+            on_its_way = model.on_order.any() or model.on_order_total.any() or model.open_orders
+            if on_its_way and not self.flags.open_orders:
+                model = replace(model, warnings=(*model.warnings, _OLD_ORDERS))
         if self.flags.open_orders:
             model = with_open_orders(model, models.read_open_orders(self.flags.open_orders, self.reading))
         model = models.with_columns_checked(model, self.reading)

@@ -11,19 +11,45 @@ from dcopt.cli.job import SAMPLING_OPTIONS, Command, Job
 from dcopt.cli.solver import SOLVER, solver_settings
 from dcopt.common.display import Result, counted
 from dcopt.errors import InputError, hint
-from dcopt.files import models, orders, programs, shop
+from dcopt.files import models, orders, output, programs, shop
 from dcopt.files.models import EXAMPLES
+from dcopt.files.plans import read_plan
 from dcopt.plans.plan import Plan
 from dcopt.report import page
 from dcopt.solving.solve import solve as solve_model
+from dcopt.solving.what_if import explanation
 
 _EXAMPLES = (*EXAMPLES, "shop")
+_OVERRIDES = {"--overrides": flag("FILE", "an order list; the orders in its column override are held", Path)}
+
+
+def _plan(job: Job) -> Plan:
+    overrides = read_plan(job.flags.overrides, job.reading) if job.flags.overrides else None
+    model = job.model()
+    with solver_settings(job) as settings:
+        further = job.given("confidence", "replications", "horizon", "grid")
+        plan: Plan = solve_model(model, **settings, **further, overrides=overrides)
+    return plan
+
+
+def explain(job: Job) -> Result:
+    return explanation.explain(_plan(job), job.flags.item)
+
+
+def _write_purchase_orders(job: Job, plan: Plan, folder: Path) -> None:
+    for path in orders.purchase_orders(plan, folder) if job.reading.exists(folder) else ():
+        output.check_target(path, (".csv",), job.reading.paths)
+    written = orders.write_purchase_orders(plan, folder)
+    job.wrote(folder, counted(len(written), "file") if written else "there is nothing to order")
+    if others := sorted(set(folder.glob("*.csv")) - set(written)):
+        more = f" and {counted(len(others) - 1, 'other file')}" if len(others) > 1 else ""
+        job.warn([f"{folder} also holds {others[0].name}{more}, which this plan did not write. Do not send it again."])
 
 
 def solve(job: Job) -> Result:
-    model = job.model()
-    with solver_settings(job) as settings:
-        plan: Plan = solve_model(model, **settings, **job.given("confidence", "replications", "horizon", "grid"))
+    plan = _plan(job)
+    if job.flags.purchase_orders:
+        _write_purchase_orders(job, plan, job.flags.purchase_orders)
     if job.flags.orders:
         orders.write_orders(plan, job.flags.orders)
         lines = int((plan.orders > 0).sum())
@@ -67,6 +93,7 @@ COMMANDS = {
         MODEL
         | SOLVING
         | SOLVER
+        | _OVERRIDES
         | {
             "--confidence": flag("SHARE", "bound what a sampled plan loses, with this confidence", float),
             "--replications": flag("N", "the samples behind that bound (default 30)", int),
@@ -75,9 +102,16 @@ COMMANDS = {
         },
         RESULT
         | {
-            "--orders": flag("FILE", "write the order list for suppliers as .csv or .xlsx", Path),
+            "--orders": flag("FILE", "write the order list as .csv or .xlsx", Path),
+            "--purchase-orders": flag("FOLDER", "write a file for each supplier who gets an order", Path),
             "--report": flag("FILE", "write a page for a manager as .html", Path),
         },
+    ),
+    "explain": Command(
+        explain,
+        "show why an item gets its orders",
+        MODEL | {"item": flag("ITEM", "as the item table names it")} | SOLVING | SOLVER | _OVERRIDES,
+        {name: each for name, each in RESULT.items() if name != "--plot"},
     ),
     "example": Command(
         example,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -14,7 +15,8 @@ from dcopt.demand.derived import Shifted, Tabulated
 from dcopt.demand.families import Constant, Gamma, Normal
 from dcopt.demand.lattice import Outline
 
-_TAIL = 1e-8  # the chance that is cut off at each end
+_TAILS = (1e-8, 1e-6, 1e-4)  # chances to cut off at each end: the first that leaves steps of _COARSEST
+_COARSEST = 0.06  # of a standard deviation
 _CELLS = 100_000  # of the rows that are convolved together, so that they stay in the processor's cache
 _STEPS = 2**16  # to a standard deviation, shared among all sums: one item is exact, and a catalogue is quick
 _STEPS_PER_SD = (5, 512)
@@ -126,12 +128,15 @@ def _is_bounded(demand: Demand) -> Array:
 def _convolved(demand: Demand, rows: Array) -> Iterator[Group]:
     """The sums along the last axis, for these places on the first."""
     width = demand.shape[1]
-    tail = np.full(rows.size, _TAIL)
-    outlines = [Outline.of(demand.take(rows * width + at), tail) for at in range(width)]
-    spread = np.sqrt(sum(each.spread**2 for each in outlines))
-    reach = np.asarray(sum(each.high - each.low for each in outlines))
     fineness = np.clip(_STEPS / rows.size, *_STEPS_PER_SD)
-    most = max(_LEAST_RANGE, 64 * fineness)
+    most, tail = max(_LEAST_RANGE, 64 * fineness), np.full(rows.size, _TAILS[0])
+    for wider in (*_TAILS[1:], None):
+        outlines = [Outline.of(demand.take(rows * width + at), tail) for at in range(width)]
+        spread = np.sqrt(sum(each.spread**2 for each in outlines))
+        reach = np.asarray(sum(each.high - each.low for each in outlines))
+        if wider is None or not (heavy := reach > _COARSEST * most * spread).any():
+            break
+        tail = np.where(heavy, wider, tail)
     whole = np.all([each.whole for each in outlines], axis=0) & (reach <= most)
     step = np.where(whole, 1, np.maximum(spread / fineness, reach / most))
     mean, bounded = demand.mean[rows].sum(axis=1), _is_bounded(demand.take(rows[:, None] * width + np.arange(width)))
@@ -142,7 +147,10 @@ def _convolved(demand: Demand, rows: Array) -> Iterator[Group]:
         for at in np.split(order, np.flatnonzero(np.diff(np.cumsum((reach / step)[order]) // _CELLS)) + 1):
             total, *others = (each.on(at, step[at]) for each in outlines)
             for other in others:
-                total = total.plus(other, tail[at])
+                total = total.plus(other, np.full(at.size, _TAILS[0]))
             total = total if discrete else total.sharpened(-(step[at] ** 2) / 12)
-            tables.append(Tabulated.of(total, mean[at], bounded[at], discrete=discrete))
+            table = Tabulated.of(total, mean[at], bounded[at], discrete=discrete)
+            # The tail that was cut off adds its mean to every shortage.
+            beyond = np.maximum(mean[at] - total.moments[0], 0) / total.step
+            tables.append(replace(table, short=table.short + np.repeat(beyond, table.last - table.first + 1)))
         yield rows[order], Tabulated.joined(tables)

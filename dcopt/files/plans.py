@@ -1,4 +1,4 @@
-"""Levels from a plan file: the CSV, xlsx or JSON that `--output` writes, or a planner's own list."""
+"""Levels from a plan file: the CSV, xlsx or JSON that `--output` writes, an order list, or a planner's own."""
 
 from __future__ import annotations
 
@@ -12,12 +12,14 @@ from dcopt.reading.limits import check_cells, check_structure
 from dcopt.reading.options import Reading
 from dcopt.reading.tables import read_table, whole
 
+_COLUMNS = ("item", "channel", "level", "order", "override")
+
 
 def read_plan(path: Path, reading: Reading) -> Source:
-    """The table of a plan, with the columns `channel` and `level`, and `item` for a catalogue."""
+    """The table of a plan, or an order list: `channel`, `level` or `order`, and `item` for a catalogue."""
     if path.suffix.lower() != ".json":
-        table = whole(read_table(path, reading, ["channel", "level"]))
-        reading.used |= {"item", "channel", "level"} & set(table.names)
+        table = whole(read_table(path, reading, [], _COLUMNS))
+        reading.used |= set(_COLUMNS) & set(table.names)
         return table
     text = reading.text(path, reading.content(path))
     with located(path):

@@ -17,7 +17,7 @@ from dcopt.model.arrival.models import Cycle
 from dcopt.model.catalogue import first_row, to_source
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
-from dcopt.model.sharing.transfers import in_warehouses
+from dcopt.model.sharing.transfers import TRANSFERS, Transfers, in_warehouses
 from dcopt.model.supply import tariff
 from dcopt.model.supply.fees import FEES, largest_orders
 from dcopt.plans.constraint_report import ConstraintReport, describe_limit
@@ -203,10 +203,11 @@ def _broken(problem: Problem, levels: Array, reports: Mapping[str, ConstraintRep
 
 
 def _overdrawn(model: Model, orders: Array, noise: Array) -> Iterator[str]:
-    if np.all(model.supplied_by < 0):
+    if not isinstance(term := model.terms.get(TRANSFERS), Transfers):
         return
     stock, taken = in_warehouses(as_given(model)), to_source(orders, model.supplied_by)
-    if (over := taken > stock + to_source(noise, model.supplied_by) / 100 + FEASIBILITY * stock).any():
+    allowed = stock + to_source(noise, model.supplied_by) / 100 + FEASIBILITY * stock
+    if (over := term.limited & (taken > allowed)).any():
         at, name = first_row(model, over)
         yield f"The transfers from {name} come to {amount(taken.flat[at])}, but it has only {amount(stock.flat[at])}."
 

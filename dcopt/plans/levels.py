@@ -12,6 +12,7 @@ from dcopt.common.display import main_table
 from dcopt.common.tables import Frame, Source, codes_in, repeated
 from dcopt.common.values import LARGEST, Array, number, refuse_symbol
 from dcopt.errors import InputError, choose, hint
+from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.catalogue import first_row
 from dcopt.model.model import Model
 from dcopt.plans.plan import Stocking
@@ -57,7 +58,7 @@ def _from_array(model: Model, given: Any) -> Array:
     return levels.reshape(model.shape)
 
 
-def _from_mapping(model: Model, given: Mapping[Any, Any]) -> Array:
+def _from_mapping(model: Model, given: Mapping[Any, Any], name: str = "level") -> Array:
     levels = np.full(model.shape, np.nan)
     items = {name: at for at, name in enumerate(model.items)}
     for key, value in given.items():
@@ -65,21 +66,56 @@ def _from_mapping(model: Model, given: Mapping[Any, Any]) -> Array:
         item = item if isinstance(item, str | None) else as_text(item)
         if item is not None and item not in items:
             raise InputError(f"the model has no item {item!r}. {hint(item, items)}")
-        column = model.channels.index(choose("the channel of a level", channel, model.channels))
-        levels[slice(None) if item is None else items[item], column] = number(f"the level of {key!r}", value)
+        column = model.channels.index(choose(f"the channel of each {name}", channel, model.channels))
+        levels[slice(None) if item is None else items[item], column] = number(f"the {name} of {key!r}", value)
     return levels
 
 
+def positions_in(model: Model, table: Source) -> Array:
+    """Each row's place in the flattened (items, channels). A model with one of either needs no column for it."""
+    table.require([name for name, many in zip(("item", "channel"), model.shape, strict=True) if many > 1])
+    positions = np.zeros(len(table), np.intp)
+    for name, names, stride in (("channel", model.channels, 1), ("item", model.items, len(model.channels))):
+        positions += stride * codes_in(table, name, names) if name in table.names and len(table) else 0
+    return positions
+
+
+def as_overrides(model: Model, given: Any) -> Array:
+    """Orders shaped (items, channels), NaN where none is set: from an order list, or a mapping by (item, channel)."""
+    refuse_symbol("overrides", given)
+    if isinstance(given, Mapping) and "override" not in given:
+        orders = _from_mapping(model, given, "override")
+    elif isinstance(given, Source | Mapping) or hasattr(given, "columns"):
+        orders = _column(model, given if isinstance(given, Source) else Frame(given, "the order list"), "override")
+    else:
+        raise InputError("overrides must be an order list with a column override, or a mapping by (item, channel).")
+    if (odd := np.abs(orders) > LARGEST).any():
+        raise InputError(f"the override of {first_row(model, odd)[1]} is not a finite number.")
+    return np.where(model.present, orders, np.nan)
+
+
 def _from_table(model: Model, table: Source) -> Array:
-    table.require(["channel", "level"] + (["item"] if len(model.items) > 1 else []))
-    positions = codes_in(table, "channel", model.channels)
-    if "item" in table.names:
-        positions += len(model.channels) * codes_in(table, "item", model.items)
+    """An order list leaves out the rows that order nothing, and its overrides stand in place of its orders."""
+    if "level" in table.names or "order" not in table.names:
+        table.require(["channel", "level"])
+        return _column(model, table, "level")
+    orders = np.nan_to_num(_column(model, table, "order"), posinf=np.inf, neginf=-np.inf)
+    overrides = _column(model, table, "override") if "override" in table.names else orders
+    return np.asarray(at_arrival(model).on_hand + np.where(np.isnan(overrides), orders, overrides))
+
+
+def _column(model: Model, table: Source, name: str) -> Array:
+    """A column's numbers by row of the model, NaN where there is none."""
+    table.require([name])
+    if name == "override":  # a line without one may be of any item, or a planner's own note
+        table = table.take(np.flatnonzero(~table.empty(name)))
+    positions = positions_in(model, table)
     if twice := repeated(positions):
-        raise InputError(f"{table.place(twice[1], 'level')}: {model.label(positions[twice[1]])} has a level already.")
-    levels, values = np.full(model.shape, np.nan), table.numbers("level")
+        article = "a level" if name == "level" else f"an {name}"
+        raise InputError(f"{table.place(twice[1], name)}: {model.label(positions[twice[1]])} has {article} already.")
+    levels, values = np.full(model.shape, np.nan), table.numbers(name)
     if (stray := ~model.present.ravel()[positions] & (values > 0)).any():
         row = int(np.argmax(stray))
-        raise InputError(f"{table.place(row, 'level')}: the model does not stock {model.label(positions[row])}.")
+        raise InputError(f"{table.place(row, name)}: the model does not stock {model.label(positions[row])}.")
     levels.ravel()[positions] = values
     return levels

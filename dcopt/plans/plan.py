@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dcopt.common.display import Block, Result, Table, amount, frame_of, money, table_of
+from dcopt.common.display import Block, Result, Table, amount, counted, frame_of, money, table_of
+from dcopt.common.remarks import by_row
 from dcopt.common.values import Array, Frozen, read_only
+from dcopt.errors import NotApplicableError
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed
 from dcopt.model.arrival.figures import parts_per_period, profit_per_period
@@ -21,6 +23,7 @@ from dcopt.model.sharing.serving import as_at_sources
 from dcopt.model.supply.tariff import fees_paid, order_costs
 from dcopt.model.timing import days_in
 from dcopt.plans.constraint_report import ConstraintReport, limit_blocks
+from dcopt.plans.coverage import outlook
 from dcopt.plans.purchases import by_supplier, order_list
 from dcopt.plans.sharing import sharing_notes, source_column
 from dcopt.plans.suppliers import LateOrder, SupplierOrder, late_orders, supplier_orders, supplier_table
@@ -115,7 +118,7 @@ class Stocking(Result):
 
     def order_list(self) -> pd.DataFrame:
         """The rows with something to order, as `write_orders` writes them."""
-        return frame_of(order_list(self.model, self.orders))
+        return frame_of(order_table(self))
 
     @cached_property
     def profit(self) -> float:
@@ -220,6 +223,15 @@ class Plan(Stocking):
     gap_bound: GapBound | None = None
     build_seconds: float = 0.0
     solve_seconds: float = 0.0
+    overrides: Array | None = None  # the orders that were held, and NaN elsewhere
+    override_cost: float | None = None  # what `objective` would be higher without them
+    _explain: Callable[[Plan, str], Any] | None = None  # it takes further solves, so a solver gives it
+
+    def explain(self, item: str) -> Any:
+        """Why this item gets its orders, as `dcopt.explain` gives it."""
+        if self._explain is None:
+            raise NotApplicableError("this plan is not from dcopt.solve. Call dcopt.explain(plan, item).")
+        return self._explain(self, item)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -242,6 +254,7 @@ class Plan(Stocking):
             "gap",
         )
         keys += ("gap_bound", "parts", "order_cost", "constraints", "notes")
+        keys += () if self.override_cost is None else ("override_cost",)
         return {key: getattr(self, key) for key in keys} | supplier_fields(self)
 
     def _heading(self) -> str:
@@ -254,12 +267,25 @@ class Plan(Stocking):
 
     def _blocks(self) -> list[Block]:
         blocks = super()._blocks()
+        if self.overrides is not None and self.override_cost is not None:
+            held = counted(int(np.sum(~np.isnan(self.overrides))), "override")
+            blocks.append(f"With {held}, the plan earns {money(self.override_cost)} less than it could.")
         if bound := self.gap_bound:
             blocks.append(
                 f"With {bound.confidence * 100:g}% confidence, this plan earns at most {money(bound.bound)} per period "
                 f"less than the true optimum ({bound.replications} replications)."
             )
         return [*blocks, *(f"Note: {note}" for note in planner_notes(self))]
+
+
+def order_table(plan: Stocking) -> dict[str, Array]:
+    """The order list, by column."""
+    model, overrides = plan.model, plan.overrides if isinstance(plan, Plan) else None
+    remarks = {
+        "check": by_row(plan.warnings, model.shape),
+        "override": np.full(model.shape, np.nan) if overrides is None else overrides,
+    }
+    return order_list(model, plan.orders, outlook(model, plan.levels, plan.orders) | remarks)
 
 
 def planner_notes(plan: Plan) -> list[str]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from dcopt.common.values import Array
@@ -11,7 +13,7 @@ from dcopt.model.supply.suppliers import SUPPLIER_COLUMNS
 from dcopt.model.supply.tariff import order_costs
 from dcopt.plans.sharing import source_names
 
-_NO_SUPPLIER = "(no supplier)"
+NO_SUPPLIER = "(no supplier)"
 _LONGEST_QUANTITY = 7  # digits; a longer whole number is a code, which a spreadsheet would show as 4.0E+12
 
 
@@ -20,8 +22,11 @@ def supplier_column(model: Catalogue) -> str | None:
     return next((name for name in SUPPLIER_COLUMNS if name in model.columns), None)
 
 
-def order_list(model: Catalogue, orders: Array) -> dict[str, Array]:
-    """The rows with something to order, by supplier and then as in the item table. Transfers come last, by store."""
+def order_list(model: Catalogue, orders: Array, further: Mapping[str, Array]) -> dict[str, Array]:
+    """The rows with something to order, by supplier and then as in the item table. Transfers come last, by store.
+
+    The `further` columns go at the end. A row with an `override` among them is listed even if it orders nothing.
+    """
     supplier = supplier_column(model)
     figures = {
         "on_hand": model.on_hand,
@@ -37,7 +42,7 @@ def order_list(model: Catalogue, orders: Array) -> dict[str, Array]:
         }
         figures["transfer_cost"] = orders * model.transfer_cost * (model.supplied_by >= 0)
     own = {
-        f"{name} (item table)" if name in figures | moves else name: column.text
+        f"{name} (item table)" if name in {*figures, *moves, *further} else name: column.text
         if name == supplier
         else _as_written(column)
         for name, column in model.columns.items()
@@ -45,8 +50,8 @@ def order_list(model: Catalogue, orders: Array) -> dict[str, Array]:
     }
     if supplier and moves:
         own[supplier] = np.where(model.supplied_by < 0, own[supplier], "")
-    table = labelled(model, **moves, **own, **figures)
-    rows = np.flatnonzero(table["order"] > 0)
+    table = labelled(model, **moves, **own, **figures, **further)
+    rows = np.flatnonzero((table["order"] > 0) | ~np.isnan(table["override"]))
     if supplier:
         names = [name.casefold() for name in table[supplier]]
         rows = np.array(sorted(rows, key=lambda row: (not names[row], names[row])), int)
@@ -79,7 +84,7 @@ def by_supplier(model: Catalogue, orders: Array, most: int) -> dict[str, Array] 
         return None
     groups, costs = grouped(model, supplier, ordered), order_costs(model, orders)
     largest = np.argsort(-groups.sum(costs), kind="stable")
-    names = [(groups.labels or ())[at] or _NO_SUPPLIER for at in largest]
+    names = [(groups.labels or ())[at] or NO_SUPPLIER for at in largest]
     if len(names) > most:
         names[most - 1 :] = [f"({len(names) - most + 1:,} others)"]
     places = np.minimum(np.argsort(largest), most - 1)[groups.codes[ordered]]

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dcopt.common.cells import objects
+from dcopt.common.remarks import about
 from dcopt.common.values import Array
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import at_arrival
@@ -31,18 +32,22 @@ def sharing_warnings(model: Model, levels: Array) -> Iterator[str]:
     if not np.any(model.ships_from >= 0) and not has_warehouses(model):
         return
     if (idle := (model.ships_from >= 0) & (levers(arrival) < 0) & (model.demand.mean > 0)).any():
-        yield (
+        yield about(
+            idle,
+            "shipping does not pay",
             f"Nothing is shipped for {first_row(model, idle)[1]}, because a unit costs more to ship than its shortage "
-            "does. Check ship_cost, price and penalty."
+            "does. Check ship_cost, price and penalty.",
         )
     waived = getattr(arrival, "unpromised", False) & (model.supplied_by >= 0)
     for name, promise in model.constraints.items() if np.any(waived) else ():
         if promise.each_row and promise.min:
             measure = profit.service_levels if promise.kind == "service_level" else profit.fill_rates
             if (missed := waived & chosen(model, promise.where) & (measure(arrival, levels) < promise.min)).any():
-                yield (
+                yield about(
+                    missed,
+                    "warehouse too short for the promise",
                     f"The promise {name!r} is not kept for {first_row(model, missed)[1]}, because its warehouse has "
-                    "too little stock today. No purchase can change that in time."
+                    "too little stock today. No purchase can change that in time.",
                 )
 
 

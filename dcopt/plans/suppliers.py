@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcopt.common.display import Table, amount, counted, money, table_of
+from dcopt.common.remarks import about
 from dcopt.common.tolerances import FEASIBILITY, SNAP
 from dcopt.common.values import Array
 from dcopt.model import profit
@@ -172,12 +173,26 @@ def supplier_warnings(model: Model, levels: Array) -> Iterator[str]:
     ):
         if found := [each for each in late if each.problem == problem]:
             row = model.label(np.ravel_multi_index(model.index(found[0].item, found[0].channel), model.shape))
+            rows, items = np.zeros(model.shape, bool), {name: at for at, name in enumerate(model.items)}
+            rows[[items[each.item] for each in found], [model.channels.index(each.channel) for each in found]] = True
             more = f" (and {counted(len(found) - 1, 'other')})" if len(found) > 1 else ""
-            yield f"The open order of {amount(found[0].quantity)} for {row}{more} {advice}."
+            yield about(
+                rows,
+                f"an open order is {problem}",
+                f"The open order of {amount(found[0].quantity)} for {row}{more} {advice}.",
+            )
     if (dear := (model.price_breaks[..., 1] > model.cost[:, :, None]) & np.isfinite(model.price_breaks[..., 1])).any():
-        yield f"A price break of {first_row(model, dear.sum(axis=2) > 0)[1]} is above its cost, and is not used."
+        yield about(
+            dear.sum(axis=2) > 0,
+            "price break above cost",
+            f"A price break of {first_row(model, dear.sum(axis=2) > 0)[1]} is above its cost, and is not used.",
+        )
     if (dear := np.isfinite(model.sells_until) & (model.salvage > model.cost)).any():
-        yield f"The salvage of {first_row(model, dear)[1]} is above its cost, and counts as the cost."
+        yield about(
+            dear,
+            "salvage above cost",
+            f"The salvage of {first_row(model, dear)[1]} is above its cost, and counts as the cost.",
+        )
     if (idle := np.isinf(model.sells_until) & (model.salvage != 0)).any() and np.isinf(model.sells_until).all():
         yield f"The salvage of {first_row(model, idle)[1]} is not used, since nothing has a sells_until."
     if idle_names := [name for name, each in model.suppliers.items() if np.isfinite(each.free_from) and not each.fee]:

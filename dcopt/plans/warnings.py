@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator
 from itertools import chain
 
 import numpy as np
 
 from dcopt.common.display import amount, counted
+from dcopt.common.remarks import about
 from dcopt.common.values import Array, times
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed, own_demand, weighs_leftovers
@@ -60,31 +62,40 @@ def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]
         if (starved := cheap & (service < _VERY_LOW) & (profit.expected_demand(model, levels) > 0)).any():
             at, name = first_row(model, starved)
             why = "a customer who waits still pays" if model.backorder.flat[at] else "the margin is thin"
-            yield (
+            yield about(
+                starved,
+                "very low service",
                 f"Service is very low for {name}, because a shortage costs next to nothing: {why}, so a unit short "
-                f"costs {amount(model.underage.flat[at], 2)}. Set penalty to what it costs you beyond that."
+                f"costs {amount(model.underage.flat[at], 2)}. Set penalty to what it costs you beyond that.",
             )
 
     if not given.discount and given.delay.any():
         arriving = np.take_along_axis(arrivals(given), given.delay[None], axis=0)[0]
         if (carried := (given.delay > 0) & (model.on_hand - arriving > 1e-3 * model.demand.mean)).any():
-            yield (
+            yield about(
+                carried,
+                "counts on leftovers",
                 f"A discount of 0 makes leftovers worthless, but the order for {first_row(model, carried)[1]} counts "
-                "on some still being there when it arrives. If they perish, plan with no lead_time and no on_hand."
+                "on some still being there when it arrives. If they perish, plan with no lead_time and no on_hand.",
             )
     wanted = (model.margin > 0) & (model.demand.mean > 0) & (model.capacity > 0) & (levels <= model.on_hand)
     if model.integer and (unfit := wanted & (lot_sizes(model) > model.capacity)).any():
         at, name = first_row(model, unfit)
-        yield (
+        yield about(
+            unfit,
+            "no order fits the capacity",
             f"The smallest order for {name} is {amount(lot_sizes(model).flat[at])}, which does not fit its capacity of "
-            f"{amount(model.capacity.flat[at])} even when it is sold out. Raise the capacity, or order in smaller lots."
+            f"{amount(model.capacity.flat[at])} even when it is sold out. Raise the capacity, or order in smaller "
+            "lots.",
         )
     if model.integer and not looks_ahead(given):
         unordered = (levels <= model.lowest) & (lot_sizes(model) <= model.capacity)
         if (idle := pays_only_over_life(model, own_demand(model), unordered & (order_cycles(given) == 1))).any():
-            yield (
+            yield about(
+                idle,
+                "never ordered",
                 f"This plan never orders for {first_row(model, idle)[1]}, even when it is sold out, because its case "
-                "pack or minimum order does not pay within one period. It does over its life: set look_ahead = true."
+                "pack or minimum order does not pay within one period. It does over its life: set look_ahead = true.",
             )
 
 
@@ -96,34 +107,46 @@ def _odd_orders(given: Model, model: Model, levels: Array) -> Iterator[str]:
         relief = model.mismatch * (1 - service)
         across = model.stock_effect.swapaxes(1, 2) * (1 - np.eye(len(model.channels)))
         if (driven := full & (service > 0.9) & (profit.linear_term(model) > times(across, relief))).any():
-            yield (
+            yield about(
+                driven,
+                "stock effect fills the capacity",
                 f"The level of {first_row(model, driven)[1]} ran to its capacity, because the stock effect outweighs "
-                "the cost of overstock. Check that the effect still holds at so high a level."
+                "the cost of overstock. Check that the effect still holds at so high a level.",
             )
 
     if (split := _counted_fractions(given, orders := levels - model.on_hand)).any():
         at, name = first_row(model, split)
-        yield f"The order for {name} is {amount(orders.flat[at])}, though its demand is a count. {_WHOLE_UNITS}"
+        yield about(
+            split,
+            "a fraction of a unit",
+            f"The order for {name} is {amount(orders.flat[at])}, though its demand is a count. {_WHOLE_UNITS}",
+        )
 
 
 def _doubted_data(given: Model, model: Model, levels: Array) -> Iterator[str]:
     due = arrivals(given)
     late = np.any((due > 0) & (np.arange(len(due))[:, None, None] >= given.delay + order_cycles(given)), axis=0)
     if late.any() and not looks_ahead(given):
-        yield (
+        yield about(
+            late,
+            "a later delivery is not counted",
             f"Some stock on order for {first_row(model, late)[1]} arrives after today's order would, so the plan "
-            "does not count it. Check on_order against lead_time, or set look_ahead = true."
+            "does not count it. Check on_order against lead_time, or set look_ahead = true.",
         )
 
     explained = (model.capacity == 0) & np.any([*model.doubts.values()], axis=0)  # as for a clearance price
     if (over := (model.on_hand > model.capacity) & ~explained).any():
         name = first_row(model, over)[1]
         stock = "Projected stock" if is_timed(given) else "Stock on hand"
-        yield f"{stock} is above capacity in {name}. It is kept, and nothing is ordered there."
+        yield about(
+            over,
+            "stock above capacity",
+            f"{stock} is above capacity in {name}. It is kept, and nothing is ordered there.",
+        )
 
     sales = model.price * model.demand.mean
     for doubt, rows in sorted(model.doubts.items(), key=lambda each: -sales[each[1]].sum()):
-        yield f"For {first_row(model, rows)[1]}, {doubt}."
+        yield about(rows, re.split(r",| so |\. ", doubt)[0], f"For {first_row(model, rows)[1]}, {doubt}.")
 
     slack = 1e-6 * np.abs(levels)
     above = (levels > model.seen_max + slack) & (levels > model.lowest)  # stock that is there already is no choice
@@ -131,9 +154,11 @@ def _doubted_data(given: Model, model: Model, levels: Array) -> Iterator[str]:
     below &= (levels > model.lowest) | model.stock_effect.any(axis=1)  # else nothing rests on demand at that level
     if (unseen := below | above).any():
         at, name = first_row(model, unseen)
-        yield (
+        yield about(
+            unseen,
+            "level never seen before",
             f"The level {amount(levels.flat[at])} of {name} is outside the stock levels that the fit saw, "
-            f"{amount(model.seen_min.flat[at])} to {amount(model.seen_max.flat[at])}. Demand there is extrapolated."
+            f"{amount(model.seen_min.flat[at])} to {amount(model.seen_max.flat[at])}. Demand there is extrapolated.",
         )
 
 
@@ -144,9 +169,11 @@ def _approximations(given: Model, model: Model, levels: Array) -> Iterator[str]:
     chance = chance_of_negative_demand(given, levels)
     if (negative := chance > _NEGATIVE).any() and (negative := negative & _returns_matter(given, levels)).any():
         at, name = first_row(model, negative)
-        yield (
+        yield about(
+            negative,
+            "demand can go negative",
             f"Demand in {name} can go negative at this plan, with a chance of {chance.flat[at]:.2%}. "
-            "The paper rules that out; here it counts as returned goods."
+            "The paper rules that out; here it counts as returned goods.",
         )
 
 

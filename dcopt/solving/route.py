@@ -40,7 +40,11 @@ def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
     """The optimal plan of problem (15), by the first route that applies."""
     if options.general:
         find(options.general, options.backend)  # so that a misspelt name fails before any work
-    problem = options.problem(model)
+    return optimum_of(options.problem(model), options)
+
+
+def optimum_of(problem: Problem, options: Options) -> Plan:
+    """The same for a problem that these options have made."""
     return _by_restrictions(problem, options) if problem.restricted else _optimise(problem, options)
 
 

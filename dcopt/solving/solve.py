@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypedDict, Unpack, overload
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from dcopt.errors import InputError
-from dcopt.model.model import Model
+from dcopt.model.model import Model, check_model
+from dcopt.plans.levels import as_overrides
 from dcopt.plans.plan import Plan
 from dcopt.solving.confidence import solve_with_bound
 from dcopt.solving.effort import Effort
@@ -17,6 +20,8 @@ from dcopt.solving.general.functions import Function
 from dcopt.solving.horizon.plan import HorizonPlan, solve_horizon
 from dcopt.solving.options import Options, narrated
 from dcopt.solving.route import optimise
+from dcopt.solving.what_if.explanation import explain
+from dcopt.solving.what_if.overrides import with_overrides
 
 log = logging.getLogger("dcopt")
 
@@ -40,6 +45,7 @@ class _Keywords(TypedDict, total=False):
     grid: int | None
     solver_options: Mapping[str, Any] | None
     verbose: bool
+    overrides: Any
 
 
 @overload
@@ -66,6 +72,7 @@ def solve(
     grid: int | None = None,
     solver_options: Mapping[str, Any] | None = None,
     verbose: bool = False,
+    overrides: Any = None,
 ) -> Plan:
     """The levels that maximise expected profit per period: the paper's problem (15).
 
@@ -78,6 +85,7 @@ def solve(
     horizon, grid: solve the recursion over this many periods, or `math.inf`, and return a HorizonPlan.
     solver_options: a general solver's own options, by its own names. With them, a general solver runs.
     verbose: print each step, and a general solver's own log.
+    overrides: orders to hold, as an order list with its column `override`, or a mapping by (item, channel).
 
     >>> import dcopt
     >>> round(solve(dcopt.paper_model()).profit, 2)
@@ -96,11 +104,18 @@ def solve(
         effort=Effort.of(time_limit, mip_gap, solver_options, verbose),
     )
     with narrated(verbose):
-        plan = _solve(model, options, confidence, replications, horizon, grid)
+        if overrides is None:
+            plan = _solve(model, options, confidence, replications, horizon, grid)
+        elif any(each is not None for each in (confidence, horizon, grid)):
+            raise InputError("overrides are for one period's plan, with no confidence or horizon. Leave those out.")
+        else:
+            check_model(model)
+            orders = as_overrides(model, overrides)
+            plan = optimise(model, options) if np.isnan(orders).all() else with_overrides(model, orders, options)
         log.info("%s by method %s, solver %s", plan.status, plan.method, plan.solver or "none")
         for note in plan.notes:
             log.info("%s", note)
-    return plan
+    return plan if horizon is not None else replace(plan, _explain=explain)
 
 
 def _solve(

@@ -24,6 +24,7 @@ ITEMS = {
 }
 HEADER = ["item", "channel", "supplier", "barcode", "group", "kg", "packs (item table)"]
 HEADER += ["on_hand", "order", "packs", "order_cost"]
+FURTHER = ["due", "demand_to_cover", "lasts", "check", "override"]
 ROWS = [
     ["née", "shop", "alpha", "4006381333931", "2", 4, "box", 9, 3, 3, 3.3],
     ["=1+1", "shop", "Beta", "4006381333931", "1.1", 2, "bag", 4, 8, 2, 8.8],
@@ -42,7 +43,7 @@ def test_packs_under_a_budget_go_to_a_supplier(run, tmp_path):
     assert "slack" not in done.out
     assert "Cost of the orders: 180.00" in done.out
     table = pd.read_csv(tmp_path / "orders.csv")
-    assert list(table) == ["item", "channel", "supplier", "title", "on_hand", "order", "packs", "order_cost"]
+    assert list(table) == ["item", "channel", "supplier", "title", "on_hand", "order", "packs", "order_cost", *FURTHER]
     assert table.order_cost.sum() == 180 == 6 * table.order.sum()
     assert list(table.order / table.packs) == [{"Mug": 6, "Jug": 12}[title] for title in table.title]
 
@@ -50,17 +51,27 @@ def test_packs_under_a_budget_go_to_a_supplier(run, tmp_path):
 def test_the_list_as_csv_and_as_a_frame(plan, tmp_path):
     dcopt.write_orders(plan, tmp_path / "orders.csv")
     with (tmp_path / "orders.csv").open(encoding="utf-8-sig") as file:
-        written = list(csv.reader(file))
+        written = [row[: -len(FURTHER)] for row in csv.reader(file)]
     assert written == [HEADER, *([{None: "", "=1+1": "'=1+1"}.get(cell, str(cell)) for cell in row] for row in ROWS)]
     assert list(plan.order_list().order_cost) == [row[-1] for row in ROWS]
     assert plan.to_dict()["order_cost"] == pytest.approx(37.95)
 
 
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_the_list_is_read_back_whatever_its_items_are_called(plan, run, suffix, tmp_path):
+    dcopt.save(plan.model, tmp_path / "model.toml")
+    dcopt.write_orders(plan, tmp_path / f"orders.{suffix}")
+    assert "the regret is 0 " in run("evaluate", tmp_path / "model.toml", "--levels", tmp_path / f"orders.{suffix}").out
+
+
 def test_the_workbook_is_ready_to_use(plan, tmp_path):
     dcopt.write_orders(plan, tmp_path / "orders.xlsx")
     (sheet,) = openpyxl.load_workbook(tmp_path / "orders.xlsx")
-    assert [[cell or None if cell == "" else cell for cell in row] for row in sheet.values] == [HEADER, *ROWS]
-    assert (sheet.freeze_panes, sheet.auto_filter.ref) == ("A2", "A1:K5")
+    assert [[cell or None if cell == "" else cell for cell in row[: -len(FURTHER)]] for row in sheet.values] == [
+        HEADER,
+        *ROWS,
+    ]
+    assert (sheet.freeze_panes, sheet.auto_filter.ref) == ("A2", "A1:P5")
     assert {(cell.data_type, cell.number_format) for cell in sheet["A"]} == {("s", "@")}
     assert [sheet[place].number_format for place in ("F2", "J2", "K2")] == ["General", "#,##0", "#,##0.00"]
     assert sheet.column_dimensions["D"].width > len("4006381333931")
@@ -73,7 +84,7 @@ def test_with_nothing_to_order_the_list_is_its_header(suffix, run, tmp_path):
     path = tmp_path / f"orders.{suffix}"
     done = run("solve", CASE, "--set", "constraints.cash.max=0", "--orders", path)
     assert "nothing to order" in done.err
-    assert (pd.read_csv if suffix == "csv" else pd.read_excel)(path).shape == (0, 8)
+    assert (pd.read_csv if suffix == "csv" else pd.read_excel)(path).shape == (0, 13)
 
 
 def test_a_bad_name_for_the_list_is_refused_before_anything_is_written(run, tmp_path):

@@ -84,7 +84,7 @@ def test_purchases_and_transfers_are_kept_apart():
     assert (listed["order_cost"].sum(), listed["transfer_cost"].sum()) == (plan.order_cost, 5.5)
     tight = dcopt.solve(shop(11, constraints={"cash": dcopt.Budget(max=35, on="orders")}))
     assert (tight.purchases.sum(), tight.transfers.sum()) == (6, 11)
-    [fault] = dcopt.evaluate(plan.model, plan.levels + [3, 0, 0, 0]).broken
+    [fault] = dcopt.evaluate(plan.model, np.add(plan.levels, [3, 0, 0, 0])).broken
     assert fault == "The transfers from channel 'dc' come to 14, but it has only 11."
 
 

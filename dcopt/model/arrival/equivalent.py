@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.values import read_only
+from dcopt.common.values import Array, read_only
 from dcopt.demand.demand import Demand
 from dcopt.model.arrival.cycle import cycle_model
 from dcopt.model.arrival.look_ahead import extra_overage, safety_stock
@@ -63,6 +63,13 @@ def weighs_leftovers(model: Model) -> bool:
 def as_given(model: Model) -> Model:
     """The user's own model."""
     return (model.source or model) if isinstance(model, Arrival) else model
+
+
+def holding(model: Model, orders: Array) -> Arrival:
+    """The model that is optimised, with these orders held. NaN leaves a row free."""
+    arrival = at_arrival(model)
+    arrival = arrival if isinstance(arrival, Arrival) else _equivalent(model, project(model))
+    return replace(arrival, held=read_only(arrival.on_hand + orders))
 
 
 def stand_in(arrival: Model) -> Model:

@@ -32,7 +32,7 @@ from dcopt.model.catalogue import (
 from dcopt.model.model import Model, with_stock
 from dcopt.model.profit import Figures, Totals
 from dcopt.model.rows import pick
-from dcopt.model.sharing.serving import Serving, folded
+from dcopt.model.sharing.serving import Serving, folded, own_part
 from dcopt.model.supply.suppliers import Entries
 from dcopt.model.terms import Straight
 
@@ -240,9 +240,9 @@ class Unfolded:
         later = folding.later(self._means[1] + drawn)
         total, risk = self._up_to(pooled.cover + later)
         is_last = folding.later(np.ones(link.shape)) == 0
-        # Once a whole period is short, all claims share in it.
-        share = 1 - folding.later(wanted) / np.where(pooled.wanted > 0, pooled.wanted, np.inf)
-        total = np.where(is_last, pooled.short, np.clip(total, 0, np.clip(share, 0, 1) * pooled.short))
+        share = np.clip(1 - folding.later(wanted) / np.where(pooled.wanted > 0, pooled.wanted, np.inf), 0, 1)
+        total = np.where(self.cycles > 1, own_part(total, risk, share * pooled.wanted / self.cycles, share), total)
+        total = np.where(is_last, pooled.short, np.clip(total, 0, share * pooled.short))
         risk = np.where(is_last, 1 - pooled.service, np.minimum(risk, 1 - pooled.service))
         short = np.maximum(total - folding.earlier(total), 0)
         service = 1 - risk + folding.own_demand.cdf(0.0) * np.minimum(folding.earlier(risk), risk)

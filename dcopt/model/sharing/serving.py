@@ -69,6 +69,15 @@ def as_at_sources(model: Catalogue, values: Array) -> Array:
     return np.where(folded(model), at_source(values, model.ships_from), values)
 
 
+def own_part(shortage: Array, risk: Array, mean: Array, share: Array) -> Array:
+    """Of a shortage that began before the last period, what falls on claims with this `mean` and `share` of demand.
+
+    They miss about half of the period in which stock runs out, and their share of the rest.
+    """
+    first = np.minimum(risk * mean / 2, shortage)
+    return np.asarray(first + share * (shortage - first))
+
+
 class Sales(NamedTuple):
     """What each row's customers get."""
 

@@ -19,7 +19,7 @@ from dcopt.model.catalogue import Catalogue, cover_matrix, order_cycles, served,
 from dcopt.model.profit import Figures, Totals
 from dcopt.model.rows import pick
 from dcopt.model.sharing.pools import Members, Pooled, Pools, on_levels, pools_of
-from dcopt.model.sharing.serving import Serving, chooses_lives, served_last
+from dcopt.model.sharing.serving import Serving, chooses_lives, own_part, served_last
 from dcopt.model.terms import LinearForm, Term
 
 SHIPPING = "shipping"  # the name of the term
@@ -173,13 +173,18 @@ class Shipped:
     counted: Shipping  # by the objective
     demand: Demand  # until the next order can arrive
     matrix: Array  # I − G
-    last_period: Array  # the mean demand in it, for a row that ships over a cycle of several; else 0
+    per_period: Array  # mean demand, for a row with a cycle of several; else 0
 
     @classmethod
     def of(cls, model: Catalogue, given: Catalogue) -> Shipped:
         shipping, cycles = Shipping.of(model, given, counted=False), order_cycles(given)
-        last_period = served(model).mean / cycles * (shipping.serving.link >= 0) * (cycles > 1)
-        return cls(shipping, Shipping.of(model, given), served(model).demand, cover_matrix(model), last_period)
+        per_period = served(model).mean / cycles * (cycles > 1)
+        return cls(shipping, Shipping.of(model, given), served(model).demand, cover_matrix(model), per_period)
+
+    @cached_property
+    def last_period(self) -> Array:
+        """The same, for the rows that ship."""
+        return np.asarray(self.per_period * (self.shipping.serving.link >= 0))
 
     @cached_property
     def _pools(self) -> list[Pools]:
@@ -214,6 +219,14 @@ class Shipped:
         """A solver may return 7.9999999 for 8, which must not lose the whole step of a discrete demand."""
         return np.asarray(1e-7 * np.sum(np.abs(levels) + np.abs(self.demand.mean), axis=-1))
 
+    @cached_property
+    def _means_up_to(self) -> tuple[Array, Array]:
+        """For each claim, a period's demand of the rows up to it, and its share of the pool's."""
+        item, source, demands, overflows = self.shipping.claims.members
+        means = np.maximum(self.per_period[item], 0)
+        mean = np.sum(means * (demands | overflows), axis=1)
+        return mean, mean / (np.sum(means * (self.shipping.serving.pool[item] == source[:, None]), axis=1) + 1e-100)
+
     def _pooled(self, levels: Array) -> Array:
         """For each claim, the pooled shortage up to it, and the chance of any."""
         found = np.zeros((2, *levels.shape[:-2], self.shipping.claims.drop.size))
@@ -229,6 +242,7 @@ class Shipped:
             last = np.flatnonzero(np.roll(claims.first, -1))[np.cumsum(claims.first) - 1]
             earlier = self._pooled(levels + self.last_period)[..., last]
             earlier *= self.last_period.sum(axis=1)[claims.members.item] > 0
+            earlier[0] = own_part(earlier[0], earlier[1], *self._means_up_to)
             found = np.maximum(found, np.minimum(earlier, found[..., last]))
         total, risk = found
         total_before, risk_before = (np.roll(each, 1, axis=-1) * ~claims.first for each in (total, risk))

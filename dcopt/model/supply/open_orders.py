@@ -31,7 +31,7 @@ def with_open_orders(model: AnyCatalogue, given: Any, *, dated_later: bool = Fal
     warnings: list[str] = []
     if model.on_order.any() or model.on_order_total.any():
         warnings.append("The model has open orders, so the on_order that it also gives is not used.")
-    items = _items(model, table, warnings)
+    items = items_in(model, table, warnings, "open order")
     table = table.take(np.flatnonzero(items >= 0))
     positions = _positions(model, table, items[items >= 0])
     quantity = table.numbers("quantity")
@@ -43,7 +43,7 @@ def with_open_orders(model: AnyCatalogue, given: Any, *, dated_later: bool = Fal
     return replace(model, open_orders=orders, on_order=np.empty(0), on_order_total=np.empty(0), **changes)
 
 
-def _items(model: Catalogue, table: Source, warnings: list[str]) -> Array:
+def items_in(model: Catalogue, table: Source, warnings: list[str], what: str) -> Array:
     """Each row's item, or -1 for one that the model lacks."""
     if "item" not in table.names:
         return np.zeros(len(table), np.intp)
@@ -52,7 +52,7 @@ def _items(model: Catalogue, table: Source, warnings: list[str]) -> Array:
     items = np.array([places.get(label, -1) for label in respelt(labels, model.items)], np.intp)[codes]
     if (unknown := items < 0).any():
         label = labels[codes[np.argmax(unknown)]]
-        remark = table.remark(unknown, "item", f"the model has no item {label!r}, so this open order is left out")
+        remark = table.remark(unknown, "item", f"the model has no item {label!r}, so this {what} is left out")
         warnings.append(f"{remark} {hint(label, model.items)}")
     return np.asarray(items)
 

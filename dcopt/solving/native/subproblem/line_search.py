@@ -125,7 +125,7 @@ class _Bracket:
         (low, high, size, enough, _), (meeting, closed) = self._given, _meeting(self.ends)
         gaining = first + rise * (meeting - start) - np.maximum(first, last) > enough
         gaining &= end - start > LEVEL_PRECISION * np.maximum(size, np.abs(end))
-        return np.where(closed, gaining, (fall > 0) & (end < high) | (rise < 0) & (start > low))
+        return np.asarray(np.where(closed, gaining, (fall > 0) & (end < high) | (rise < 0) & (start > low)))
 
     def advance(self, going: Array) -> None:
         (start, _, rise), (end, _, fall) = self.ends[:, :3]

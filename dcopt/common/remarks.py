@@ -1,0 +1,32 @@
+"""A warning that knows which rows it concerns, so that each line of an order list can carry it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dcopt.common.values import Array
+
+
+class Remark(str):
+    """A warning's sentence, with the flat positions of its rows and a few words for each of their lines."""
+
+    positions: Array
+    words: str
+
+
+def about(rows: Array, words: str, sentence: str) -> Remark:
+    """`rows` is a mask shaped (items, channels)."""
+    remark = Remark(sentence)
+    remark.positions, remark.words = np.flatnonzero(rows), words
+    return remark
+
+
+def by_row(warnings: Iterable[str], shape: tuple[int, int]) -> Array:
+    """For each row, the words of all the warnings that concern it, the most serious first."""
+    cells = np.full(shape[0] * shape[1], "", object)
+    for remark in (each for each in warnings if isinstance(each, Remark)):
+        before = cells[remark.positions]
+        cells[remark.positions] = np.where(before == "", remark.words, before + f"; {remark.words}")
+    return cells.reshape(shape)

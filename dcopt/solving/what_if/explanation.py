@@ -1,0 +1,252 @@
+"""Why an order is what it is, as parts that add up to it.
+
+The first parts are sums of stock and demand. Each later one is what the order changes by when one more thing is allowed
+for, from a plain newsvendor up to the plan itself. So a part depends on those before it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from dcopt.common.display import Block, Result, Table, amount, counted, money, table_of
+from dcopt.common.remarks import Remark
+from dcopt.common.tolerances import FEASIBILITY
+from dcopt.common.values import Array, Frozen
+from dcopt.errors import InfeasibleError, InputError, UnboundedError
+from dcopt.model.arrival.equivalent import at_arrival
+from dcopt.model.catalogue import has_fees, has_warehouses, is_source
+from dcopt.model.model import Model, without_effects
+from dcopt.model.problem import Problem
+from dcopt.model.sharing.serving import folded
+from dcopt.model.sharing.transfers import TRANSFERS, Transfers
+from dcopt.plans.check import inspect
+from dcopt.plans.coverage import coverage
+from dcopt.plans.plan import Plan
+from dcopt.solving.effort import Effort
+from dcopt.solving.options import Options
+from dcopt.solving.route import optimise
+
+_OPTIONS = Options(effort=Effort(mip_gap=1e-5, work=0.1), explain=False)  # a step need not be proved as a plan is
+_OF_FEES = ("setup_cost", "price_breaks")
+_SAFETY = "safety stock"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Step:
+    """What an order of so many units more or less would do, with all other orders as they are."""
+
+    change: float
+    cost: float  # in the objective; negative for a gain
+    breaks: str | None  # a sentence, if it would break something
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Explanation(Result):
+    """By channel: an item's order, the `parts` that add up to it in units, and what a pack more or less would cost."""
+
+    item: str
+    orders: Mapping[str, float]
+    periods: Mapping[str, int]  # until the next order can arrive
+    parts: Mapping[str, Mapping[str, float]]
+    steps: Mapping[str, tuple[Step, ...]]
+    notes: Mapping[str, str]
+    warnings: tuple[str, ...] = ()
+
+    def _heading(self) -> str:
+        return f"Why {self.item!r} gets these orders"
+
+    def _table(self) -> Table:
+        return table_of(
+            [
+                {"channel": channel, "part": name, "units": units}
+                for channel, parts in self.parts.items()
+                for name, units in parts.items()
+            ]
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in ("item", "orders", "periods", "steps", "notes")}
+
+    def _blocks(self) -> list[Block]:
+        blocks: list[Block] = []
+        for channel, parts in self.parts.items():
+            until = f"Its next order can arrive in {counted(self.periods[channel], 'period')}."
+            blocks.append(f"{channel}: {amount(self.orders[channel], 4)}. {self.notes.get(channel, until)}")
+            if parts:
+                units = [round(each, 2) + 0.0 for each in (*parts.values(), self.orders[channel])]
+                blocks.append({"part": [*parts, "the order"], "units": units})
+            blocks += filter(None, [" ".join(map(_sentence, self.steps[channel]))])
+        return blocks
+
+
+def _sentence(step: Step) -> str:
+    effect = f"{'cost' if step.cost >= 0 else 'gain'} {money(abs(step.cost))}"
+    but = f", but is ruled out: {step.breaks[0].lower()}{step.breaks[1:]}" if step.breaks else "."
+    return f"{amount(abs(step.change))} {'more' if step.change > 0 else 'less'} would {effect}{but}"
+
+
+def explain(plan: Plan, item: str) -> Explanation:
+    """Why a plan orders what it does of one item. The first call takes a few solves of the whole model.
+
+    >>> import dcopt
+    >>> why = explain(dcopt.solve(dcopt.paper_model()), "item")
+    >>> {part: round(units) for part, units in why.parts["store"].items()}
+    {'demand until the next order can arrive': 300, 'safety stock': 175, 'what stock on show adds': 118}
+    """
+    if not isinstance(plan, Plan) or item is None:
+        raise InputError("explain needs a plan from dcopt.solve, and the name of an item.")
+    model = plan.model
+    at = model.index(item)[0]
+    if "_parts" not in vars(plan):  # kept on the plan, which never changes, as a cached property would be
+        vars(plan)["_parts"] = _parts(plan)
+    parts: dict[str, Array] = vars(plan)["_parts"]
+    noise = FEASIBILITY / 100 * np.sum([np.abs(each[at]) for each in parts.values()], axis=0)
+    channels = {model.channels[each]: each for each in np.flatnonzero(model.present[at]).tolist()}
+    periods, silent = coverage(model).periods[at], folded(model)[at]
+    return Explanation(
+        item=model.items[at],
+        orders=Frozen({name: float(plan.orders[at, each]) for name, each in channels.items()}),
+        periods=Frozen({name: int(periods[each]) for name, each in channels.items()}),
+        parts=Frozen(
+            {
+                name: Frozen(
+                    {
+                        part: float(units[at, each])
+                        for part, units in parts.items()
+                        if abs(units[at, each]) > noise[each]
+                    }
+                )
+                for name, each in channels.items()
+            }
+        ),
+        steps=Frozen({name: () if silent[each] else tuple(_steps(plan, at, each)) for name, each in channels.items()}),
+        notes=Frozen(dict(_notes(model, at, periods))),
+        warnings=tuple(
+            f"{model.channels[position % len(model.channels)]}: {each.words}."
+            for each in plan.warnings
+            if isinstance(each, Remark)
+            for position in each.positions[each.positions // len(model.channels) == at]
+        ),
+    )
+
+
+def _notes(model: Model, item: int, periods: Array) -> Iterator[tuple[str, str]]:
+    merged = np.where(folded(model), model.ships_from, -1)
+    for at, name in enumerate(model.channels):
+        until = counted(periods[at], "period")
+        if merged[item, at] >= 0:
+            yield name, f"It has no stock of its own, and counts with {model.channels[merged[item, at]]}."
+        elif is_source(model.supplied_by)[item, at]:
+            yield name, f"Stock and demand count its stores' too. The next purchase can be on their shelves in {until}."
+        elif model.next_order[item, at]:
+            yield name, f"Today is no order day. The next is in {counted(model.next_order[item, at], 'period')}."
+
+
+def _parts(plan: Plan) -> dict[str, Array]:
+    """For all rows."""
+    found = coverage(plan.model)
+    parts = {"demand until the next order can arrive": found.demand, "stock now": -found.stock, "due": -found.due}
+    so_far = sum(parts.values())
+    for name, orders in _stages(plan):
+        change, so_far = orders - so_far, orders
+        if name == _SAFETY:  # of an order of nothing, only the sum of the two is known
+            parts["safety stock, and stock beyond need"] = change * (orders <= 0)
+            lost = _lost_on_the_way(plan.model) * (orders > 0)
+            parts["sales lost before the order arrives"], change = -lost, change * (orders > 0) + lost
+        parts[name] = parts.get(name, 0) + change
+    return parts
+
+
+def _lost_on_the_way(model: Model) -> Array:
+    """What the projected stock has beyond the stock now, plus what is due, less demand."""
+    arrival = at_arrival(without_effects(model))
+    waiting = replace(
+        without_effects(model), backorder=model.present, look_ahead=False, constraints={}, **_no_fees(model)
+    )
+    own = ~model.backorder & (model.delay > 0) & ~is_source(model.supplied_by)
+    return (
+        np.asarray(np.maximum(arrival.on_hand - at_arrival(waiting).on_hand, 0) * own) if own.any() else 0 * model.cost
+    )
+
+
+def _no_fees(model: Model) -> dict[str, Any]:
+    suppliers = {name: replace(each, fee=0.0, min_value=0.0) for name, each in model.suppliers.items()}
+    return {
+        "suppliers": suppliers,
+        "row_terms": {key: each for key, each in model.row_terms.items() if key not in _OF_FEES},
+    }
+
+
+def _stages(plan: Plan) -> Iterator[tuple[str, Array]]:
+    """Each thing that shapes the orders, and the orders once it is allowed for. The last are the plan's own."""
+    stages = _models(plan)
+    own = "your override" if plan.overrides is not None else "your own program or options"
+    for at, (name, model) in enumerate(stages):
+        if at == len(stages) - 1 and plan.overrides is None and plan.solver in (None, "native") and not plan.samples:
+            yield name, plan.orders
+            return
+        try:
+            yield name, optimise(model, _OPTIONS).levels - at_arrival(model).on_hand
+        except (InfeasibleError, UnboundedError):  # then it counts with the next
+            continue
+    yield own, plan.orders
+
+
+def _models(plan: Plan) -> list[tuple[str, Model]]:
+    """From the plainest model to the plan's own. Each is made from the next by leaving one thing out."""
+    model, stages = plan.model, []
+
+    def without(name: str, applies: Any, make: Any) -> None:
+        nonlocal model
+        if np.any(applies):
+            stages.append((name, model))
+            model = make()
+
+    none = np.zeros(model.shape)
+    for name in reversed(list(model.constraints)):
+        binds = [
+            each.binding for label, each in plan.constraints.items() if label.partition("[")[0] == name or label == name
+        ]
+        without(
+            f"the limit {name}",
+            [*binds, plan.overrides is not None],
+            lambda name=name: model.with_constraints(**{name: None}),
+        )
+    model = replace(model, constraints={})
+    without("the supplier's terms", has_fees(model), lambda: replace(model, **_no_fees(model)))
+    without("the minimum order", model.min_order, lambda: replace(model, min_order=none))
+    without("the pack", model.case_pack, lambda: replace(model, case_pack=none))
+    limited = np.isfinite(model.capacity) & model.present & ((model.capacity > 0) | (model.ships_from < 0))
+    without("the capacity", limited, lambda: replace(model, capacity=np.where(limited, np.inf, model.capacity)))
+    without("what the warehouse lacks", has_warehouses(model), lambda: model)
+    plain = without_effects(model)
+    without("what stock on show adds", model.stock_effect, lambda: plain)
+    stages.append((_SAFETY, model))
+    # The stages before a warehouse's limit have ample stock there.
+    ample = {"what stock on show adds", _SAFETY}
+    return [(name, _unlimited(each) if name in ample else each) for name, each in reversed(stages)]
+
+
+def _unlimited(model: Model) -> Model:
+    arrival = at_arrival(model)
+    if not isinstance(term := arrival.terms.get(TRANSFERS), Transfers):
+        return model
+    return replace(arrival, terms={**arrival.terms, TRANSFERS: replace(term, limited=term.limited & False)})
+
+
+def _steps(plan: Plan, item: int, channel: int) -> Iterator[Step]:
+    """A pack more and a pack less; with no pack, a unit, or a tenth of an order that is below ten."""
+    model, order = plan.model, plan.orders[item, channel]
+    problem = Problem.of(model)
+    size = model.case_pack[item, channel] or (1.0 if order >= 10 or not order else float(f"{order / 10:.1g}"))
+    least = max(model.min_order[item, channel], size)
+    for other in (max(order + size, least), order - size if order - size >= least * (1 - FEASIBILITY) else 0.0):
+        if other != order:
+            levels = plan.levels.copy()
+            levels[item, channel] += other - order
+            cost = problem.profit(plan.levels) - problem.profit(levels)
+            yield Step(change=float(other - order), cost=cost, breaks=next(iter(inspect(problem, levels)[1]), None))
