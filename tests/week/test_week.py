@@ -166,7 +166,7 @@ def test_todays_counts_replace_the_models(run, tmp_path):
     (tmp_path / "counts.csv").write_text(counts)
     shown = run("solve suppliers.toml --stock counts.csv --columns item=SKU --orders orders.csv")
     stock = {row["item"]: row["on_hand"] for row in lines("orders.csv")}
-    assert ("kettle" in stock, stock["mug"], stock["plate"]) == (False, "0", "22")
+    assert (stock["kettle"], stock["mug"], stock["plate"]) == ("70", "0", "22")
     for words in (
         "no item 'spoon'",
         "as old as 2026-02-20",
