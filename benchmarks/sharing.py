@@ -58,22 +58,26 @@ def figures(draws=30):
     publish(PAGE, "figures", ["Stock of its own", "Cycle", "Service, mean", "Worst", "Fill rate, mean", "Worst"], rows)
 
 
-def against_base_stock(network, paths=200, periods=50):
+def against_base_stock(network, paths=150, periods=40):
     """dcopt's cost over that of the echelon base stock, less 1; the same over the lower bound; and its saving."""
     demands = network.demands(paths, network.warm_up + periods)
-    ours, alone = (network.costs(network.by_dcopt(each), demands, each).mean() for each in (False, True))
+    ours, alone = (
+        network.costs(network.by_dcopt(), demands),
+        network.costs(network.by_dcopt(True), demands[:, :30], True),
+    )
+    saving, ours = 1 - ours[:30].mean() / alone.mean(), ours.mean()
     if network.lost:
         policy, over_bound = network.tuned(network.demands(paths, network.warm_up + periods, seed=1)), np.nan
     else:
         bound, level = network.lower_bound()
         policy = network.base_stock(level)
         # The base stock is quick to play, so its long run takes the sampling error out of the comparison.
-        over_bound = network.costs(policy, network.demands(400, 2000, seed=2)).mean() / bound
+        over_bound = network.costs(policy, network.demands(300, 1000, seed=2)).mean() / bound
     excess = ours / network.costs(policy, demands).mean()
-    return excess - 1, excess * over_bound - 1, 1 - ours / alone
+    return excess - 1, excess * over_bound - 1, saving
 
 
-def warehouses(draws=12):
+def warehouses(draws=10):
     bed = csv.DictReader((ROOT / "tests/reference/warehouse_test_bed.csv").read_text().splitlines())
     kinds = {"unequal": "Unequal stores", "lost": "Lost sales", "slow": "Slow movers", "packs": "Purchases in packs"}
     cases = {"The test bed": list(map(echelons.from_test_bed, bed))}

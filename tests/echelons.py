@@ -100,9 +100,10 @@ class Network:
 
     def base_stock(self, echelon_level, store_price=0.0):
         """Buy up to an echelon level. Fill the stores up to their levels, or else at equal marginal cost."""
-        prices = store_price + np.append(0, np.geomspace(1e-3, 1, 400)) * (self.shortage.max() + self.holding.max())
+        prices = store_price + np.append(0, np.geomspace(1e-3, 1, 120)) * (self.shortage.max() + self.holding.max())
         table = np.maximum(self.wanted(prices[:, None]), 0)
-        table[-1] = -np.inf
+        table = table[np.append(True, np.diff(table, axis=0).any(axis=1))]  # counts have few
+        table = np.vstack([table, np.full(self.mean.size, -np.inf)])
 
         def policy(stock, due):
             position = stock + due.sum(axis=0)
