@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from dcopt.backtesting.replay import as_it_was, demand_met, replay
+from dcopt.backtesting.replay import Record, as_it_was, demand_met, replay
 from dcopt.backtesting.result import Backtest, books_of
 from dcopt.common.values import Frozen, count, number, read_only
 from dcopt.errors import InputError
@@ -77,9 +78,14 @@ def backtest_read(
         dates=tuple(map(str, history.dates[first:])),
         cover=cover,
         orders=Frozen({name: read_only(record.orders) for name, record in records.items()}),
-        _books={name: books_of(model, record, demand) for name, record in records.items()},
+        _books={name: books_of(model, _while_open(record, history, first), demand) for name, record in records.items()},
         warnings=tuple(warnings),
     )
+
+
+def _while_open(record: Record, history: History, first: int) -> Record:
+    """No policy could foresee a closure outside the weekly rhythm, and no fit counts one, so it costs nothing."""
+    return replace(record, left=record.left * ~(history.shut & ~history.closed)[first:, None, None])
 
 
 def _cautions(history: History, first: int, *, shown: bool) -> Iterator[str]:
@@ -87,6 +93,8 @@ def _cautions(history: History, first: int, *, shown: bool) -> Iterator[str]:
     if (sold_out := history.sold_out[:, first:]).any():
         share = sold_out.sum() / np.sum(~np.isnan(history.sales[:, first:]))
         yield f"{share:.1%} of the replayed sales figures are sell-outs, which hide some demand."
+    if shut := int(np.sum((history.shut & ~history.closed)[first:])):
+        yield f"The shop is taken as closed in {shut:,} of the replayed periods, and stock costs nothing in those."
     if not shown and not np.isnan(history.closing_stock).all():
         yield "Stock is not recorded for everything that sold, so what the shop really did is not shown."
     if model.constraints:

@@ -19,7 +19,10 @@ log = logging.getLogger("dcopt")
 
 HISTORY = {
     "history": flag(
-        "HISTORY", "sales as .csv, .xlsx or .parquet: order lines, a row per period, or a wide table", Path
+        "HISTORY",
+        "sales as .csv, .xlsx or .parquet, in one file, several or a folder: order lines, a row per period, or wide",
+        Path,
+        nargs="+",
     ),
     "--model": flag("FILE", "the price list, as from `dcopt example prices`", Path, required=True),
     "--every": flag("PERIOD", 'sum rows, such as order lines, by day, week, month or "N days"'),
@@ -37,7 +40,7 @@ CONTROLS = {
 
 def history_of(job: Job) -> History:
     """The history that the flags of HISTORY name. It checks the outputs too."""
-    log.info("reading %s", job.flags.history)
+    log.info("reading %s", ", ".join(map(str, job.flags.history)))
     channels = arguments.pairs("--channels", job.flags.channels)
     form = Form(
         channels=channels, controls=controls_of(job), **job.given("every", "missing", "stock_at", "stock", "in_stock")

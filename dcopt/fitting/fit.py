@@ -45,7 +45,7 @@ def fit(
 ) -> Fit:
     """Estimate demand as it is now, and stock effects, from a history. A sell-out counts as demand of at least that.
 
-    history: a CSV, xlsx or parquet file, or a pandas, Polars or Arrow table.
+    history: a CSV, xlsx or parquet file, a list or a folder of them, or a pandas, Polars or Arrow table.
     model: a price list, as a file, as the keys of one, or as a model whose demand is to be replaced.
     controls: "weekday", "month", "quarter", "trend" or columns. Daily data get "weekday" by default.
     period, at: the date to plan for, by default the next, and the values of control columns from then on.

@@ -122,6 +122,7 @@ def _without_history(history: History) -> dict[str, Array]:
     model = history.model
     lacking = model.present & ~np.isin(np.arange(model.present.size), history.positions).reshape(model.shape)
     own = model.base_demand.mean != 0
+    lacking &= own | ~np.asarray(history.storing)
     if (empty := np.all((lacking & ~own) == model.present, axis=0) & model.present.any(axis=0)).any():
         raise InputError(
             f"the history has no rows for channel {model.channels[int(np.argmax(empty))]!r}. Add some, give it a base "
@@ -138,7 +139,7 @@ def _doubts(history: History, found: Forecast, demands: Demands, effects: Effect
     known, sold_out = np.sum(~np.isnan(history.sales), axis=1), history.sold_out.sum(axis=1)
     selling, top = sales.counts.any(axis=0), sales.counts.max(axis=0)
     lately = max(round(_STALE_DAYS / history.calendar.days), _STALE_PERIODS)
-    stale = np.isnan(history.sales[:, ~history.closed][:, -lately:]).all(axis=1) & selling & ~sales.dead
+    stale = np.isnan(history.sales[:, ~history.shut][:, -lately:]).all(axis=1) & selling & ~sales.dead
     return {
         "nothing has sold, so no demand is assumed": ~selling & (periods > 0),
         "no period shows its demand, so none is assumed": periods == 0,

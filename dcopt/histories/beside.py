@@ -10,7 +10,7 @@ from dcopt.common.faults import BadRows
 from dcopt.common.headers import look_alikes, synonyms
 from dcopt.common.tables import Source, repeats
 from dcopt.common.values import Array
-from dcopt.histories.entries import quantities
+from dcopt.histories.entries import Entries, quantities
 from dcopt.histories.form import Form
 from dcopt.histories.headings import further, recognised, require, taken, with_keys
 from dcopt.histories.keys import row_channels, without_totals
@@ -24,13 +24,11 @@ def has_dates(table: Source) -> bool:
     return bool(synonyms("date", table.names)) or any(looks_like_date(table.header(name)) for name in table.names)
 
 
-def with_stock_now(
-    model: Model, stated: Array, table: Source, reading: Reading, form: Form, notes: list[str]
-) -> tuple[Model, Array]:
-    """The price list with `on_hand` and `on_order` from a table of one row for each item, and where it has stock."""
+def with_stock_now(model: Model, table: Source, reading: Reading, form: Form, notes: list[str]) -> tuple[Model, Array]:
+    """The price list with `on_hand` and `on_order` from a table of one row for each item, and the rows counted."""
     table = recognised(table, "on_hand", form, ["stock"] if "stock" in table.names else None)
     require(table, "on_hand")
-    bad = BadRows(without_totals(with_keys(table, model, form), model, notes))
+    bad = BadRows(without_totals(with_keys(table, model, form, notes), model, notes))
     table = bad.table
     notes += taken(table, ("item", "channel", "on_hand"), reading)
     reading.used |= {"item", "channel", "stock", "on_hand", "on_order"} & {*table.names, "stock"}
@@ -68,7 +66,19 @@ def with_stock_now(
         coming = spread(np.nan_to_num(due), np.ones(len(table), bool))[0]
         lists = coming if due.ndim > 1 else np.empty(0)
         model = replace(model, on_order=lists, on_order_total=np.empty(0) if due.ndim > 1 else coming, open_orders=None)
-    return model, stated | counted
+    return model, counted
+
+
+def with_last_counts(model: Model, entries: Entries, positions: Array, wanted: Array) -> tuple[Model, Array]:
+    """The price list with the latest dated count as `on_hand` in the `wanted` rows, and those of them that have one."""
+    stock = entries.values["stock"]
+    rows = np.flatnonzero((positions >= 0) & np.broadcast_to(wanted, model.shape).flat[positions] & ~np.isnan(stock))
+    rows = rows[np.argsort(entries.days[rows], kind="stable")[::-1]]
+    places, latest = np.unique(positions[rows], return_index=True)
+    on_hand, counted = model.on_hand.copy(), np.zeros(model.shape, bool)
+    on_hand.flat[places] = np.maximum(stock[rows[latest]], 0)
+    counted.flat[places] = True
+    return replace(model, on_hand=on_hand), counted
 
 
 def _on_order(bad: BadRows) -> Array | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dcopt.common.cells import Coded
 from dcopt.common.faults import BadRows
-from dcopt.common.headers import synonyms
+from dcopt.common.headers import look_alikes, synonyms
 from dcopt.common.tables import Source
 from dcopt.common.values import LARGEST, Array
 from dcopt.errors import InputError
@@ -23,6 +23,8 @@ from dcopt.reading.options import Reading
 _YES = ("true", "t", "yes", "y", "1", "1.0", "1,0", "in stock", "wahr", "vrai", "ja", "oui")
 _NO = ("false", "f", "no", "n", "0", "0.0", "0,0", "out of stock", "falsch", "faux", "nein", "non")
 _OPPOSITE = re.compile("out|^oos")  # headers whose true means that there was no stock
+_STATUS = re.compile(r"(order|line|lineitem|item|financial|payment|fulfil+ment|transaction|shipment)?_?(status|state)")
+_UNDONE = re.compile(r"(wc-)?(cancell?ed|void(ed)?|returned|refunded|failed|declined)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -44,8 +46,7 @@ def read_entries(table: Source, value: str, model: Model, reading: Reading, form
     given, table = table, _long(table, value, model, reading, form, notes)
     reading.used |= set(given.names) - set(further(table, form))
     summable, hours = value == "sales" and not isinstance(table, wide.Melted), hours_of(table, "date")
-    # A day's total may have a time too, but about the same in every row.
-    lines = summable and (bool(synonyms("order", table.names)) or len(hours) > 2)
+    lines = summable and _are_lines(table)
     maybe_lines = summable and (lines or bool(form.every) or len(hours) > 1)
     bad = BadRows(keys.continued(table, timed=any(hours)) if maybe_lines else table)
     table = bad.table
@@ -61,11 +62,15 @@ def read_entries(table: Source, value: str, model: Model, reading: Reading, form
         keys.refuse_repeats(bad, twice, series, days, form, f"Give one row per period{remedy}")
     placed = ~bad.mask
     values = _values(bad, days)
+    stray = np.zeros(len(table), bool)
+    if value == "sales":
+        values["sales"] = np.where(_undone(table, values["sales"], form, notes, lines=lines), 0, values["sales"])
+        stray = keys.doubtful_days(table, days, placed & ~np.isnan(values["sales"]), form, notes)
     notes += bad.settle(reading.skip_bad_rows)
     if np.isnan(values[value][~bad.mask]).all():
         raise InputError(f"{table.title}: the column {value!r} has no numbers.")
 
-    rows = np.flatnonzero(~bad.mask if lines else placed)
+    rows = np.flatnonzero((~bad.mask if lines else placed) & ~stray)
     table, skipped = table if rows.size == len(table) else table.take(rows), bad.mask[rows]
     values = {name: np.where(skipped, np.nan, each[rows]) for name, each in values.items()}
     items = table.spellings("item") if "item" in table.names else None
@@ -79,12 +84,45 @@ def _long(table: Source, value: str, model: Model, reading: Reading, form: Form,
     table = recognised(table, value, form)
     if value not in table.names and not synonyms("item", further(table, form)):
         table = wide.by_name(table, value, model, reading, form, notes)
+    if value == "sales" and value not in table.names and _lists_units(table, form):
+        notes.append(f"{table.title} has no quantities, so each line counts as one unit. See --columns sales=HEADER.")
+        table = table.with_constant("sales", 1)
     require(table, value)
-    table = keys.without_totals(with_keys(table, model, form), model, notes)
+    table = keys.without_totals(with_keys(table, model, form, notes), model, notes)
     notes += taken(table, KEYS, reading) + (unused(table, model, form) if value == "sales" else [])
     if value == "stock" and synonyms("on_order", table.names):
         notes.append(f"{table.title} has dates, so its stock on order is not read. Give that in a table with none.")
     return table
+
+
+def _lists_units(table: Source, form: Form) -> bool:
+    """Whether the rows are a till's lines, and no column could hold their quantities."""
+    free = further(table, form)
+    items = synonyms("item", table.names)
+    if not items or look_alikes("sales", free) or not _are_lines(table):
+        return False
+    # Most lines are for a few units. Numbers of receipts and products are larger, and prices are seldom whole.
+    numbers = (table.numbers(name, strict=False) for name in free if name not in items)
+    return not any(np.mean(np.isin(each, np.arange(1, 13))) > 0.5 and np.any(each == 1) for each in numbers)
+
+
+def _are_lines(table: Source) -> bool:
+    """A day's total may have a time too, but about the same in every row."""
+    hours = hours_of(table, "date") | (hours_of(table, "time") if "time" in table.names else set())
+    return bool(synonyms("order", table.names)) or "transaction" in table.names or len(hours) > 2
+
+
+def _undone(table: Source, sales: Array, form: Form, notes: list[str], *, lines: bool) -> Array:
+    """The order lines whose status says that nothing stayed sold. In a row for a whole period, that is unclear."""
+    undone = np.zeros(len(table), bool)
+    for name in filter(_STATUS.fullmatch, further(table, form)):
+        words, codes = (keys.continued(table, False, [name]) if lines else table).spellings(name)
+        rows = np.array([bool(_UNDONE.fullmatch(word)) for word in words])[codes] & (sales > 0)
+        if rows.any():
+            fate = "so it counts as no sale" if lines else "but its sales count. Remove it if they should not"
+            notes.append(table.remark(rows, name, f"the row is {words[codes[np.argmax(rows)]]!r}, {fate}"))
+        undone |= rows & lines
+    return undone
 
 
 def _values(bad: BadRows, days: Array) -> dict[str, Array]:

@@ -46,6 +46,9 @@ class History:
     notes: tuple[str, ...] = ()
     planned: int | None = None  # the first period that has a row but no sales yet
     stock_now: Array | None = None  # for each series, a count from after the last period, or NaN
+    storing: Array | bool = False  # for each channel, whether it has counts of stock and no sales, as a warehouse has
+    zeros_explained: bool = False  # whether a row has no sales only if it records something else
+    rows_behind: Callable[[Array], list[str]] | None = None  # from a mask of cells to their largest rows in the file
 
     def __len__(self) -> int:
         return int(self.recorded.shape[1])
@@ -84,10 +87,15 @@ class History:
 
     @cached_property
     def closed(self) -> Array:
-        """For each period, whether the whole shop was shut. Its sales are NaN."""
+        """For each period, whether it falls on a weekday on which the shop never opens."""
+        return np.asarray(self.closed_weekdays[weekday(self.dates)])
+
+    @cached_property
+    def shut(self) -> Array:
+        """For each period, whether the whole shop was shut, on such a weekday or any other. Its sales are NaN."""
         rows = self._rows.sum(axis=0)
         busy = rows.any() and np.median(rows[rows > 0]) >= _BUSY
-        return np.asarray(self.closed_weekdays[weekday(self.dates)] | (busy & (rows == 0)))
+        return np.asarray(self.closed | (busy & (rows == 0)))
 
     @cached_property
     def upcoming(self) -> int:
@@ -98,11 +106,11 @@ class History:
     @cached_property
     def gaps(self) -> Array:
         """Where a series has no row, though its life has begun and the shop is open."""
-        return np.asarray(np.logical_or.accumulate(self._rows, axis=1) & ~self._rows & ~self.closed)
+        return np.asarray(np.logical_or.accumulate(self._rows, axis=1) & ~self._rows & ~self.shut)
 
     @cached_property
     def _gaps_are_zero(self) -> bool:
-        return self.missing == "zero" if self.missing else not np.any(self.recorded == 0)
+        return self.missing == "zero" if self.missing else self.zeros_explained or not np.any(self.recorded == 0)
 
     @cached_property
     def sales(self) -> Array:
@@ -157,14 +165,15 @@ class History:
         """What was assumed of the rows."""
         found = [*self.notes, *self._stock.notes]
         if (gappy := np.flatnonzero(self.gaps.any(axis=1))).size and self.missing is None:
+            cause = "rows are there only when something moved" if self.zeros_explained else "no row has a zero"
             meaning = (
-                "no row has a zero, so they count as zero sales. If they are unknown, give --missing unknown"
+                f"{cause}, so they count as zero sales. If they are unknown, give --missing unknown"
                 if self._gaps_are_zero
                 else "they count as unknown. If nothing sold, give --missing zero"
             )
             label = self.prices.label(self.positions[gappy[0]], gappy.size - 1)
             found.append(f"For {label}, some periods have no row; {meaning}.")
-        if (shut := self.closed & ~self.closed_weekdays[weekday(self.dates)]).any():
+        if (shut := self.shut & ~self.closed).any():
             others = f" (and {shut.sum() - 1:,} more periods)" if shut.sum() > 1 else ""
             found.append(f"No item has a row for {self.dates[shut][0]}{others}, so the shop is taken as closed then.")
         return tuple(found)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import difflib
+from collections.abc import Iterable
+
 import numpy as np
 
 from dcopt.common.cells import factorize
@@ -12,9 +15,15 @@ from dcopt.common.values import Array
 from dcopt.errors import InputError, choose, hint, keyword
 from dcopt.histories.calendar import DAY
 from dcopt.histories.form import Form
-from dcopt.histories.headings import columns_flag, further
+from dcopt.histories.headings import columns_flag, further, quoted
 from dcopt.model.model import Model
 from dcopt.reading.dates import days_or_fault
+
+_FEWEST_DATES = 10  # from which a history shows how its dates are spaced
+_FEW_ROWS = 3  # that may be slips of the pen
+_MOST_HINTED = 20  # values in a suggested flag
+_FAR = 180  # days from all other dates, beyond which a date is surely wrong
+_LONGEST_PAUSE, _LONGEST_LINES = 10, 25  # years; days of the month that were taken for years span 30
 
 
 def without_totals(table: Source, model: Model, notes: list[str]) -> Source:
@@ -28,11 +37,11 @@ def without_totals(table: Source, model: Model, notes: list[str]) -> Source:
     return table
 
 
-def continued(table: Source, timed: bool) -> Source:
+def continued(table: Source, timed: bool, names: Iterable[str] = ("date", "channel")) -> Source:
     """An export may state an order's date and channel on its first line only. Its number or time tells its lines."""
     marks = [*synonyms("order", table.names), *(name for name in ("name", "order", "id") if name in table.names)]
     mark = next(iter(marks), "date" if timed else None)
-    for name in ("date", "channel"):
+    for name in names:
         if mark and name in table.names and (empty := table.empty(name)).any():
             order = table.spellings(mark)[1]
             first = np.full(order.max() + 1, len(table))
@@ -48,15 +57,47 @@ def row_days(bad: BadRows, order: str | None) -> Array:
     if fault:
         bad.add(fault)
     # One mistyped year would stretch the history, and make all its items look dead.
-    distinct, rows = np.unique(days[~bad.mask], return_counts=True)
-    if distinct.size >= 10:
-        gaps = np.diff(distinct) / DAY
-        stretch = np.append(0, np.cumsum(gaps > max(180, 20 * np.quantile(gaps, 0.8))))
-        sizes = np.bincount(stretch, rows)
-        sound = np.flatnonzero(sizes > min(max(2, 0.002 * rows.sum()), sizes.max() - 1))
-        if (stray := np.isin(days, distinct[(stretch < sound[0]) | (stretch > sound[-1])])).any():
-            bad.mark(stray, "date", f"{days[stray][0]} lies far from all the other dates. Correct it.")
+    if (stray := _apart(days, ~bad.mask, least_gap=_FAR)).any():
+        bad.mark(stray, "date", f"{days[stray][0]} lies far from all the other dates. Correct it.")
     return days
+
+
+def doubtful_days(table: Source, days: Array, sold: Array, form: Form, notes: list[str]) -> Array:
+    """The rows to leave out because a pause sets them apart. They may be sound, so --missing keeps them."""
+    if (stray := _apart(days, sold, least_gap=0)).any():
+        fate = "Check it" if form.missing else "The row is left out. To keep it, say what the gap means with --missing"
+        notes.append(table.remark(stray, "date", f"{days[stray][0]} lies apart from all the other dates. {fate}"))
+    return stray & (form.missing is None)
+
+
+def _apart(days: Array, among: Array, least_gap: int) -> Array:
+    """A few rows at either end, beyond a gap that is much longer than those within the history."""
+    distinct, rows = np.unique(days[among], return_counts=True)
+    if distinct.size < _FEWEST_DATES:
+        return np.zeros(days.size, bool)
+    gaps = np.diff(distinct) / DAY
+    # The longest gaps may all be those of strays. And with few dates, chance makes gaps more unequal.
+    ordinary = np.sort(gaps)[-1 - min(_FEW_ROWS, gaps.size // 4)] * (2 + 40 / gaps.size)
+    stretch = np.append(0, np.cumsum(gaps > max(least_gap, ordinary)))
+    sizes = np.bincount(stretch, rows)
+    sound = np.flatnonzero(sizes > min(max(_FEW_ROWS, 0.002 * rows.sum()), sizes.max() - 1))
+    return np.asarray(among & np.isin(days, distinct[(stretch < sound[0]) | (stretch > sound[-1])]))
+
+
+def check_span(title: str, days: Array, *, lines: bool) -> None:
+    """Refuse distinct, sorted days that no shop's sales could have, as when days were taken for years."""
+    years = np.diff(days) / DAY / 365.25
+    if years.max(initial=0) > _LONGEST_PAUSE:
+        at = int(np.argmax(years))
+        cause = f"with none between {days[at]} and {days[at + 1]}"
+    elif lines and years.sum() > _LONGEST_LINES:
+        cause = f"which is over {_LONGEST_LINES} years of order lines"
+    else:
+        return
+    raise InputError(
+        f"{title} has dates from {days[0]} to {days[-1]}, {cause}. Correct them, or remove the old rows. A spreadsheet "
+        "may have taken days for years."
+    )
 
 
 def row_channels(bad: BadRows, model: Model, form: Form, notes: list[str]) -> tuple[Array, Array]:
@@ -75,10 +116,18 @@ def row_channels(bad: BadRows, model: Model, form: Form, notes: list[str]) -> tu
     with bad.collecting():
         table.coded_labels("channel")
     if strange := [at for at, label in enumerate(labels) if label and keyword(label) not in targets]:
-        first, pairs = labels[strange[0]], ",".join(f"{labels[at]}=CHANNEL" for at in strange[:5])
-        remark = f"the model has no channel {first!r}. {hint(first, model.channels, 0.8)} Or give --channels {pairs}."
+        first = labels[strange[0]]
+        pairs = quoted(",".join(f"{labels[at]}={_nearest(labels[at], model)}" for at in strange[:_MOST_HINTED]))
+        remark = (
+            f"the model has no channel {first!r}. {hint(first, model.channels, 0.8)} Or give each value its channel, "
+            f"as in --channels {pairs}."
+        )
         bad.mark(np.isin(codes, strange), "channel", remark)
     return np.array([targets.get(word, 0) for word in words], np.intp)[same[codes]], same[codes]
+
+
+def _nearest(label: str, model: Model) -> str:
+    return difflib.get_close_matches(label.casefold(), model.channels, 1, cutoff=0)[0]
 
 
 def same_day(series: Array, days: Array, among: Array) -> Array:

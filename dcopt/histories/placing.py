@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcopt.common.cells import factorize
+from dcopt.common.display import amount
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError
@@ -14,6 +15,7 @@ from dcopt.histories.history import Control
 
 MOST_CELLS = 100_000_000  # series × periods
 _MOST_LEVELS = 60
+_MOST_NAMED = 10  # rows in one warning
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,14 @@ class Placing:
         found = np.full(self.shape, np.nan)
         found.flat[cells] = values[rows][order[at]]
         return found
+
+
+def largest_rows(table: Source, placing: Placing, sales: Array, cells: Array) -> list[str]:
+    """Words that lead to the largest row of each of the first cells in a mask of (series, periods)."""
+    rows = placing.first(np.arange(sales.size) + 0 * sales, -sales)[:, : cells.shape[1]][cells]
+    rows = np.sort(rows[~np.isnan(rows)]).astype(int)
+    named = [f"{table.place(row, 'sales')} ({amount(sales[row])})" for row in rows[:_MOST_NAMED].tolist()]
+    return named + [f"and {rows.size - _MOST_NAMED:,} more"] * (rows.size > _MOST_NAMED)
 
 
 def read_control(table: Source, name: str, placing: Placing, days: Array, past: Array) -> Control:

@@ -55,11 +55,11 @@ def _places(labels: Coded, names: Any) -> Array:
     return np.asarray(np.array([places.get(label, -1) for label in labels[0]], np.intp)[labels[1]])
 
 
-def for_items(model: Model, items: Coded | None, channels: Array, notes: list[str]) -> Model:
+def for_items(model: Model, items: Coded | None, notes: list[str]) -> Model:
     """A price list of one item with no name serves every item of the history."""
     if items is None or len(model.items) > 1 or list(model.items) == items[0]:
         return model
-    labels, codes = items
+    labels = items[0]
     if model.items[0] != "item":
         if len(labels) > 1:
             return model
@@ -67,22 +67,22 @@ def for_items(model: Model, items: Coded | None, channels: Array, notes: list[st
     spellings: dict[str, str] = {}
     if twins := [(first, each) for each in labels if (first := spellings.setdefault(_loosely(each), each)) != each]:
         notes.append(f"The items {twins[0][0]!r} and {twins[0][1]!r} count as two. If they are one, spell them alike.")
-    present = np.full((len(labels), len(model.channels)), len(labels) == 1)
-    present[codes, channels] = True
-    present &= model.present
     if model.open_orders is not None:
         raise InputError("a price list for all items cannot hold open orders. Give them to fit, with --open-orders.")
-    every = take_items(model, np.zeros(len(labels), int))
-    numbers = {key: getattr(every, key) for key in (*NUMBER_KEYS, "on_order_total")}
+    return replace(take_items(model, np.zeros(len(labels), int)), items=tuple(labels), constraints=model.constraints)
+
+
+def only_where(model: Model, present: Array) -> Model:
+    """The model with just those of its rows that are `present`."""
+    present = present & model.present
+    numbers = {key: getattr(model, key) for key in (*NUMBER_KEYS, "on_order_total")}
     changes: dict[str, Any] = {key: np.where(present, values, 0.0) for key, values in numbers.items()}
     return replace(
-        every,
-        items=tuple(labels),
+        model,
         present=present,
-        backorder=every.backorder & present,
-        stock_effect=every.stock_effect * present[:, :, None] * present[:, None, :],
-        on_order=every.on_order * present[:, :, None],
-        constraints=model.constraints,
+        backorder=model.backorder & present,
+        stock_effect=model.stock_effect * present[:, :, None] * present[:, None, :],
+        on_order=model.on_order * present[:, :, None],
         **changes,
     )
 

@@ -12,14 +12,15 @@ import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.errors import InputError
-from dcopt.histories.beside import has_dates, with_stock_now
+from dcopt.histories.beside import has_dates, with_last_counts, with_stock_now
 from dcopt.histories.calendar import DAY, Calendar, rhythm
 from dcopt.histories.entries import Entries, read_entries
 from dcopt.histories.form import KEYS, Form
-from dcopt.histories.headings import open_history
+from dcopt.histories.headings import further, open_history
 from dcopt.histories.history import History
-from dcopt.histories.placing import Placing, read_control
-from dcopt.histories.prices import for_items, positions_of, read_prices
+from dcopt.histories.keys import check_span
+from dcopt.histories.placing import Placing, largest_rows, read_control
+from dcopt.histories.prices import for_items, only_where, positions_of, read_prices
 from dcopt.histories.summing import ends_early, summed, whole_periods
 from dcopt.model.keys.assembly import Channel
 from dcopt.model.model import Model
@@ -27,6 +28,7 @@ from dcopt.model.timing import days_in
 from dcopt.reading.options import PathLike, Reading
 
 _CLOSING = re.compile(r"closing|(?<![a-z])(end(ing)?|eod)(?![a-z])")
+_BY_CHANCE = 5  # rows expected, at which finding none has a chance below 1%
 Placed = tuple[Entries, Array]  # with each entry's position in the model, or -1
 
 
@@ -49,13 +51,17 @@ def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], read
     reading.doubts.clear()
 
     sales = read_entries(tables.pop("sales"), "sales", prices, reading, form, notes)
-    prices = for_items(prices, sales.items, sales.channels, notes)
-    stated = stated & prices.present
+    general = len(prices.items) == 1
+    prices = for_items(prices, sales.items, notes)
     own = sales, positions_of(sales.table, sales.items, sales.channels, prices, notes)
-    placed = dict.fromkeys(sales.values, own)
+    selling = np.isin(np.arange(prices.present.size), own[1]).reshape(prices.shape)
+    idle = ~selling.any(axis=0)  # such as a warehouse
+    general &= len(prices.items) > 1  # then an item has just the rows that the files show
+    prices = only_where(prices, selling | idle) if general else prices
+    placed, counted = dict.fromkeys(sales.values, own), np.zeros(prices.shape, bool)
     for name, table in tables.items():
         if name == "stock" and not has_dates(table):
-            prices, stated = with_stock_now(prices, stated, table, reading, form, notes)
+            prices, counted = with_stock_now(prices, table, reading, form, notes)
         elif name in placed:
             raise InputError(
                 f"{sales.table.title} has its own column {name!r}, so leave out --{name.replace('_', '-')}."
@@ -63,11 +69,15 @@ def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], read
         else:
             entries = read_entries(table, name, prices, reading, form, notes)
             placed[name] = entries, positions_of(entries.table, entries.items, entries.channels, prices, notes)
+            if name == "stock":
+                prices, counted = with_last_counts(prices, *placed[name], idle & ~stated)
+    prices = only_where(prices, selling | counted) if general else prices
     notes += reading.idle_columns([*KEYS, *Channel.__annotations__])
     for name, meaning in (("sales", "net of returns"), ("stock", "none, or as a backlog where demand waits")):
         if name in placed and (negative := placed[name][0].values[name] < 0).any():
             notes.append(placed[name][0].table.remark(negative, name, f"negative {name}, taken as {meaning}"))
-    return _gathered(placed, prices, stated, form, notes)
+    past = _gathered(placed, prices, (stated | counted) & prices.present, form, notes)
+    return replace(past, storing=idle & counted.any(axis=0))
 
 
 def _stated(period: str | None) -> str:
@@ -111,6 +121,7 @@ def _gathered(placed: Mapping[str, Placed], prices: Model, stated: Array, form: 
     )
     if missing is None and 0 < history.gaps.sum() <= sales.left_out:  # the gaps are the skipped rows
         history = replace(history, missing="unknown")
+    history = replace(history, zeros_explained=missing is None and _zeros_explained(sales, form))
     if "in_stock" in placed:
         out = placing("in_stock", short, width).total(1 - placed["in_stock"][0].values["in_stock"])
         history = replace(history, flagged=out > 0)
@@ -118,7 +129,28 @@ def _gathered(placed: Mapping[str, Placed], prices: Model, stated: Array, form: 
         history = _with_counts(history, placed["stock"][0], placing("stock", short, width + 1), notes)
     history = replace(history, notes=tuple(notes))
     history = history if direct else summed(history, calendar, count)
-    return _with_controls(history, sales, placing("sales", calendar, count), past, at >= 0)
+    cells = placing("sales", calendar, count)
+    history = replace(history, rows_behind=partial(largest_rows, sales.table, cells, sales.values["sales"]))
+    return _with_controls(history, sales, cells, past, at >= 0)
+
+
+def _zeros_explained(sales: Entries, form: Form) -> bool:
+    """Whether a row with no sales is there only because something else moved: another channel, branch or delivery.
+
+    Then no item has a date on which all its amounts are zero, though by chance several would.
+    """
+    sold = np.nan_to_num(sales.values["sales"])
+    if np.all(sold != 0):
+        return False
+    items = 0 if sales.items is None else sales.items[1]
+    others = [np.nan_to_num(sales.table.numbers(name, strict=False)) for name in further(sales.table, form)]
+    amounts = [sold * (sales.channels == channel) for channel in np.unique(sales.channels)]
+    amounts += [each for each in others if each.max() > 1 and not each.all()]  # flags and prices are no amounts
+    if len(amounts) < 2:
+        return False
+    date = np.unique(items * 2**23 + sales.days.astype(int), return_inverse=True)[1]
+    zero = np.array([np.bincount(date, each != 0) == 0 for each in amounts])
+    return bool(not zero.all(axis=0).any() and zero.shape[1] * zero.mean(axis=1).prod() > _BY_CHANCE)
 
 
 def _with_controls(history: History, sales: Entries, cells: Placing, past: Array, known: Array) -> History:
@@ -137,6 +169,7 @@ def _periods(
 ) -> tuple[Calendar, int, Calendar, int]:
     """The rows' own periods and their number, and then those of the history. `stated` is the model's."""
     days = np.unique(sales.days[past])
+    check_span(sales.table.title, days, lines=sales.lines)
     rows = rhythm(days, np.diff(days).astype(int) if sales.lines else _gaps(sales, positions, past))
     if sales.lines and (rows.days < 7 or (days.size < 5 and every != rows.period)):
         rows = Calendar(days[0], 1)

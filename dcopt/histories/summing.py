@@ -58,11 +58,11 @@ def summed(history: History, calendar: Calendar, count: int) -> History:
         return np.asarray(np.add.reduceat(values[:, : edges[-1]], edges[:-1], axis=1, dtype=float))
 
     known = ~np.isnan(history.sales)
-    unknown = np.logical_or.accumulate(known, axis=1) & ~known & ~history.closed
+    unknown = np.logical_or.accumulate(known, axis=1) & ~known & ~history.shut
     sales = np.where((total(known) > 0) & (total(unknown) == 0), total(np.nan_to_num(history.sales)), np.nan)
     if np.isnan(sales).all():
         raise InputError("every period lacks some of its rows. If nothing sold then, give --missing zero.")
-    open_ = np.flatnonzero(~history.closed)
+    open_ = np.flatnonzero(~history.shut)
     firsts, lasts = (
         open_[np.clip(np.searchsorted(open_, each) - back, 0, open_.size - 1)]
         for each, back in ((edges[:-1], 0), (edges[1:], 1))

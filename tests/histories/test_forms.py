@@ -348,7 +348,7 @@ def test_a_flag_of_stockouts_is_the_opposite_of_in_stock():
             "no column 'sales'",
         ),
         (daily(), {"prices": BOTH}, "no column 'channel'"),
-        (daily().assign(channel="pos"), {}, "--channels pos=CHANNEL"),
+        (daily().assign(channel="pos"), {}, "--channels pos=store"),
         (daily().assign(channel="pos"), {"channels": {"pos": "stor"}}, "Did you mean 'store'"),
         (daily(), {"every": "fortnight"}, "--every must be"),
         (daily(freq="7D"), {"every": "day"}, "shorter than the history's own period"),
