@@ -1,6 +1,6 @@
 """Replays of real sales, with the defaults. Rewrites the tables of docs/backtest.md.
 
-    python benchmarks/backtests.py FOLDER [vn2|shops]
+    python benchmarks/backtests.py FOLDER [vn2|shops|short]
 
 The folder holds the data sets that the page describes.
 """
@@ -101,6 +101,44 @@ def shops(folder):
     )
 
 
+def short_and_sparse(folder):
+    """Each kind of history in several stretches, with the last half of each replayed. Costs are summed over them."""
+    lines, meals = pd.read_csv(folder / "online_retail_lines.csv"), pd.read_csv(folder / "yaz.csv")
+    weekly = pd.read_csv(folder / "vn2_sales.csv", index_col=[0, 1])
+    weekly.index = pd.Index([f"{store}_{product}" for store, product in weekly.index], name="item")
+    slow = weekly[(weekly > 0).mean(axis=1) < 0.3]
+    rare = lines[lines.groupby("StockCode")["StockCode"].transform("size") < 60]
+    dishes, by_week = {"columns": {"item": "+".join(meals.columns[-7:])}}, {"every": "week"}
+
+    def weeks(table, length, step):
+        return [table.iloc[:, at : at + length].reset_index() for at in range(0, table.shape[1] - length + 1, step)]
+
+    def months(table, length, step):
+        starts = pd.date_range("2011-01-01", "2011-12-01", freq="MS").astype(str)
+        ends = zip(starts[::step], starts[length::step], strict=False)
+        return [table[table["InvoiceDate"].between(first, last)] for first, last in ends]
+
+    trials = [
+        ("VN2, 12 weeks", weeks(weekly, 12, 24), {}, 1),
+        ("VN2, 26 weeks", weeks(weekly, 26, 26), {}, 1),
+        ("VN2, 10 items for 26 weeks", [weeks(weekly[at::60], 26, 26)[at] for at in range(6)], {}, 1),
+        ("VN2, selling in under 30% of 52 weeks", weeks(slow, 52, 52), {}, 1),
+        ("Web shop, 3 months by week", months(lines, 3, 2), by_week, 1),
+        ("Web shop, 1 month by day", months(lines, 1, 2), {}, 1),
+        ("Web shop, under 60 lines a year, by week", [rare], by_week, 1),
+        ("Web shop, a year by month", [lines], {"every": "month"}, 1),
+        ("Restaurant, 4 weeks", [meals[at : at + 28] for at in range(0, 730, 91)], dishes, 0),
+    ]
+    rows = []
+    for name, tables, options, discount in trials:
+        model = prices(short=4, left=1, discount=discount)
+        found = pd.DataFrame([costs(dcopt.backtest(table, model, **options), 4, 1) for table in tables])
+        total, won = found.sum(), (found["dcopt"] <= found["percentile"]).sum()
+        figures = [f"{cost:,.0f}" for cost in total]
+        rows.append([name, *figures, f"{total['dcopt'] / total['percentile'] - 1:+.1%}", f"{won} of {len(found)}"])
+    publish(PAGE, "short", ["Data", "dcopt", "percentile", "cover", "dcopt against percentile", "No worse in"], rows)
+
+
 if __name__ == "__main__":
-    for part in sys.argv[2:] or ("vn2", "shops"):
-        {"vn2": vn2, "shops": shops}[part](Path(sys.argv[1]))
+    for part in sys.argv[2:] or ("vn2", "shops", "short"):
+        {"vn2": vn2, "shops": shops, "short": short_and_sparse}[part](Path(sys.argv[1]))

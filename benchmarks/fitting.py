@@ -8,6 +8,7 @@ import sys
 from dataclasses import replace
 from pathlib import Path
 
+import effects
 import numpy as np
 import pandas as pd
 from histories import EFFECTS, NOISES, PRICES, history, truth
@@ -15,7 +16,7 @@ from pages import publish
 
 import dcopt
 
-PAGE, HISTORIES = "docs/fitting.md", 200
+PAGE, HISTORIES, CATALOGUES = "docs/fitting.md", 200, 40
 SHOP = {"discount": 0, "channels": {"store": {"price": 5, "cost": 1, "unmet": "lost"}}}
 
 
@@ -64,6 +65,27 @@ def simulated():
     publish(PAGE, "simulated", headers, rows)
 
 
+def catalogues():
+    """80 items for 40 months under each kind of planner, with an effect of 0.2 and with none."""
+    rows = []
+    for planner in effects.PLANNERS:
+        means, money, false = [], [], []
+        for seed in range(CATALOGUES):
+            table, truths = effects.catalogue(seed, 0.2, planner)
+            fit = effects.fitted(table)
+            means.append([fit.mean_effects[0][key] for key in ("estimate", "low", "high")])
+            money.append(effects.profits(table, truths, 0.2, fit))
+            table = effects.catalogue(seed, 0, planner)[0]
+            stocks = None, effects.shuffled(table, seed), table["next"]
+            false.append([np.mean(effects.fitted(table, each).model.stock_effect != 0) for each in stocks])
+        estimate, low, high = np.transpose(means)
+        found = f"{estimate.mean():.3f}", f"{np.mean(abs(estimate - 0.2) <= 0.05):.0%}"
+        covered = f"{np.mean((low <= 0.2) & (high >= 0.2)):.0%}"
+        rows.append([planner, *found, covered, *(f"{each:.1%}" for each in (*np.mean(money, 0), *np.mean(false, 0)))])
+    headers = ["Planner", "Mean effect", "Within a quarter", "Covered", "Profit lost", "Planned gain", "True gain"]
+    publish(PAGE, "catalogues", [*headers, "None", "Shuffled", "Next"], rows)
+
+
 def restaurant(folder):
     """Sales capped at the median of demand. The last 165 days are held out, and each weekday gets its own plan."""
     data = pd.read_csv(folder / "yaz.csv", parse_dates=["date"]).query("is_closed == 0")
@@ -94,3 +116,4 @@ if __name__ == "__main__":
         restaurant(Path(sys.argv[1]))
     else:
         simulated()
+        catalogues()

@@ -24,7 +24,10 @@ def taken(work):
 shop = {"discount": 0.99, "channels": {"store": {"price": 5, "cost": 1, "unmet": "lost"}}}
 fit = taken(lambda: dcopt.fit(sys.argv[1], shop))
 peak = next(int(line.split()[1]) for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(json.dumps([fit, min(taken(lambda: pandas.read_csv(sys.argv[1])) for _ in range(3)), peak / 2**20]))
+read = min(taken(lambda: pandas.read_csv(sys.argv[1])) for _ in range(3))
+runs = (1, []), (2, "promo"), (2, "promo,price,month")
+plain, *controlled = (taken(lambda: dcopt.fit(sys.argv[at], shop, controls=each)) for at, each in runs)
+print(json.dumps([fit, read, peak / 2**20, [each / plain for each in controlled]]))
 """
 
 
@@ -46,18 +49,27 @@ def history(items, *, stock):
     return pd.DataFrame(table)
 
 
+def promoted(table):
+    """With a tenth of the weeks at twice the sales and stock, and with prices that change."""
+    rng = np.random.default_rng(1)
+    promo = 1 * (rng.random(len(table)) < 0.1)
+    doubled = {name: table[name] * (1 + promo) for name in ("sales", "stock") if name in table}
+    return table.assign(**doubled, promo=promo, price=rng.choice([4, 4.5, 5], len(table)))
+
+
 def main(most):
     rows = []
     with tempfile.TemporaryDirectory() as scratch:
         for items, stock in ((most // 10, False), (most, False), (most // 10, True), (most, True)):
-            history(items, stock=stock).to_csv(path := Path(scratch) / "history.csv", index=False)
-            run = subprocess.run([sys.executable, "-c", MEASURE, path], stdout=subprocess.PIPE, check=True)
-            fit, read, peak = json.loads(run.stdout)
+            table, paths = history(items, stock=stock), [Path(scratch) / name for name in ("plain.csv", "promoted.csv")]
+            table.to_csv(paths[0], index=False)
+            promoted(table).to_csv(paths[1], index=False)
+            run = subprocess.run([sys.executable, "-c", MEASURE, *paths], stdout=subprocess.PIPE, check=True)
+            fit, read, peak, controlled = json.loads(run.stdout)
             figures = f"{fit:.2f} s", f"{read:.2f} s", f"{fit / read:.0f}", f"{peak:.2f} GB"
-            rows.append([f"{items:,}", "yes" if stock else "no", *figures])
-    publish(
-        "docs/fitting.md", "speed", ["Items", "Stock", "Read and fit", "pandas reads", "Ratio", "Peak memory"], rows
-    )
+            rows.append([f"{items:,}", "yes" if stock else "no", *figures, *(f"{each:.1f}×" for each in controlled)])
+    headers = ["Items", "Stock", "Read and fit", "pandas reads", "Ratio", "Peak memory"]
+    publish("docs/fitting.md", "speed", [*headers, "With promo", "With promo, price, month"], rows)
 
 
 if __name__ == "__main__":

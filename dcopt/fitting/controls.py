@@ -2,32 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.errors import InputError, hint, keyword
-from dcopt.histories.calendar import weekday
+from dcopt.fitting.forecasting.smoothing import average, in_blocks, ratio, residuals
+from dcopt.histories.calendar import DAY, weekday
 from dcopt.histories.history import History
 
 CALENDAR: dict[str, Callable[[Array], Array]] = {
     "weekday": weekday,
     "month": lambda days: days.astype("datetime64[M]").astype(int) % 12,
     "quarter": lambda days: days.astype("datetime64[M]").astype(int) % 12 // 3,
-    "trend": lambda days: days.astype(float),
+    "trend": lambda days: (days - days[0]) / (np.ptp(days) + DAY),
 }
 _FEWEST_CLOSED = 2  # periods
-_MOST_LEVERAGE = 2  # the variance of a regression's mean in a period ahead, over that of one period's demand
+_ABOVE_ZERO = 0.05  # of a series' mean, added before a logarithm is taken
 
 
-@dataclass(frozen=True)
-class _Term:
-    past: Array  # (series, periods): numbers, or the codes of categories; NaN where there is no row
-    ahead: Array
-    categorical: bool
+class _Term(NamedTuple):
+    values: Array  # (periods and periods ahead, series): numbers, or the codes of categories; NaN where unknown
+    levels: Array | None = None  # the categories that get a column: all of the past but the most common
 
 
 class Controls:
@@ -42,7 +40,6 @@ class Controls:
         if names is None:
             names = ["weekday"] if history.period == "day" and len(history) > 1 else []
         self.names = list(dict.fromkeys(map(keyword, names.split(",") if isinstance(names, str) else names)))
-        self.averaged: set[str] = set()  # controls with no value for some period ahead, in some series
         given, allowed = {keyword(name): value for name, value in at.items()}, [*CALENDAR, *history.controls]
         for name in self.names:
             if name not in allowed:
@@ -52,86 +49,96 @@ class Controls:
         for name in given:
             if name not in self.names or name in CALENDAR:
                 raise InputError(f"--at sets {name!r}, which is not a column among the controls. Add it to --controls.")
-        self._periods = len(history), periods.size
-        self._terms = {
-            name: _calendar(history, name, periods)
-            if name in CALENDAR
-            else _column(history, name, periods, given.get(name), strict)
-            for name in self.names
-        }
+        self._past, self.weekly = len(history), "weekday" in self.names and history.period == "day"
+        days = history.calendar.dates(np.append(np.arange(len(history)), periods))
+        self._terms: dict[str, _Term] = {}
+        for name in sorted(self.names, key="weekday".__eq__):  # which comes last, as the forecast has its own factors
+            values = _calendar(history, name, days) if name in CALENDAR else None
+            self._terms[name] = values or _column(history, name, periods, given.get(name), strict)
+        self.lacking = {name: np.isnan(term.values[self._past :]) for name, term in self._terms.items()}
+        self._none = np.zeros((days.size, 0, history.positions.size))
+        self._complete()
+        self.size = self.columns(np.arange(1)).shape[1]
+        self.nuisance = self.columns(np.arange(1), ["weekday"]).shape[1] if "weekday" in self._terms else 0
 
-    @property
-    def plain(self) -> bool:
-        """Whether the forecast allows for all of them by itself."""
-        return set(self.names) <= {"weekday"}
+    def _complete(self) -> None:
+        """An unknown number becomes what the complete controls predict of it, such as its mean for that weekday."""
+        terms, past = self._terms, np.arange(len(self._none))[:, None] < self._past
+        complete = [name for name, term in terms.items() if not np.isnan(term.values).any()]
+
+        def completed(values: Array, series: Array) -> Array:
+            left = residuals(np.nan_to_num(values[:, None]), self.columns(series, complete), ~np.isnan(values) & past)
+            return np.where(np.isnan(values), -left[:, 0], values)
+
+        for name, term in terms.items():
+            if term.levels is None and name not in complete:
+                terms[name] = _Term(in_blocks(completed, term.values, np.arange(term.values.shape[1])))
+
+    def columns(self, series: Array, names: Sequence[str] | None = None) -> Array:
+        """(periods and periods ahead, columns, series). An unknown category is a mix of those of the past."""
+        columns = [self._none[..., series]]
+        for term in map(self._terms.__getitem__, self._terms if names is None else names):
+            values = term.values[:, None, series]
+            dummies = values if term.levels is None else values == term.levels[:, None]
+            columns.append(np.where(np.isnan(values), average(dummies, ~np.isnan(values)), dummies))
+        return np.hstack(columns)
 
     def closing(self, history: History) -> Array:
         """(periods ahead, series): where a control has a value, such as a holiday, at which nothing has ever sold."""
-        selling, idle = history.sales > 0, (history.sales == 0) & ~history.sold_out
-        found = np.zeros((self._periods[1], len(selling)), bool)
-        for term in (term for name, term in self._terms.items() if name != "weekday"):  # the forecast knows those
-            for period, values in enumerate(term.ahead.T):
-                alike = term.past == values[:, None]
-                found[period] |= (np.sum(alike & idle, axis=1) >= _FEWEST_CLOSED) & ~np.any(alike & selling, axis=1)
+        selling, idle = history.sales.T > 0, (history.sales.T == 0) & ~history.sold_out.T
+        found = np.zeros((len(self._none) - self._past, selling.shape[1]), bool)
+        for term in (term for name, term in self._terms.items() if name != "weekday"):
+            for period, values in enumerate(term.values[self._past :]):
+                alike = term.values[: self._past] == values
+                found[period] |= (np.sum(alike & idle, axis=0) >= _FEWEST_CLOSED) & ~np.any(alike & selling, axis=0)
         return found
 
-    def design(self, series: int, kept: Array, needed: Array) -> Array:
-        """One series' regressors in the `kept` periods, and then in those ahead, of which some are `needed`.
-
-        The mean stands in for an unknown value of the past. One that lies ahead is NaN.
-        """
-        columns, seen = [], int(kept.sum())
-        for name, term in self._terms.items():
-            values = np.append(term.past[series, kept], term.ahead[series])
-            levels = np.unique(values[:seen][~np.isnan(values[:seen])])
-            known = np.isin(values, levels) if term.categorical or levels.size < 2 else ~np.isnan(values)
-            if not known[seen:][needed].all():
-                self.averaged.add(name)
-            for column in [values == level for level in levels[1:]] if term.categorical else [values][: levels.size]:
-                stand_in = np.where(np.arange(values.size) < seen, np.mean(column[:seen], where=known[:seen]), np.nan)
-                columns.append(np.where(known, column, stand_in))
-        return np.array(columns).reshape(len(columns), seen + self._periods[1]).T
+    def occasions(self) -> Iterator[Array]:
+        """Masks of the past periods in which a column of the history was well above its mean, or well below."""
+        for past in (term.values[: self._past] for name, term in self._terms.items() if name not in CALENDAR):
+            gaps = past - _mean(past)
+            yield from (side * gaps > np.sqrt(_mean(gaps**2)) + 1e-9 for side in (1, -1))
 
 
-def completed(design: Array, periods: int) -> Array:
-    """Each unknown value after the first `periods` becomes what the known columns predict of it.
+def _mean(past: Array) -> Array:
+    return average(np.nan_to_num(past), ~np.isnan(past))
 
-    Its plain mean could be a mix that never occurred, such as an average month at the end of a trend, and a regression
-    knows nothing of demand there.
+
+def _categories(values: Array, past: int) -> _Term:
+    """One that the past lacks is unknown."""
+    levels, times = np.unique(values[:past][~np.isnan(values[:past])], return_counts=True)
+    return _Term(np.where(np.isin(values, levels), values, np.nan), levels[np.argsort(-times, kind="stable")[1:]])
+
+
+def _numbers(values: Array, sales: Array) -> _Term:
+    """On a scale that suits all series: as a share of the range, or of the series' own mean if all are positive.
+
+    Amounts, such as a price or a forecast, enter by their logarithm if sales follow that more closely.
     """
-    design, scores = design.copy(), _standardised(design, periods)
-    for row, score in zip(design[periods:], scores[periods:], strict=True):
-        if (unknown := np.isnan(row)).any():
-            row[unknown] = _weights(scores[:periods, ~unknown], score[~unknown]) @ design[:periods, unknown]
-    return design
+    past = values[: len(sales)]
+    low, high = np.fmin.reduce(past, axis=None), np.fmax.reduce(past, axis=None)
+    if not high > low:
+        return _Term(np.where(values == low, 0, np.nan))
+    shares = values / np.where((mean := _mean(past)) > 0, mean, high - low)
+    plain = shares if low > 0 else values / (high - low)
+    if low < 0 or not np.any((past > low) & (past < high)):
+        return _Term(plain)
+    logs = np.log(np.maximum(shares, 0) + _ABOVE_ZERO * (low == 0) + 1e-9)
+    sold = np.maximum(sales, 0)
+    target = np.log(sold + _ABOVE_ZERO * _mean(sold) + 1e-9)
+
+    def explained(column: Array) -> float:
+        both = column[: len(sales)] + 0 * target, target + 0 * past
+        one, other = (np.nan_to_num(each - _mean(each)) for each in both)
+        return float(ratio(np.sum(one * other, axis=0) ** 2, np.sum(one**2, axis=0) + 1e-9).sum())
+
+    return _Term(max(plain, logs, key=explained))
 
 
-def out_of_reach(design: Array, periods: int, needed: Array) -> bool:
-    """Whether a regression on the first `periods` would say less of a `needed` later one than any single period does.
-
-    So it is with a trend beside the months of less than a year: each value has been seen, but never the two together.
-    """
-    scores = _standardised(design, periods)
-    known = ((scores[:periods, ~np.isnan(row)], row[~np.isnan(row)]) for row in scores[periods:][needed])
-    return any(np.sum(_weights(*each) ** 2) > _MOST_LEVERAGE for each in known)
-
-
-def _standardised(design: Array, periods: int) -> Array:
-    spans = np.ptp(design[:periods], axis=0)
-    return np.asarray((design - design[:periods].mean(axis=0)) / np.where(spans > 0, spans, np.inf))
-
-
-def _weights(past: Array, row: Array) -> Array:
-    """The weight of each past period in what least squares predicts at this row. Columns are centred."""
-    return np.asarray(1 / len(past) + np.linalg.lstsq(past.T, row, rcond=1e-6)[0])
-
-
-def _calendar(history: History, name: str, periods: Array) -> _Term:
-    past, ahead = (
-        np.broadcast_to(CALENDAR[name](days).astype(float), (history.positions.size, days.size))
-        for days in (history.dates, history.calendar.dates(periods))
-    )
-    return _Term(past, ahead, name != "trend")
+def _calendar(history: History, name: str, days: Array) -> _Term:
+    values = CALENDAR[name](days).astype(float)[:, None]
+    term = _Term(values) if name == "trend" else _categories(values, len(history))
+    return term._replace(values=np.broadcast_to(term.values, (days.size, history.positions.size)))
 
 
 def _column(history: History, name: str, periods: Array, given: Any, strict: bool) -> _Term:
@@ -142,7 +149,7 @@ def _column(history: History, name: str, periods: Array, given: Any, strict: boo
         ahead[:, 0] = np.nan
         ahead[np.isnan(ahead)] = _number(name, given) if labels is None else _code(name, given, labels)
     if labels is not None:
-        return _Term(past, ahead, True)
+        return _categories(np.vstack([past.T, ahead.T]), len(history))
     if np.isinf(values).any():
         raise InputError(f"the control {name!r} needs finite numbers in {history.title}.")
     low, high = np.fmin.reduce(past, axis=None), np.fmax.reduce(past, axis=None)
@@ -151,7 +158,7 @@ def _column(history: History, name: str, periods: Array, given: Any, strict: boo
             f"{name} = {ahead[far][0]:g} in the period to plan for is far outside the history's {low:g} to "
             f"{high:g}, so nothing is known of demand there."
         )
-    return _Term(past, np.where(far, np.nan, ahead), False)
+    return _numbers(np.vstack([past.T, np.where(far, np.nan, ahead).T]), history.sales.T)
 
 
 def _number(name: str, given: Any) -> float:

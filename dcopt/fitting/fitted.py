@@ -12,10 +12,11 @@ from dcopt.common.values import Array
 from dcopt.demand.families import Constant
 from dcopt.errors import InputError
 from dcopt.fitting.controls import Controls
-from dcopt.fitting.estimation.catalogue import Effects, effects_of
-from dcopt.fitting.estimation.demands import with_regressions
+from dcopt.fitting.estimation.base import base_demands
+from dcopt.fitting.estimation.effects import BACKWARDS, NOISE, Effects, effects_of
 from dcopt.fitting.forecasting.families import Demands, demands_of, rounded
-from dcopt.fitting.forecasting.forecast import Forecast, forecast
+from dcopt.fitting.forecasting.forecast import Evidence, Forecast, evidence_of, forecast
+from dcopt.fitting.forecasting.peaks import SHOULDER
 from dcopt.histories.history import History
 from dcopt.model.catalogue import looks_ahead, season_lengths
 from dcopt.model.lives.horizons import economic_lives
@@ -24,6 +25,8 @@ from dcopt.model.profit import linear_term
 from dcopt.model.supply import tariff
 
 _NEW = 8  # periods of sales, below which an item is new
+_MOST = 3  # times the largest sale, from which a level gets a warning
+_FAR_ABOVE = f"the plan may hold over {_MOST} times the most that ever sold, for each period that it covers"
 _STALE_DAYS, _STALE_PERIODS = 28, 4  # with no row, from both of which an item may have been dropped
 
 
@@ -32,7 +35,8 @@ class Findings:
     """The model, and what stands behind it. Arrays have an entry for each series of the history."""
 
     model: Model
-    controls: Controls
+    evidence: Evidence
+    averaged: list[str]  # the controls that lack a value for some period ahead
     effects: Effects
     shapes: Array
     half_life: Array
@@ -48,15 +52,17 @@ def findings_of(
     horizons = np.ravel(model.delay + _lives(history, model))[positions]
     periods = period + np.arange(horizons.max())
     terms = Controls(history, controls, periods, at, strict=strict)
-    found = forecast(history, periods, horizons, by_weekday="weekday" in terms.names)
-    if not terms.plain:  # closed periods are left out of a regression, so it cannot learn what brings them
-        found = replace(found, factors=found.factors * ~(terms.closing(history) & found.sales.closed))
-    effects = effects_of(history, found, terms, horizons)
-    demands = with_regressions(demands_of(found, horizons), found, effects, horizons)
+    evidence = evidence_of(history, terms, periods, horizons)
+    found = forecast(evidence)
+    effects = effects_of(evidence, found)
+    if effects.used.any():
+        found = forecast(evidence, effects.shown)
+    demands = base_demands(demands_of(found, horizons), found, effects, horizons)
+    needed = (np.arange(periods.size)[:, None] < horizons) & (found.ahead > 0)
 
     stock_effect = model.stock_effect.copy()
-    stock_effect.reshape(-1, len(model.channels))[positions] = effects.used
-    low, high = (reduce.reduce(history.stock, axis=1) for reduce in (np.fmin, np.fmax))
+    stock_effect.reshape(-1, len(model.channels))[positions] = effects.used.T
+    low, high = (each.reduce(history.stock, axis=1) for each in (np.fmin, np.fmax))
     fitted = replace(
         model,
         base_demand=model.base_demand.with_groups([(positions[rows], each) for rows, each in demands.groups]),
@@ -68,17 +74,18 @@ def findings_of(
     # Where more stock pays without end, the history is the only bound there is.
     endless = (linear_term(fitted) >= 0) & stock_effect.any(axis=1) & np.isinf(fitted.capacity)
     endless &= np.isfinite(fitted.seen_max)
-    doubts = _on_rows(history, _doubts(history, found, demands, effects)) | _without_history(history)
+    fitted = replace(fitted, capacity=np.where(endless, fitted.seen_max, fitted.capacity))
+    far_above = {_FAR_ABOVE: _far_above(fitted, evidence, demands.multipliers * needed)}
+    doubts = _on_rows(history, _doubts(evidence, found, demands, needed) | far_above) | _without_history(history)
     doubts["more stock seems to pay without end, so capacity is set to the highest level seen"] = endless
     return Findings(
-        model=replace(
-            fitted, capacity=np.where(endless, fitted.seen_max, fitted.capacity), doubts={**model.doubts, **doubts}
-        ),
-        controls=terms,
+        model=replace(fitted, doubts={**model.doubts, **doubts}),
+        evidence=evidence,
+        averaged=[name for name, lacking in terms.lacking.items() if np.any(lacking & needed) and name != "weekday"],
         effects=effects,
         shapes=demands.shapes,
         half_life=found.levels.half_life,
-        remarks=_on_rows(history, _remarks(history, found, effects)),
+        remarks=_on_rows(history, _remarks(history, found, effects, needed)),
     )
 
 
@@ -134,35 +141,57 @@ def _without_history(history: History) -> dict[str, Array]:
     }
 
 
-def _doubts(history: History, found: Forecast, demands: Demands, effects: Effects) -> dict[str, Array]:
+def _far_above(model: Model, evidence: Evidence, multipliers: Array) -> Array:
+    """The series whose newsvendor level, in the busiest period ahead, passes a multiple of their largest sale."""
+    positions, sales = evidence.history.positions, evidence.sales
+    chance = 1 + linear_term(model) / np.maximum(model.mismatch, 1e-300)
+    kept = np.clip(1 - np.einsum("icc->ic", model.stock_effect), 1e-9, 1)  # of a unit of stock, for base demand
+    levels = (model.base_demand.quantile(np.clip(chance, 1e-9, 1 - 1e-9)) / kept).ravel()[positions]
+    levels = np.where(chance.ravel()[positions] < 1, levels * multipliers.max(axis=0), np.inf)
+    levels = np.minimum(levels, model.capacity.ravel()[positions])
+    return np.asarray(multipliers.any(axis=0) & (levels > _MOST * sales.counts.max(axis=0) * sales.step))
+
+
+def _doubts(evidence: Evidence, found: Forecast, demands: Demands, needed: Array) -> dict[str, Array]:
+    history = evidence.history
     sales, periods = found.sales, found.sales.seen.sum(axis=0)
     known, sold_out = np.sum(~np.isnan(history.sales), axis=1), history.sold_out.sum(axis=1)
-    selling, top = sales.counts.any(axis=0), sales.counts.max(axis=0)
+    selling, top = sales.counts.any(axis=0), np.maximum(sales.counts.max(axis=0), found.estimate)
     lately = max(round(_STALE_DAYS / history.calendar.days), _STALE_PERIODS)
     stale = np.isnan(history.sales[:, ~history.shut][:, -lately:]).all(axis=1) & selling & ~sales.dead
+    out = history.sold_out[:, ~history.shut][:, -lately:].all(axis=1) & ~sales.seen[-lately:].any(axis=0) & selling
+    borrowed, overlooked = (np.any(each & needed, axis=0) for each in (found.lifts.borrowed, found.overlooked))
+    estimated, outliers = found.estimate > 0, evidence.outliers.any(axis=0)
     return {
-        "nothing has sold, so no demand is assumed": ~selling & (periods > 0),
-        "no period shows its demand, so none is assumed": periods == 0,
+        "nothing has sold, so no demand is assumed": ~selling & (periods > 0) & ~estimated & ~outliers,
+        "no period shows its demand, so none is assumed": (periods == 0) & ~estimated,
+        "the history is short, so the price list's own demand counts as some weeks of sales": estimated,
+        "it has long been out of stock, so demand is taken as it was before. See that it is still sold": out,
         "sales have stopped, so no demand is assumed": sales.dead,
         "the rows stop early, so demand is taken as it was then. If it no longer sells, give --missing zero": stale,
         "too few periods show demand, so it is largely a guess": selling & (periods < _NEW),
         "most periods sold out, so high demand is extrapolated": selling & (sold_out > 2 / 3 * known),
         "the fitted mean demand is above any sales seen, so it is largely a guess": found.ahead[0] > 1.001 * top,
-        "one sale was far above all others, and counts for less than its size": sales.bulk & ~sales.dead,
+        "a sale was far above all others, and counts for less than its size": outliers & ~sales.dead,
         "the fit gave demand far beyond anything sold, so it is held back": demands.held_back,
-        "there are too few periods for the controls, so they are left out": effects.too_short,
+        "there are too few periods for the controls, so they are left out": found.lifts.too_short,
+        "its history has no value of a control like that ahead, so any other items' effect stands in": borrowed,
+        "an earlier year had a peak at this time, but too little confirms it, so none is expected": overlooked,
     }
 
 
-def _remarks(history: History, found: Forecast, effects: Effects) -> dict[str, Array]:
+def _remarks(history: History, found: Forecast, effects: Effects, needed: Array) -> dict[str, Array]:
     model = history.model
-    untold = np.isnan(effects.estimate) & model.present[history.positions // len(model.channels)]
+    untold = np.isinf(effects.linear.error) & model.present[history.positions // len(model.channels)].T
+    untold = (untold & (effects.reason != NOISE)) | (effects.reason == BACKWARDS)
+    repeated = np.any(needed & (found.lifts.of_peaks[len(history) :] > SHOULDER), axis=0)
     return {
         "a few periods with no sales at all are taken as closed, and left out": found.sales.closed,
+        "a peak that many items have shared at this time of year is expected again": repeated,
         "returns exceed sales in some periods, which count as no demand": np.any(history.sales < 0, axis=1),
         "some periods have no stock level, and the mean stands in for it": effects.patched,
         "the row's own season is replaced by the fit's": season_lengths(model).ravel()[history.positions] > 0,
     } | {
-        f"a stock effect cannot be told and is set to zero: {why}": np.any(untold & (effects.reason == why), axis=1)
+        f"a stock effect cannot be told and is set to zero: {why}": np.any(untold & (effects.reason == why), axis=0)
         for why in dict.fromkeys(effects.reason[untold].tolist())
     }

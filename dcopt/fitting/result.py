@@ -11,7 +11,7 @@ from scipy import special
 
 from dcopt.common.display import Block, Result, Table, records
 from dcopt.common.values import Array, chance
-from dcopt.fitting.estimation.catalogue import Effects
+from dcopt.fitting.estimation.effects import Effects
 from dcopt.fitting.fitted import findings_of
 from dcopt.histories.calendar import weekday
 from dcopt.histories.history import History
@@ -29,12 +29,24 @@ class Fit(Result):
     confidence: float
     _rows: Table
     _effects: Table
+    _elasticities: Table
+    _mean_effects: Table
     warnings: tuple[str, ...] = ()
 
     @property
     def effects(self) -> list[dict[str, Any]]:
         """For each demand and each stock: `estimate`, its interval, the `effect` used, and any `reason`."""
         return records(self._effects)
+
+    @property
+    def elasticities(self) -> list[dict[str, Any]]:
+        """Each own effect as a power of stock: `estimate`, its interval, the pooled `elasticity`, and `usual_level`."""
+        return records(self._elasticities)
+
+    @property
+    def mean_effects(self) -> list[dict[str, Any]]:
+        """The catalogue's mean of each `form` of effect, "linear" or "elasticity", with its interval."""
+        return records(self._mean_effects)
 
     @property
     def caveat(self) -> str:
@@ -50,7 +62,8 @@ class Fit(Result):
         return self._rows
 
     def _summary(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("period", "controls", "confidence", "caveat", "effects")}
+        keys = "period", "controls", "confidence", "caveat", "effects", "elasticities", "mean_effects"
+        return {key: getattr(self, key) for key in keys}
 
     def _blocks(self) -> list[Block]:
         blocks: list[Block] = [self._rows]
@@ -59,15 +72,16 @@ class Fit(Result):
         if np.isnan(self._effects["estimate"]).all():  # the warnings say why
             return blocks
         title = f"Stock effects, in units of demand per unit of stock, with {self.confidence * 100:g}% intervals:"
-        return [*blocks, title, self._effects, self.caveat]
+        blocks += [title, self._effects]
+        if len(self._mean_effects["form"]):
+            blocks += ["The catalogue's mean effects:", self._mean_effects]
+        elif len(self._elasticities["item"]):
+            blocks += ["Each stock's effect on its own channel, as an elasticity:", self._elasticities]
+        return [*blocks, self.caveat]
 
 
 def fit_history(
-    history: History,
-    controls: Sequence[str] | None,
-    day: np.datetime64 | None,
-    at: Mapping[str, Any],
-    confidence: float,
+    history: History, controls: Sequence[str] | None, day: Any, at: Mapping[str, Any], confidence: float
 ) -> Fit:
     """Estimate every item and channel of the history, for the period that holds `day`, or else the next."""
     confidence = chance("confidence", confidence)
@@ -82,20 +96,26 @@ def fit_history(
         "mean_base_demand": model.base_demand.mean.ravel()[history.positions],
         "half_life": np.where(np.isinf(found.half_life), np.nan, found.half_life.round(1)),
     }
-    warnings = [*model.warnings, *history.warnings, *_sentences(model, {**model.doubts, **found.remarks})]
+    warnings = [*model.warnings, *history.warnings]
+    warnings += [f"For {first_row(model, at)[1]}, {text}." for text, at in {**model.doubts, **found.remarks}.items()]
     warnings += [
         f"The control {name!r} has no value for {date} that the history shows, so its mean is used, allowing for "
         "any other controls. See --at."
-        for name in sorted(found.controls.averaged)
+        for name in sorted(found.averaged)
     ]
+    if (outliers := found.evidence.outliers.T).any() and history.rows_behind:
+        warnings.append(f"Check these sales, far above their item's others: {history.rows_behind(outliers)}.")
     warnings += _next_order_missed(history, period)
+    width = special.ndtri((1 + confidence) / 2)
     return Fit(
         model=model,
         period=date,
-        controls=tuple(found.controls.names),
+        controls=tuple(found.evidence.controls.names),
         confidence=confidence,
         _rows=rows,
-        _effects=_effects_table(model, history.positions, found.effects, confidence),
+        _effects=_effects_table(model, history.positions, found.effects, width),
+        _elasticities=_elasticities_table(model, history.positions, found.effects, width),
+        _mean_effects=_means_table(model, found.effects, width),
         warnings=tuple(warnings),
     )
 
@@ -114,24 +134,42 @@ def _next_order_missed(history: History, period: int) -> Iterator[str]:
             )
 
 
-def _sentences(model: Model, remarks: Mapping[str, Array]) -> list[str]:
-    """Each remark with the first of the model's rows that it is about, and the number of others."""
-    return [f"For {first_row(model, rows)[1]}, {remark}." for remark, rows in remarks.items()]
-
-
 def _labels(model: Model, positions: Array) -> dict[str, Any]:
     item, channel = np.divmod(positions, len(model.channels))
     return {"item": np.array(model.items, object)[item], "channel": np.array(model.channels, object)[channel]}
 
 
-def _effects_table(model: Model, positions: Array, effects: Effects, confidence: float) -> Table:
-    listed = np.nonzero(model.present[positions // len(model.channels)])
-    estimate, margin = effects.estimate[listed], special.ndtri((1 + confidence) / 2) * effects.error[listed]
-    return _labels(model, positions[listed[0]]) | {
-        "stock_of": np.array(model.channels, object)[listed[1]],
-        "estimate": estimate,
-        "low": estimate - margin,
-        "high": estimate + margin,
+def _interval(estimate: Array, margin: Array) -> Table:
+    return {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
+
+
+def _effects_table(model: Model, positions: Array, effects: Effects, width: float) -> Table:
+    series, channel = np.nonzero(model.present[positions // len(model.channels)])
+    listed = channel, series
+    return {
+        **_labels(model, positions[series]),
+        "stock_of": np.array(model.channels, object)[channel],
+        **_interval(effects.linear.estimate[listed], width * effects.linear.error[listed]),
         "effect": effects.used[listed],
         "reason": effects.reason[listed],
     }
+
+
+def _elasticities_table(model: Model, positions: Array, effects: Effects, width: float) -> Table:
+    found = effects.elasticities
+    series, channel = np.nonzero(np.isfinite(found.error.T))
+    listed = channel, series
+    return {
+        **_labels(model, positions[series]),
+        **_interval(found.estimate[listed], width * found.error[listed]),
+        "elasticity": np.where(effects.used[listed] > 0, np.clip(found.value[listed], 0, 1), 0),
+        "usual_level": effects.usual[0][listed],
+    }
+
+
+def _means_table(model: Model, effects: Effects, width: float) -> Table:
+    forms = {"linear": effects.linear, "elasticity": effects.elasticities}
+    rows = [(form, *pair, *each) for form, found in forms.items() for pair, each in found.means.items()]
+    form, to, of, items, mean, error = map(np.array, zip(*rows, strict=True)) if rows else np.zeros((6, 0), int)
+    names = np.array(model.channels, object)
+    return {"form": form, "channel": names[to], "stock_of": names[of], "items": items, **_interval(mean, width * error)}

@@ -48,7 +48,7 @@ class History:
     stock_now: Array | None = None  # for each series, a count from after the last period, or NaN
     storing: Array | bool = False  # for each channel, whether it has counts of stock and no sales, as a warehouse has
     zeros_explained: bool = False  # whether a row has no sales only if it records something else
-    rows_behind: Callable[[Array], list[str]] | None = None  # from a mask of cells to their largest rows in the file
+    rows_behind: Callable[[Array], str] | None = None  # from a mask of cells to their largest rows in the file
 
     def __len__(self) -> int:
         return int(self.recorded.shape[1])

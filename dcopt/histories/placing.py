@@ -61,12 +61,12 @@ class Placing:
         return found
 
 
-def largest_rows(table: Source, placing: Placing, sales: Array, cells: Array) -> list[str]:
+def largest_rows(table: Source, placing: Placing, sales: Array, cells: Array) -> str:
     """Words that lead to the largest row of each of the first cells in a mask of (series, periods)."""
     rows = placing.first(np.arange(sales.size) + 0 * sales, -sales)[:, : cells.shape[1]][cells]
     rows = np.sort(rows[~np.isnan(rows)]).astype(int)
     named = [f"{table.place(row, 'sales')} ({amount(sales[row])})" for row in rows[:_MOST_NAMED].tolist()]
-    return named + [f"and {rows.size - _MOST_NAMED:,} more"] * (rows.size > _MOST_NAMED)
+    return "; ".join(named + [f"and {rows.size - _MOST_NAMED:,} more"] * (rows.size > _MOST_NAMED))
 
 
 def read_control(table: Source, name: str, placing: Placing, days: Array, past: Array) -> Control:

@@ -77,7 +77,7 @@ def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], read
         if name in placed and (negative := placed[name][0].values[name] < 0).any():
             notes.append(placed[name][0].table.remark(negative, name, f"negative {name}, taken as {meaning}"))
     past = _gathered(placed, prices, (stated | counted) & prices.present, form, notes)
-    return replace(past, storing=idle & counted.any(axis=0))
+    return replace(past, storing=np.asarray(idle & counted.any(axis=0)))
 
 
 def _stated(period: str | None) -> str:

@@ -6,9 +6,6 @@ from histories import EFFECTS, PRICES, history, truth
 from scipy import optimize, stats
 
 import dcopt
-from dcopt.fitting.estimation.regression import Regression
-from dcopt.fitting.estimation.series import Series
-from dcopt.fitting.estimation.shapes import Normal
 
 SHOP = {"discount": 0, "channels": {"store": {"price": 5, "cost": 1, "unmet": "lost"}}}
 
@@ -24,20 +21,22 @@ def shop_history(sales, freq="D", **columns):
     )
 
 
-def test_the_normal_fit_is_the_tobit_maximum():
+def test_the_effect_is_near_the_tobit_maximum():
     rng = np.random.default_rng(0)
     stock = rng.uniform(80, 160, 600)
     sales = np.minimum(90 + 0.2 * stock + rng.normal(0, 15, 600), stock)
-    series = Series(sales, sales == stock)
 
     def loss(p):
         demand = stats.norm(p[0] + p[1] * stock, p[2])
-        return -np.where(series.sold_out, demand.logsf(sales), demand.logpdf(sales)).sum()
+        return -np.where(sales == stock, demand.logsf(sales), demand.logpdf(sales)).sum()
 
     mean, effect, sd = optimize.minimize(loss, [90, 0.2, 15], method="Nelder-Mead", options={"xatol": 1e-6}).x
-    fitted = Regression(series, np.zeros((601, 0)), {0: stock}).fit([0], Normal(series))
-    assert fitted.effects[0][0] == pytest.approx(effect, abs=0.002)
-    assert (fitted.demands[0]["mean"], fitted.demands[0]["sd"]) == pytest.approx((mean, sd), rel=0.003)
+    fit = dcopt.fit(shop_history(sales, stock=stock), SHOP, controls=[])
+    # The fit assumes no family, so it differs from the maximum by a part of the standard error, which is 0.04.
+    found, demand = fit.model.stock_effect.item(), fit.model.demand
+    assert found == pytest.approx(effect, abs=0.02)
+    assert demand.mean.item() + 120 * found == pytest.approx(mean + 120 * effect, rel=0.003)
+    assert demand.quantile(stats.norm.cdf(1)).item() - demand.mean.item() == pytest.approx(sd, rel=0.05)
     assert np.polyfit(stock, sales, 1)[0] > 0.4  # least squares is fooled
 
 
@@ -63,7 +62,7 @@ def test_stock_that_follows_the_weekday_is_no_effect():
 def test_the_period_and_a_control_column_set_the_demand():
     rng = np.random.default_rng(0)
     forecast = rng.uniform(50, 150, 700)
-    demand = forecast + 40 * (np.arange(700) % 7 == 5) + rng.normal(0, 5, 700)
+    demand = forecast * (1 + (np.arange(700) % 7 == 5) / 3) + rng.normal(0, 5, 700)
     stock = 1.15 * forecast + rng.normal(0, 10, 700)
     past = shop_history(np.minimum(demand, stock), stock=stock, forecast=forecast)
     controls = ["weekday", "forecast"]
@@ -129,7 +128,8 @@ def test_a_catalogue_is_fitted_item_by_item_and_saved(tmp_path):
     )
     fit = dcopt.fit(pd.concat([other, one]).sample(frac=1, random_state=0), PRICES)
     alone = dcopt.fit(one, PRICES).model
-    assert fit.model.stock_effect[fit.model.items.index("007")] == pytest.approx(alone.stock_effect[0])
+    # Newton's method stops for all series at once, within a tenth of a standard error.
+    assert fit.model.stock_effect[fit.model.items.index("007")] == pytest.approx(alone.stock_effect[0], abs=0.004)
     dcopt.save(fit.model, tmp_path / "fitted.toml")
     assert dcopt.load(tmp_path / "fitted.toml").to_frame().equals(fit.model.to_frame())
 

@@ -1,106 +1,201 @@
-"""One item's stock effects and base demand: what the data can tell, and what stands out from noise."""
+"""The stock effects that a model gets: each series' estimates, drawn towards the catalogue's, and clear of noise."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from dcopt.common.values import Array
-from dcopt.fitting.estimation.regression import Fitted, Regression
-from dcopt.fitting.estimation.screen import FEWEST_FOR_EFFECTS, REASONS, residuals, unidentified
-from dcopt.fitting.estimation.series import Series
+from dcopt.fitting.estimation.equation import expected, newton_step
+from dcopt.fitting.estimation.instruments import REASONS, instruments, screened
+from dcopt.fitting.forecasting.families import rounded
+from dcopt.fitting.forecasting.forecast import Evidence, Forecast
+from dcopt.fitting.forecasting.pooling import pooled
+from dcopt.fitting.forecasting.smoothing import average, in_blocks, ratio, residuals, smoothed, sums_before
+from dcopt.histories.history import History
 
-_PERIODS_PER_CONTROL = 3
-_FALSE_ALARM = 0.01  # the chance that an item with no true effect gets one
+_PEERS = 5  # series from which they tell something of each other's effects
+_REACH = 2  # the half-life of the periods that one is compared with, where the level moves
+_STEADY_REACH = 0.15  # and where it does not, as a share of the periods that have shown so
+_ANSWERED = (1, 3)  # half-lives of the past sales that a planner may go by
+_MOST_STEPS, _SETTLED = 6, 0.1  # standard errors
+_FEWEST_ALONE = 30  # periods that did not sell out, for an effect that other items do not bear out
+# The chance that an item, or a catalogue, with no true effect gets one. A moving level leaves more room for error.
+_FALSE_ALARM, _FALSE_ALARM_IF_MOVING = 0.01, 0.001
+_NEARLY_SURE = 0.9  # the chance of an effect, below which an item has no score where the catalogue shares none
 _REPELLING = -5  # standard errors, from which a channel's stock may count against its own demand
+# As an elasticity: what a slightly wrong model can pass off as an effect, with no sell-outs and with nothing else.
+# More items do not average it out, so it is added to the error of their mean.
+_BIAS, _BIAS_OF_SELL_OUTS = 0.03, 0.1
+_AGAINST = 5  # twice the log-likelihood ratio of no effect to the one found, from which that is dropped
+BACKWARDS = "stock seems to follow its own period's sales. See --stock-at, and check the dates of the counts"
 NOISE = "it could be noise"
-UNLIKELY = f"stock seldom drives its own demand away, so that takes {-_REPELLING} standard errors"
+_UNLIKELY = f"stock seldom drives its own demand away, so that takes {-_REPELLING} standard errors"
+_OFFSET = "weak, but kept to offset that stock's own effect"
+_SHARED = "weak alone, but other items bear it out"
 
 
-@dataclass(frozen=True)
-class Effect:
-    """What one channel's stock does to one demand. `reason` explains a zero, or why a weak effect is used."""
+class Pooled(NamedTuple):
+    """Estimates of one kind, shaped (channels, series), and what the catalogue makes of them."""
 
-    estimate: float | None = None
-    error: float | None = None
-    used: float = 0.0
-    reason: str | None = None
-
-    @property
-    def score(self) -> float:
-        return self.estimate / self.error if self.estimate and self.error else 0.0
+    estimate: Array  # NaN where it cannot be told
+    error: Array
+    value: Array  # the posterior mean
+    score: Array  # that over its standard deviation
+    shared: Array  # where the catalogue as a whole shows an effect that the series has part in
+    means: dict[tuple[int, int], tuple[int, float, float]]  # by channel of demand and of stock: series, mean, error
 
 
-class Estimate:
-    """One channel's demand. It starts with every effect that the data can tell; `keep` settles which are used."""
+class Effects(NamedTuple):
+    """What each channel's stock does to each series. Arrays are (channels, series)."""
 
-    fitted: Fitted | None = None  # None where there is too little to fit a curve to
-
-    def __init__(self, series: Series, controls: Array, stocks: Array, uneven: Array, *, far: bool) -> None:
-        """`controls` are as in `Regression`. `stocks` are (periods, channels), NaN for a channel that has none.
-
-        `uneven` marks the channels whose lead time is another. `far` says that the controls ahead are out of reach.
-        """
-        periods, seen = series.sales.size, int(np.sum(~series.sold_out))
-        controls = _independent(controls, periods)
-        self.too_short = far or seen < _PERIODS_PER_CONTROL * (controls.shape[1] + 2)
-        few = np.array([self.too_short or seen < FEWEST_FOR_EFFECTS])
-        codes = unidentified(controls[None, :periods], stocks[None], np.ones((1, periods)), uneven[None], few)[0]
-        self.effects = {at: Effect(reason=REASONS[code] or "sales never vary") for at, code in enumerate(codes)}
-        if not self.too_short and np.ptp(series.sales):
-            active = np.flatnonzero(codes == 0).tolist()
-            self._regression = Regression(series, controls, {at: stocks[:, at] for at in active})
-            self.fitted = self._regression.fit(active)
-            self.effects |= {at: Effect(*each, reason=NOISE) for at, each in self.fitted.effects.items()}
-
-    def keep(self, kept: Mapping[int, str | None]) -> None:
-        """Use the effects of these channels, each with any remark, and fit again without the others."""
-        if self.fitted is None:
-            return
-        if len(kept) < len(self.fitted.effects):
-            self.fitted = self._regression.fit(list(kept), self.fitted.shape if kept else None)
-        for at, (value, _) in self.fitted.effects.items():
-            self.effects[at] = replace(self.effects[at], used=float(f"{value:.6g}"), reason=kept[at])
+    linear: Pooled
+    elasticities: Pooled  # the effect of the series' own stock, in that other form
+    used: Array
+    reason: Array
+    usual: Array  # the stock at which the forecast holds, with the periods ahead in front
+    shown: Array  # (periods, series): the factor that the effects put on past demand
+    patched: Array  # the series for which a mean stands in for some stock levels
 
 
-def settle(estimates: Mapping[int, Estimate], channels: int, credible: Mapping[int, Array]) -> None:
-    """Decide which effects to use, of an item in so many `channels`. The mappings are by channel.
+def effects_of(evidence: Evidence, found: Forecast) -> Effects:
+    history, sales, exposure = evidence.history, found.sales, found.exposure
+    channel, width = history.positions % len(history.model.channels), len(history.model.channels)
+    own = channel == np.arange(width)[:, None]
+    effects = np.zeros(own.shape)
+    if np.isnan(history.stock).all():
+        none = _pooled(channel, effects, effects, effects + np.inf)
+        return Effects(none, none, effects, np.full(own.shape, REASONS[1], object), effects[None], effects, own[0] < 0)
 
-    A `credible` effect is clear if chance alone would give the item one so strong only once in a hundred
-    times. With no clear effect, none is used. With one, the others need the usual 95% only. And
-    where a stock clearly draws demand, what it seems to take from another channel is kept on weaker
-    evidence still: leaving that out would count moved demand as new, and overstock. That stock
-    on show drives its own customers away goes against the model, and needs far stronger evidence.
+    stocks, patched = _stocks(history, sales.seen)
+    half_life = np.maximum(found.levels.half_life, _REACH)
+    codes, weights, usual = _instruments(evidence, found, stocks / sales.step, half_life)
+    stocks = np.nan_to_num(stocks) * sales.seen[:, None] / sales.step
+    usual, ahead = np.split(np.clip(usual, 0, stocks.max(axis=0)), [len(stocks)])
+    data = sales.counts, sales.sold_out, weights, (stocks - usual) * (codes == 0), exposure, half_life
+    bias = _BIAS + _BIAS_OF_SELL_OUTS * average(sales.sold_out, sales.seen)
+    turnover = np.minimum(ratio(found.demand.sum(axis=0), stocks.sum(axis=0)), 1e6)
+    demand, unsure = found.demand, np.zeros(exposure.shape)
+    for step in range(_MOST_STEPS):  # each from the pooled effects, which are steadier than the series' own
+        estimate, error, demand, unsure = in_blocks(partial(newton_step, step > 0), demand, unsure, effects, *data)
+        linear = _pooled(channel, bias * turnover, estimate, error)
+        before, effects = effects, linear.value
+        if step and np.sum(np.abs(effects - before) / error) <= _SETTLED * np.isfinite(error).sum():
+            break
+
+    # An elasticity must explain what the linear effect does of the instrument's sum.
+    logs = expected(demand, effects, *data[3:])[0][:, None] * np.log((stocks + 0.5) / (usual + 0.5))
+    per_effect = ratio(*(np.abs(np.sum(weights * each, axis=0)) for each in (data[3], logs))) * own
+    errors = np.where(per_effect > 0, error, np.inf) * np.maximum(per_effect, 1e-9)
+    elasticities = _pooled(channel, bias * own, estimate * per_effect, errors)
+
+    used, reason = _settled(history, found, linear)
+    # What other items suggest must not explain more than all of this one's demand.
+    used = rounded(np.where(np.abs(estimate) > 2 * error, used, np.clip(used, -turnover, turnover)) * ~sales.dead)
+    if _runs_backwards(found, demand, np.sum(data[3] * used, axis=1) * found.steady):
+        used, reason = 0 * used, np.where(used != 0, BACKWARDS, reason)
+    reason = np.where(codes > 0, np.array(REASONS, object)[codes], reason)
+    at_usual, at_own = expected(demand, used, *data[3:])
+    return Effects(linear, elasticities, used, reason, ahead * sales.step, at_own / at_usual, patched)
+
+
+def _instruments(evidence: Evidence, found: Forecast, stocks: Array, half_life: Array) -> tuple[Array, ...]:
+    """Codes of `REASONS`, instruments, and the usual stock in the past and ahead, which the forecast has taken up.
+
+    The last is what the controls predict, moved to its level of late. Other items' stock is a further control: an
+    occasion that all were stocked for is no effect.
     """
-    scores = {(to, of): effect.score for to, each in estimates.items() for of, effect in each.effects.items()}
-    scores |= {(to, of): 0 for (to, of), score in scores.items() if to == of and _REPELLING < score < 0}
-    clear = max(abs(score) * credible[to][of] for (to, of), score in scores.items()) > -special.ndtri(
-        _FALSE_ALARM / (len(estimates) * channels) / 2
-    )
-    strong = {pair for pair, score in scores.items() if clear and abs(score) > special.ndtri(0.975)}
-    for to, each in estimates.items():
-        kept: dict[int, str | None] = {}
-        for of in each.effects:
-            if (to, of) in strong:
-                kept[of] = None
-            elif (of, of) in strong and scores[of, of] > 0 and scores[to, of] < -1:
-                kept[of] = "weak, but kept to offset that stock's own effect"
-        each.keep(kept)
+    model, sales, past = evidence.history.model, found.sales, len(stocks)
+    item, channel = np.divmod(evidence.history.positions, len(model.channels))
+    exposure = np.vstack([found.exposure, found.factors])
+    shares = np.nan_to_num(ratio(stocks, average(stocks, sales.seen[:, None])) - 1, posinf=0) * sales.seen[:, None]
+    others = (shares.sum(axis=2, keepdims=True) - shares * np.bincount(item)[item]) * (item.max() + 1 >= _PEERS)
+    # Stock that answers earlier sales is no instrument, as a good spell lasts for a while and then fades.
+    earlier = np.stack([found.means, *smoothed(found.demand * sales.seen, sales.seen, _ANSWERED)[:, :-1]], axis=1)
+    stocks, others = (np.pad(each, ((0, len(exposure) - past), (0, 0), (0, 0)), "edge") for each in (stocks, others))
+
+    def screen(series: Array, exposure: Array, others: Array, earlier: Array, *more: Array) -> tuple[Array, ...]:
+        controls = np.hstack([exposure[:, None], others, evidence.controls.columns(series[0])])
+        codes, left = screened(controls, *more)
+        return codes, left, residuals(left[:past], np.hstack([controls[:past], earlier]), exposure[:past] > 0)
+
+    seen, exact = np.vstack([sales.seen, found.factors < 0]), np.sum(sales.seen & ~sales.sold_out, axis=0)
+    uneven, series = (model.delay[item] != model.delay[item, channel, None]).T, np.indices(seen.shape)[1]
+    codes, left, free = in_blocks(screen, series, exposure, others, earlier, stocks, seen, uneven, exact)
+    lately = ratio(*(sums_before(each, half_life)[past] for each in (left * seen[:, None], exposure)))
+    usual = (np.nan_to_num(stocks) - left + lately * exposure[:, None]) * (exposure > 0)[:, None]
+    reach = np.maximum(_STEADY_REACH * sales.seen.sum(axis=0) * found.steady, _REACH)
+    return codes, in_blocks(instruments, free * (codes == 0), found.exposure, reach), usual
 
 
-def too_weak_to_repel(estimate: Array, error: Array) -> Array:
-    """Which effects of a stock on its own demand pass the usual 95%, but are negative and so not used."""
-    return np.asarray((estimate > _REPELLING * error) & (estimate < -special.ndtri(0.975) * error))
+def _runs_backwards(found: Forecast, demand: Array, drawn: Array) -> bool:
+    """Where stock rises after good sales, a true effect makes sales rise again. Stock that was set later does not."""
+    variances = found.usual * (1 + found.excess) * found.exposure
+    earlier = (smoothed(demand, found.exposure, _REACH)[:-1] * found.exposure)[:, None]
+    weights = instruments(earlier, found.exposure, np.array([len(demand) / 2]))[:, 0] * drawn.any(axis=0)
+    weights /= np.sqrt(np.sum(weights**2 * variances, axis=0) * drawn.any(axis=0).sum()) + 1e-12
+    error = max(np.linalg.norm(np.sum(weights * (demand - found.means), axis=1)), 1.0)  # items share good periods
+    seen, due = np.sum(weights * demand) / error, np.sum(weights * drawn) / error
+    return bool(due > 0 and seen > -3 and (seen - due) ** 2 - seen**2 > _AGAINST)
 
 
-def _independent(controls: Array, periods: int) -> Array:
-    """The controls that add something to those before them in the first `periods`, scaled to a typical size of 1."""
-    kept, weights = controls[:, :0], np.ones((1, periods))
-    for column in controls.T:
-        past = column[:periods]
-        if np.ptp(past) and residuals(past[None, :, None], kept[None, :periods], weights).std() > 1e-6 * past.std():
-            kept = np.column_stack([kept, column / (np.ptp(past) if np.unique(past).size == 2 else past.std())])
-    return kept
+def _stocks(history: History, seen: Array) -> tuple[Array, Array]:
+    """(periods, channels, series): the stock of each series' item, and the series where it has gaps filled."""
+    width, own = len(history.model.channels), history.stock.T
+    wanted = history.positions // width * width + np.arange(width)[:, None]
+    source = np.minimum(np.searchsorted(history.positions, wanted), history.positions.size - 1)
+    stocks = np.where(history.positions[source] == wanted, own[:, source], np.nan)
+    known = seen[:, None] & ~np.isnan(stocks)
+    mean = np.where(known.any(axis=0), ratio(np.sum(stocks, axis=0, where=known), known.sum(axis=0)), np.nan)
+    return np.where(known, stocks, mean), np.any(known.any(axis=0) & (seen[:, None] & ~known), axis=(0, 1))
+
+
+def _pooled(channel: Array, bias: Array, estimate: Array, error: Array) -> Pooled:
+    """Series are alike if they have the same channel of demand, and the same of stock."""
+    told = np.isfinite(error)
+    found = Pooled(np.where(told, estimate, np.nan), error, estimate * told, estimate / error, told & False, {})
+    # Alone, an effect that is kept is more likely too high than too low, and too high costs more (James and Stein).
+    found.value[:] *= np.where(found.score > 1, 1 - np.maximum(found.score, 1) ** -2, 1)
+    for to, of in np.ndindex(len(error), len(error)):
+        if (rows := np.flatnonzero((channel == to) & told[of])).size < _PEERS:
+            continue
+        pool, noise = pooled(estimate[of, rows], error[of, rows], widest=1), error[of, rows] ** 2
+        slack, trust = average(bias[of, rows], 1 / (noise + pool.variance)), pool.variance / (pool.variance + noise)
+        value = pool.centre + trust * (estimate[of, rows] - pool.centre)
+        found.value[of, rows] = pool.affected * value
+        found.score[of, rows] = (pool.affected > _NEARLY_SURE) * value / np.sqrt(trust * noise + slack**2)
+        found.means[to, of] = rows.size, pool.mean, (doubt := float(np.hypot(pool.error, slack)))
+        clear = (pool.mean if to == of else abs(pool.mean)) > -special.ndtri(_FALSE_ALARM / 2) * doubt
+        found.shared[of, rows] = clear & (pool.affected > 0.5) & (value * pool.mean > 0)
+    return found
+
+
+def _settled(history: History, found: Forecast, linear: Pooled) -> tuple[Array, Array]:
+    """The effects to use, and the reason for each that is zero, or that is used though weak.
+
+    An effect is clear if the catalogue shares it, or if chance would seldom give the item one so strong. With no clear
+    effect, an item gets none. With one, the others need the usual 95% only. And where a stock draws demand, what it
+    seems to take from another channel is kept on weaker evidence still: leaving that out would count moved demand as
+    new, and overstock.
+    """
+    model, sales = history.model, found.sales
+    item, channel = np.divmod(history.positions, len(model.channels))
+    own, usual = channel == np.arange(len(model.channels))[:, None], special.ndtri(0.975)
+    alone = linear.estimate / linear.error
+    unlikely = own & (linear.score < 0) & (alone > _REPELLING)
+    enough = np.sum(sales.seen & ~sales.sold_out, axis=0) >= _FEWEST_ALONE
+    scores = linear.score * ~unlikely * enough
+    tests = np.bincount(item)[item] * model.present.sum(axis=1)[item]
+    chance = np.where(found.steady, _FALSE_ALARM, _FALSE_ALARM_IF_MOVING) / tests
+    clear = np.any(linear.shared | (np.abs(scores) > -special.ndtri(chance / 2)), axis=0)
+    strong = linear.shared | ((np.bincount(item, clear)[item] > 0) & (np.abs(scores) > usual))
+    draws = np.zeros(model.shape, bool)
+    draws[item, channel] = np.any(own & strong & (linear.value > 0), axis=0)
+    offsets = ~strong & draws[item].T & (scores < -1)
+    reasons = {_SHARED: strong & (np.abs(alone) < usual), None: strong, _OFFSET: offsets}
+    reasons[_UNLIKELY] = own & (alone < -usual) & (alone > _REPELLING)
+    reason = np.select(list(reasons.values()), [np.array(each, object) for each in reasons], np.array(NOISE, object))
+    return linear.value * (strong | offsets), reason

@@ -16,7 +16,7 @@ from dcopt.fitting.forecasting import spread
 from dcopt.fitting.forecasting.forecast import Forecast
 from dcopt.fitting.forecasting.smoothing import in_blocks, ratio
 
-FAR = 0.005  # the most chance that demand beyond a ceiling may have
+_FAR = 0.005  # the most chance that demand beyond a ceiling may have
 _POISSON = 0.05  # the excess below which counts are taken as Poisson
 _MOST = 1.5  # times the largest sale, which no mean passes
 _MOST_PACKS = 200  # in a list of samples
@@ -32,11 +32,7 @@ class Demands:
     shapes: Array  # the name of each one's family
     multipliers: Array  # (periods ahead, series)
     held_back: Array  # where the forecast was cut to stay near what has been sold
-
-
-def ceilings(found: Forecast) -> Array:
-    """A count for each series that is far beyond anything seen."""
-    return np.asarray(2 * np.minimum(found.demand.max(axis=0), _MOST * found.sales.counts.max(axis=0)) + 1)
+    mean: Array
 
 
 def demands_of(found: Forecast, horizons: Array) -> Demands:
@@ -44,7 +40,9 @@ def demands_of(found: Forecast, horizons: Array) -> Demands:
     sales, covered = found.sales, np.arange(len(found.ahead))[:, None] < horizons
     shapes = np.where(sales.whole, "negative_binomial", "gamma").astype(object)
     scale, squared_cv = _other_families(found, shapes)
-    ahead = np.minimum(found.ahead * scale, _MOST * sales.counts.max(axis=0))
+    top = np.maximum(sales.counts.max(axis=0), found.estimate)
+    ahead = np.minimum(found.ahead * scale, _MOST * top)
+    ceiling = 2 * np.clip(found.demand.max(axis=0), top, _MOST * top) + 1
     peak, total = np.max(ahead * covered, axis=0), np.sum(ahead * covered, axis=0)
 
     # A season keeps a negative binomial's shape, so choose the shape that gives the horizon its variance.
@@ -52,27 +50,27 @@ def demands_of(found: Forecast, horizons: Array) -> Demands:
         covered * ahead * (1 + spread.excess_at(ahead, found.usual, found.excess)), axis=0
     )
     wanted = ratio(variance - total, np.sum(covered * ahead**2, axis=0))
-    allowed = near_sales(np.maximum(peak, 1e-9), np.maximum(wanted, 1e-12), ceilings(found))
+    allowed = _near_sales(np.maximum(peak, 1e-9), np.maximum(wanted, 1e-12), ceiling)
     mean = np.where(ahead[0] > 0, ahead[0], peak)
     counted = np.isnan(squared_cv)
     sd = np.sqrt(np.where(counted, mean + allowed * mean**2, squared_cv * found.widening * mean**2))
     shapes[counted & sales.whole & (allowed * peak < _POISSON)] = "poisson"
 
-    top = sales.counts.max(axis=0)
     unvarying = np.all((sales.counts == top) | ~sales.seen, axis=0) & ~sales.sold_out.any(axis=0)
     shapes[(mean == 0) | (unvarying & (sales.seen.sum(axis=0) >= 5))] = "as sold"
     shapes[counted & (sales.step != 1) & (shapes != "as sold") & (mean + 12 * sd > _MOST_PACKS)] = "gamma"
     held_back = counted & (allowed < 0.5 * wanted) | np.any(covered & (ahead < 0.999 * found.ahead * scale), axis=0)
     groups = _groups(shapes, mean, sd, sales.step)
-    return Demands(groups, shapes, np.where(mean > 0, ratio(ahead, mean), 1), held_back & (mean > 0))
+    multipliers = np.where(mean > 0, ratio(ahead, mean), 1)
+    return Demands(groups, shapes, multipliers, held_back & (mean > 0), mean * sales.step)
 
 
-def near_sales(peak: Array, overdispersion: Array, ceiling: Array) -> Array:
+def _near_sales(peak: Array, overdispersion: Array, ceiling: Array) -> Array:
     """Each 1 / shape, lowered until demand beyond the ceiling is as rare as it should be."""
     found, rows = overdispersion.copy(), np.arange(peak.size)
     for _ in range(30):
         excess = found[rows] * peak[rows]
-        rows = rows[(spread.at_least(ceiling[rows] + 1, peak[rows], excess) > FAR) & (excess > _POISSON)]
+        rows = rows[(spread.at_least(ceiling[rows] + 1, peak[rows], excess) > _FAR) & (excess > _POISSON)]
         found[rows] *= 0.8
     return found
 
@@ -146,5 +144,5 @@ def _groups(shapes: Array, mean: Array, sd: Array, step: Array) -> list[Group]:
 
 def rounded(values: Array, digits: int = 6) -> Array:
     """To so many significant digits, for a model file that can be read."""
-    scale = 10.0 ** np.clip(digits - 1 - np.floor(np.log10(np.where(values > 0, values, 1))), 0, 22)
+    scale = 10.0 ** np.clip(digits - 1 - np.floor(np.log10(np.where(values != 0, np.abs(values), 1))), 0, 22)
     return np.asarray(np.round(values * scale) / scale)

@@ -47,7 +47,7 @@ def levels_of(counts: Array, exposure: Array, year: float, *, rough: bool = Fals
     overall, recent = in_blocks(rivals.losses, counts, exposure)
     shares = shared_weights(overall[1:]).sum(axis=1, keepdims=True) + 1
     steady = _steady(overall, shares)
-    path = np.tile(_mean(counts, exposure), (len(counts) + 1, 1))
+    path = np.tile(ratio(counts.sum(axis=0), exposure.sum(axis=0)), (len(counts) + 1, 1))
     half_life, start = np.full(steady.size, np.inf), np.zeros(steady.size, int)
     if (rows := np.flatnonzero(~steady)).size:
         weights = shared_weights(_TEMPER * recent[:, rows])
@@ -60,14 +60,10 @@ def levels_of(counts: Array, exposure: Array, year: float, *, rough: bool = Fals
         since = np.arange(len(path))[:, None] >= start[rows]
         after = counts[:, rows] * since[:-1], exposure[:, rows] * since[:-1]
         calm = _steady(in_blocks(rivals.losses, *after)[0], shares)
-        path[:, rows] = np.where(since & calm, _mean(*after), path[:, rows])
+        path[:, rows] = np.where(since & calm, ratio(*np.sum(after, axis=1)), path[:, rows])
         half_life[rows] = np.where(calm, (len(counts) - start[rows]) / 2, half_life[rows])
         start[rows] *= calm
     return Levels(path, half_life, start)
-
-
-def _mean(counts: Array, exposure: Array) -> Array:
-    return ratio(counts.sum(axis=0), exposure.sum(axis=0))
 
 
 def _steady(losses: Array, shares: Array) -> Array:

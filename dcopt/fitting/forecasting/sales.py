@@ -8,9 +8,8 @@ import numpy as np
 
 from dcopt.common.values import Array
 
-INTERMITTENT = 0.2  # the share of zeros from which they are part of ordinary demand
+_INTERMITTENT = 0.2  # the share of zeros from which they are part of ordinary demand
 _FINE = 1000  # steps in a usual sale of goods that are weighed or measured
-_BULK = 4  # times the second largest sale, beyond which the largest does not count
 _NO_CHANCE = 1e-3
 
 
@@ -24,7 +23,6 @@ class Sales(NamedTuple):
     whole: Array  # whether sales really come in such steps
     idle_weekdays: Array  # (7, series), on which a series never sells
     closed: Array  # the series that had closed periods
-    bulk: Array  # the series whose largest sale was cut down
     dead: Array
 
 
@@ -41,17 +39,14 @@ def tidy(weekdays: Array | None, sold: Array, sold_out: Array) -> Sales:
     before, after, dead = _life(counts > 0, seen, shortest=4 if weekdays is None else 7)
     seen &= ~before
     closed = _closed(counts, seen & ~(after & dead), whole)
-    second = np.partition(counts, -2, axis=0)[-2] if len(counts) > 1 else counts[0]
-    most = np.where(np.sum(counts > 0, axis=0) >= 5, _BULK * second, np.inf)
-    bulk = counts.max(axis=0) > most
     seen, ever_closed = seen & ~closed, np.asarray(closed.any(axis=0))
-    return Sales(np.minimum(counts, most), seen, sold_out & seen, step, whole, idle, ever_closed, bulk, dead)
+    return Sales(counts, seen, sold_out & seen, step, whole, idle, ever_closed, dead)
 
 
-def common_step(sold: Array, seen: Array) -> Array:
-    """The unit in which nearly all of a series' sales come, such as 1, a six-pack or a quarter kilo; else 0."""
-    selling = seen & (sold > 0)
-    ranked = np.sort(np.where(seen, sold, np.nan), axis=0)
+def _steps(sold: Array, exact: Array) -> tuple[Array, Array]:
+    """The unit in which nearly all of a series' sales come, such as a six-pack or a quarter kilo, if there is one."""
+    selling = exact & (sold > 0)
+    ranked = np.sort(np.where(exact, sold, np.nan), axis=0)
     repeated = np.where(ranked[1:] == ranked[:-1], ranked[1:], np.nan)
     gaps = np.diff(np.fmax.accumulate(repeated, axis=0), axis=0)
     least = np.min(gaps, axis=0, where=gaps > 0, initial=np.inf)
@@ -61,14 +56,9 @@ def common_step(sold: Array, seen: Array) -> Array:
         counts = sold / np.maximum(trial, 1e-9)
         fits = np.sum(selling & (np.abs(counts - np.round(counts)) < 1e-6), axis=0) >= 0.9 * sales
         step = np.where(fits, trial, step)
-    return step
-
-
-def _steps(sold: Array, uncensored: Array) -> tuple[Array, Array]:
-    step = common_step(sold, uncensored)
-    usual = sold.sum(axis=0) / np.maximum(np.sum(sold > 0, axis=0), 1)
-    whole = (step > 0) & ((uncensored & (sold > 0)).any(axis=0) | np.all(sold % 1 == 0, axis=0))
-    return np.where(whole, step, usual / _FINE), whole
+    median = np.take_along_axis(np.sort(sold, axis=0)[::-1], np.sum(sold > 0, axis=0, keepdims=True) // 2, axis=0)[0]
+    whole = (step > 0) & ((sales > 0) | np.all(sold % 1 == 0, axis=0))
+    return np.where(whole, step, median / _FINE), whole
 
 
 def _idle_weekdays(selling: Array, seen: Array, weekdays: Array) -> Array:
@@ -102,4 +92,4 @@ def _closed(counts: Array, seen: Array, whole: Array) -> Array:
     zero, others = seen & (counts == 0), np.sum(counts > 0, axis=0)
     least = np.min(counts, axis=0, where=counts > 0, initial=np.inf)
     apart = least > np.maximum(3 * whole, 0.15 * counts.sum(axis=0) / np.maximum(others, 1))
-    return np.asarray(zero & (apart & (others >= 30) & (zero.sum(axis=0) < INTERMITTENT * seen.sum(axis=0))))
+    return np.asarray(zero & (apart & (others >= 30) & (zero.sum(axis=0) < _INTERMITTENT * seen.sum(axis=0))))

@@ -55,17 +55,17 @@ def _shrunk(sold: Array, due: Array) -> Array:
     return np.asarray(1 + gaps * np.maximum(1 - ratio(np.array(_NOISE), np.sum(gaps**2 * due, axis=0)), 0))
 
 
-def yearly_factors(counts: Array, exposure: Array, ahead: Array, days: float) -> Array | None:
-    """Factors for the history's periods, of so many `days`, and then for those `ahead`; None if there is no pattern.
+def yearly_factors(counts: Array, exposure: Array, ahead: Array, days: float) -> Array:
+    """Factors for the history's periods, of so many `days`, and then for those `ahead`; 1 if there is no pattern.
 
     A period's factor comes from other years alone. So the errors of the past judge a pattern as the future will,
     and a pattern that would not have helped is not used.
     """
     past, year = len(counts), round(YEAR / days)
     if year < 4 or past <= year + 3:
-        return None
+        return np.ones((past + ahead.size, 1))
     spread, periods = in_blocks(dispersion, counts, exposure), np.append(np.arange(past), ahead)
-    windows = [_other_years(periods, past, days, width * max(days, 7)) for width in _WIDTHS]
+    windows = [other_years(periods, past, days, width * max(days, 7)) for width in _WIDTHS]
     ranked = np.argsort(counts.sum(axis=0), kind="stable")[::-1]
     judges = ranked[:: -(-ranked.size // _JUDGES)]
     panel = counts[:, judges], exposure[:, judges], spread[judges]
@@ -90,12 +90,10 @@ def yearly_factors(counts: Array, exposure: Array, ahead: Array, days: float) ->
 
     owns = [partial(_with_own, year, window, prior) for window in windows for prior in _PRIOR_SALES]
     own = best(((each, in_blocks(each, *panel, factors[:, judges])) for each in owns), factors[:, judges])
-    if own is not None:
-        return np.asarray(in_blocks(own, counts, exposure, spread, factors))
-    return None if shared is None else factors
+    return factors if own is None else np.asarray(in_blocks(own, counts, exposure, spread, factors))
 
 
-def _other_years(periods: Array, past: int, days: float, width: float) -> sparse.csr_array:
+def other_years(periods: Array, past: int, days: float, width: float) -> sparse.csr_array:
     """For each of `periods`, weights on the history's periods within `width` days of that date in another year."""
     lags = np.arange(periods.min() - past, periods.max() + 1)
     weights = np.maximum(1 - np.abs((lags * days + YEAR / 2) % YEAR - YEAR / 2) / width, 0)

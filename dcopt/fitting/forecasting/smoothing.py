@@ -1,4 +1,4 @@
-"""Exponential smoothing, the score of a forecast, and weights on rival forecasts."""
+"""Exponential smoothing, least squares, the score of a forecast, and weights on rival forecasts."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from dcopt.common.values import Array
 
 _CELLS = 40_000  # worked on together, so that they stay in the processor's cache
+_RIDGE = 1e-10  # lets columns repeat or be empty
 _WARM_UP = 3  # periods, before which a forecast is not judged
 _LEAST = 0.002  # of a series' mean, below which no forecast goes, so that no sale is impossible
 
@@ -41,13 +42,40 @@ def smoothed(counts: Array, exposure: Array, half_lives: ArrayLike) -> Array:
     >>> smoothed(np.array([[3.0], [6.0]]), np.ones((2, 1)), 1).ravel()
     array([0., 3., 5.])
     """
-    decays = 0.5 ** (1 / np.asarray(half_lives, float))[..., None, None]
     both = np.stack(np.broadcast_arrays(counts, exposure), axis=1)
-    sums = np.zeros((len(both) + 1, *decays.shape[:-2], *both.shape[1:]))
-    for before, after, values in zip(sums, sums[1:], both, strict=False):
-        np.multiply(before, decays, after)
-        after += values
+    sums = sums_before(both, np.asarray(half_lives, float)[..., None, None])
     return np.moveaxis(ratio(sums[..., 0, :], sums[..., 1, :]), 0, -2)
+
+
+def sums_before(values: Array, half_life: Array) -> Array:
+    """Decaying sums along the first axis, before each period and after the last."""
+    decay = 0.5 ** (1 / half_life)
+    sums = np.zeros((len(values) + 1, *np.broadcast_shapes(decay.shape, values.shape[1:])))
+    for before, after, value in zip(sums, sums[1:], values, strict=False):
+        np.multiply(before, decay, after)
+        after += value
+    return sums
+
+
+def sums_around(values: Array, half_life: Array) -> Array:
+    """Sums that decay both ways from each period, with a half-life for each series."""
+    if np.isinf(half_life).all():
+        return np.broadcast_to(values.sum(axis=0), values.shape)
+    return np.asarray(sums_before(values, half_life)[1:] + sums_before(values[::-1], half_life)[:0:-1] - values)
+
+
+def average(values: Array, weights: Array) -> Array:
+    """Over the periods; 0 where none has weight."""
+    return ratio(np.sum(values * weights, axis=0), np.sum(weights, axis=0))
+
+
+def residuals(columns: Array, controls: Array, seen: Array) -> Array:
+    """(periods, columns, series), less what a constant and the controls predict, by least squares where `seen`."""
+    columns, controls = ((each - average(each, seen[:, None])).transpose(2, 0, 1) for each in (columns, controls))
+    controls = controls / (np.linalg.norm(controls * seen.T[..., None], axis=1, keepdims=True) + 1e-6)
+    known = (controls * seen.T[..., None]).mT
+    slopes = np.linalg.solve(known @ controls + _RIDGE * np.eye(controls.shape[2]), known @ columns)
+    return np.asarray(columns - controls @ slopes).transpose(1, 2, 0)
 
 
 def least_level(counts: Array, exposure: Array) -> Array:

@@ -11,13 +11,17 @@ import numpy as np
 from scipy import special
 
 from dcopt.common.values import Array
-from dcopt.fitting.forecasting.smoothing import in_blocks, ratio
+from dcopt.fitting.forecasting.smoothing import average, in_blocks, ratio
 
 _POWER = 0.25  # of the mean, to which the excess is proportional
 _LEAST_EXCESS = 0.01
 _REACH = 0.6  # between trials of the logarithm of the excess
 _PEERS = 20  # series from which they tell something of each other's spread
 _PRIOR_WINDOWS = 20  # at which a series' own errors over the horizon count as much as those of all
+
+
+def usual_mean(demand: Array, seen: Array) -> Array:
+    return np.asarray(np.maximum(average(demand, seen), 1e-3))
 
 
 def excess_at(means: Array, usual: Array, excess: Array) -> Array:
@@ -125,4 +129,4 @@ def _errors_over(
     exposed, weights = summed(exposure), weights[:starts]
     errors = summed(demand) - path[:starts] * exposed
     squares = np.minimum(ratio(errors**2, ratio(variances, exposure)[:starts] * exposed), 25 * span)
-    return ratio(np.sum(weights * squares, axis=0), weights.sum(axis=0)), weights.sum(axis=0)
+    return average(squares, weights), weights.sum(axis=0)
