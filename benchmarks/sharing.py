@@ -23,7 +23,7 @@ import echelons
 import web_shops
 
 PAGE = "docs/shared-stock.md"
-UNUSED_SEED = 1000  # the method was worked out on lower ones
+UNUSED_SEED = 2000  # the method was worked out on lower ones
 UNMET = list(itertools.product(("lost", "backorder"), repeat=2))
 
 

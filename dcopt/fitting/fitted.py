@@ -18,7 +18,7 @@ from dcopt.fitting.forecasting.families import Demands, demands_of, rounded
 from dcopt.fitting.forecasting.forecast import Evidence, Forecast, evidence_of, forecast
 from dcopt.fitting.forecasting.peaks import SHOULDER
 from dcopt.histories.history import History
-from dcopt.model.catalogue import looks_ahead, season_lengths
+from dcopt.model.catalogue import at_source, is_source, looks_ahead, season_lengths
 from dcopt.model.lives.horizons import economic_lives
 from dcopt.model.model import Model
 from dcopt.model.profit import linear_term
@@ -49,7 +49,7 @@ def findings_of(
     """Fit every series, for the period of this number and those that an order placed then must cover."""
     positions = history.positions
     model = replace(history.model, today=history.calendar.dates([period])[0].item())
-    horizons = np.ravel(model.delay + _lives(history, model))[positions]
+    horizons = np.ravel(_horizons(history, model))[positions]
     periods = period + np.arange(horizons.max())
     terms = Controls(history, controls, periods, at, strict=strict)
     evidence = evidence_of(history, terms, periods, horizons)
@@ -87,6 +87,13 @@ def findings_of(
         half_life=found.levels.half_life,
         remarks=_on_rows(history, _remarks(history, found, effects, needed)),
     )
+
+
+def _horizons(history: History, model: Model) -> Array:
+    """The periods whose demand today's orders must meet, which go back to the purchase where stock is shared."""
+    own = model.delay + _lives(history, model)
+    horizons = own + at_source(own, model.supplied_by)
+    return np.asarray(np.maximum(horizons, at_source(horizons, model.ships_from)), int)
 
 
 def _lives(history: History, model: Model) -> Array:
@@ -129,7 +136,7 @@ def _without_history(history: History) -> dict[str, Array]:
     model = history.model
     lacking = model.present & ~np.isin(np.arange(model.present.size), history.positions).reshape(model.shape)
     own = model.base_demand.mean != 0
-    lacking &= own | ~np.asarray(history.storing)
+    lacking &= own | ~(history.storing | is_source(model.supplied_by) | is_source(model.ships_from))
     if (empty := np.all((lacking & ~own) == model.present, axis=0) & model.present.any(axis=0)).any():
         raise InputError(
             f"the history has no rows for channel {model.channels[int(np.argmax(empty))]!r}. Add some, give it a base "

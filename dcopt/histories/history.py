@@ -11,8 +11,8 @@ import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.histories.calendar import Calendar, closed_weekdays, weekday
-from dcopt.histories.stock import Stock, last_stock, read_counts, sold_since_count
-from dcopt.model.catalogue import first_row
+from dcopt.histories.stock import Stock, last_stock, read_shared_counts, sold_since_count
+from dcopt.model.catalogue import at_source, first_row
 from dcopt.model.keys.ordinary import CLEARANCE
 from dcopt.model.model import Model
 
@@ -125,7 +125,16 @@ class History:
     def _stock(self) -> Stock:
         if isinstance(self.counts, Stock):
             return self.counts
-        return read_counts(self.counts, self.sales, self._lost, self.stock_at)
+        return read_shared_counts(self.counts, self.sales, self._lost, self.stock_at, self.holders)
+
+    @cached_property
+    def holders(self) -> Array:
+        """For each series, the one whose stock it sells: itself, or its source if it has none of its own."""
+        prices, own = self.prices, np.arange(self.positions.size)
+        series = np.full(prices.shape, -1)
+        series.flat[self.positions] = own
+        source = at_source(series, np.where(prices.capacity == 0, prices.ships_from, -1), -1).ravel()[self.positions]
+        return np.where(source >= 0, source, own)
 
     @property
     def stock(self) -> Array:

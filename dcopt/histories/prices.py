@@ -13,7 +13,7 @@ from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, keyword, located
 from dcopt.files.models import model_of, read_document
-from dcopt.model.catalogue import NUMBER_KEYS
+from dcopt.model.catalogue import LINKS, NUMBER_KEYS, is_source
 from dcopt.model.keys.assembly import item_table
 from dcopt.model.model import Model, take_items
 from dcopt.reading.options import PathLike, Reading, as_path
@@ -73,10 +73,13 @@ def for_items(model: Model, items: Coded | None, notes: list[str]) -> Model:
 
 
 def only_where(model: Model, present: Array) -> Model:
-    """The model with just those of its rows that are `present`."""
+    """The model with just those of its rows that are `present`, and those that they get their stock from."""
     present = present & model.present
+    for key in LINKS:  # a web shop's store first, and then that store's warehouse
+        present = present | is_source(np.where(present, getattr(model, key), -1))
     numbers = {key: getattr(model, key) for key in (*NUMBER_KEYS, "on_order_total")}
     changes: dict[str, Any] = {key: np.where(present, values, 0.0) for key, values in numbers.items()}
+    changes |= {key: np.where(present, getattr(model, key), -1) for key in LINKS}
     return replace(
         model,
         present=present,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -45,6 +45,16 @@ def read_counts(counts: Array, sales: Array, lost: Array, counted_at: str | None
         notes.append(f"Sales are above stock {restocked.sum():,} times, which is taken as restocked, not as sold out.")
     sold_out = lost & ~restocked & (sales >= np.where(whole, np.floor(counts), counts * (1 - 1e-6)))
     return Stock(np.maximum(counts, 0), closing, sold_out, tuple(notes))
+
+
+def read_shared_counts(counts: Array, sales: Array, lost: Array, counted_at: str | None, holders: Array) -> Stock:
+    """The same, where each series sells from the stock of its holder, and so sells out with it."""
+    if not (guests := holders != np.arange(holders.size)).any():
+        return read_counts(counts, sales, lost, counted_at)
+    drawn = np.zeros(sales.shape)
+    np.add.at(drawn, holders, np.nan_to_num(sales))
+    stock = read_counts(np.where(guests[:, None], np.nan, counts), drawn, lost, counted_at)
+    return replace(stock, sold_out=stock.sold_out[holders] & lost[:, None])
 
 
 def _when_counted(counts: Array, sales: Array, restocked: float) -> tuple[str, list[str]]:

@@ -159,3 +159,13 @@ def test_a_policy_cannot_take_more_than_the_warehouse_has():
     assert rationed(model, np.array([[9.5, 5.5, 5, 0]]), model.on_hand).tolist() == [[4.75, 2.75, 2.5, 0]]
     play = dcopt.simulate(model, [[50, 50, 50, 0]], periods=1, paths=2).plays["levels"]
     assert play.mean_level.sum() == 13
+
+
+def test_a_store_with_no_transit_loses_no_sales_while_another_waits():
+    """The mean time in transit rounds to 1, but most of the stock can be on a shelf at once."""
+    drawn = echelons.drawn(0, "lost")
+    two = {"mean": np.array([20.0, 12]), "sd": np.array([4.0, 3]), "lead_time": np.array([0, 2])}
+    network = replace(drawn, **two, holding=np.ones(2), shortage=np.full(2, 19.0), warehouse_lead_time=2)
+    demands = network.demands(20, network.warm_up + 12)
+    tuned = network.tuned(network.demands(40, network.warm_up + 20, seed=1))
+    assert network.costs(network.by_dcopt(), demands).mean() < 1.04 * network.costs(tuned, demands).mean()

@@ -10,12 +10,14 @@ from scipy import special
 
 from dcopt.common.values import Array
 from dcopt.fitting.estimation.equation import expected, newton_step
-from dcopt.fitting.estimation.instruments import REASONS, instruments, screened
+from dcopt.fitting.estimation.instruments import NOT_ON_SHOW, REASONS, SHARED_SELL_OUTS, instruments, screened
 from dcopt.fitting.forecasting.families import rounded
 from dcopt.fitting.forecasting.forecast import Evidence, Forecast
 from dcopt.fitting.forecasting.pooling import pooled
 from dcopt.fitting.forecasting.smoothing import average, in_blocks, ratio, residuals, smoothed, sums_before
 from dcopt.histories.history import History
+from dcopt.model.catalogue import is_source
+from dcopt.model.sharing.serving import as_at_sources
 
 _PEERS = 5  # series from which they tell something of each other's effects
 _REACH = 2  # the half-life of the periods that one is compared with, where the level moves
@@ -30,6 +32,7 @@ _REPELLING = -5  # standard errors, from which a channel's stock may count again
 # As an elasticity: what a slightly wrong model can pass off as an effect, with no sell-outs and with nothing else.
 # More items do not average it out, so it is added to the error of their mean.
 _BIAS, _BIAS_OF_SELL_OUTS = 0.03, 0.1
+_OFTEN = 0.15  # of periods. When a shared stock sells out, each channel's own demand helps set where its sales stop.
 _AGAINST = 5  # twice the log-likelihood ratio of no effect to the one found, from which that is dropped
 BACKWARDS = "stock seems to follow its own period's sales. See --stock-at, and check the dates of the counts"
 NOISE = "it could be noise"
@@ -123,8 +126,12 @@ def _instruments(evidence: Evidence, found: Forecast, stocks: Array, half_life: 
         return codes, left, residuals(left[:past], np.hstack([controls[:past], earlier]), exposure[:past] > 0)
 
     seen, exact = np.vstack([sales.seen, found.factors < 0]), np.sum(sales.seen & ~sales.sold_out, axis=0)
-    uneven, series = (model.delay[item] != model.delay[item, channel, None]).T, np.indices(seen.shape)[1]
+    delay, series = as_at_sources(model, model.delay), np.indices(seen.shape)[1]
+    uneven = (delay[item] != delay[item, channel, None]).T
     codes, left, free = in_blocks(screen, series, exposure, others, earlier, stocks, seen, uneven, exact)
+    codes = np.where(is_source(model.supplied_by)[item].T, NOT_ON_SHOW, codes)
+    sharing = np.bincount(evidence.history.holders)[evidence.history.holders] > 1
+    codes = np.where(sharing & (average(sales.sold_out, sales.seen) > _OFTEN), SHARED_SELL_OUTS, codes)
     lately = ratio(*(sums_before(each, half_life)[past] for each in (left * seen[:, None], exposure)))
     usual = (np.nan_to_num(stocks) - left + lately * exposure[:, None]) * (exposure > 0)[:, None]
     reach = np.maximum(_STEADY_REACH * sales.seen.sum(axis=0) * found.steady, _REACH)

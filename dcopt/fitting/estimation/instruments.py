@@ -20,7 +20,10 @@ REASONS = (  # why an effect cannot be told; its code is its place here, and 0 m
     "stock follows the controls exactly",
     "the channels' stocks move together",
     "stock moves in too few periods",
+    "a warehouse's stock is not on show",
+    "a stock that channels share is often sold out",
 )
+NOT_ON_SHOW, SHARED_SELL_OUTS = len(REASONS) - 2, len(REASONS) - 1
 _FEWEST = 12  # periods that did not sell out, beyond one for each control
 _TOGETHER = 0.02  # the least share of a stock's variation that the other stocks must leave unexplained
 _FEWEST_MOVES = 4  # periods that carry a stock's variation, in effect
@@ -38,7 +41,7 @@ def screened(controls: Array, stocks: Array, seen: Array, uneven: Array, exact: 
     alone = np.hstack([residuals(free[:, [at]], np.delete(free, at, axis=1), seen) for at in range(len(uneven))])
     together = average(alone**2, used) < _TOGETHER * average(free**2, used)
     rare = seen.sum(axis=0) * variance**2 < _FEWEST_MOVES * average(left**4, used)
-    return np.select([absent, constant, uneven, few, follows, together, rare], list(range(1, len(REASONS)))), left
+    return np.select([absent, constant, uneven, few, follows, together, rare], list(range(1, NOT_ON_SHOW))), left
 
 
 def instruments(stocks: Array, exposure: Array, half_life: Array) -> Array:

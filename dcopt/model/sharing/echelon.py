@@ -195,10 +195,15 @@ class Echelons:
         return np.asarray(means / at_source(self._total(means), self.link, 1))
 
     @cached_property
+    def _transit(self) -> Array:
+        """For each warehouse, the mean time from there to a shelf."""
+        return self._total(self._shares * self.given.delay * ~self.warehouses)
+
+    @cached_property
     def model(self) -> Model:
         """Each warehouse as one location with its stores, whose lead time ends on their shelves."""
         given, warehouses = self.given, self.warehouses
-        transit = np.round(self._total(self._shares * given.delay * ~warehouses)).astype(int)
+        transit = np.round(self._transit).astype(int)
         backorder = np.where(warehouses, self._total(self._shares * given.backorder) > 0.5, given.backorder)
         demand = self._summed(given.base_demand.mean, self._variance, 1).groups_at(np.flatnonzero(warehouses))
         stock = self._stock(transit, backorder)
@@ -230,9 +235,9 @@ class Echelons:
         given, stores, pipeline = self.given, self.given.supplied_by, self._pipeline
         stock = np.zeros((len(pipeline) + transit.max() + 1, *given.shape))
         stock[: len(pipeline)] = pipeline * ~self.warehouses + to_source(pipeline, stores)
-        item, channel = np.nonzero(self.warehouses)
-        wait = np.arange(len(pipeline))[:, None] + transit[item, channel]
-        stock[wait, item, channel] += pipeline[:, item, channel]
+        lags = np.minimum(given.delay * ~self.warehouses, at_source(transit, self.link))
+        for lag in range(transit.max() + 1):  # the nearer stores get their share sooner
+            stock[lag : lag + len(pipeline)] += pipeline * self._total(self._shares * (lags == lag))
         # What one store has beyond its own needs until then is of no use to the others.
         surplus = (pipeline.sum(axis=0) - self._usual[0]) * (stores >= 0)
         if (rows := np.flatnonzero(surplus > 0)).size:
@@ -262,7 +267,11 @@ class Echelons:
             full = (full * self._together).flat[rows[lost]]
             spread[lost] = np.sqrt(np.clip(variances(projection.demand.take(rows[lost])) / (full + 1e-100), 0.05, 1))
         mean = projection.own.mean.flat[rows]
-        lattice = replace(lattice, origin=mean + (lattice.origin - before - mean) * spread, step=lattice.step * spread)
+        # The time in transit was rounded. Sales are lost for the true time, which matters when the shelves are empty.
+        due = sum(each * (t <= model.delay) for t, each in enumerate(arrivals(model))) + model.on_hand
+        missed = np.maximum(before - (due - projection.stock).flat[rows], 0) / model.delay.flat[rows]
+        start = lattice.origin - before - missed * (self._transit - np.round(self._transit)).flat[rows]
+        lattice = replace(lattice, origin=mean + (start - mean) * spread, step=lattice.step * spread)
         groups = []
         for discrete in (False, True):
             if (at := np.flatnonzero((whole & model.backorder.flat[rows]) == discrete)).size:
