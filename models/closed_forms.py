@@ -68,6 +68,20 @@ def first_root(falling):
     return 0 if falling(0) <= 0 else optimize.brentq(falling, 0, 1e3, xtol=1e-15)
 
 
+@holds_on(shop(price=10, cost=6, elasticity=0.3, usual_level=80, base_demand=dcopt.Gamma(100, 40)))
+def gerchak_wang(model):
+    """Gerchak and Wang (1994), "Periodic-review inventory models with inventory-level-dependent demand"."""
+    demand, power, usual = model.demand, model.elasticity, model.usual_level
+
+    def marginal_profit(ratio):  # of the level to the scale of demand
+        sold_out = 1 - demand.cdf(ratio)
+        sales = demand.mean - demand.shortage(ratio)
+        return (model.price * ((1 - power) * sold_out + power * sales / ratio) - model.cost).item()
+
+    ratio = optimize.brentq(marginal_profit, 1e-3, 1e9)
+    return usual * (ratio / usual) ** (1 / (1 - power))
+
+
 @holds_on(
     shop(
         discount=1,

@@ -15,6 +15,7 @@ from dcopt.model import profit
 from dcopt.model.arrival.equivalent import at_arrival, weighs_leftovers
 from dcopt.model.arrival.figures import profit_per_period
 from dcopt.model.catalogue import has_terms
+from dcopt.model.elastic.power import is_elastic
 from dcopt.model.model import Model, check_model, without_effects
 from dcopt.model.problem import Problem
 from dcopt.plans.check import inspect
@@ -132,7 +133,7 @@ class EffectsGain(NamedTuple):
 
 def effects_gain(plan: Plan, deadline: Deadline) -> EffectsGain | None:
     """A plan against the heuristic, or None if there are no stock effects or the heuristic has no plan in time."""
-    if not plan.model.stock_effect.any() or deadline.passed:
+    if not (plan.model.stock_effect.any() or is_elastic(plan.model)) or deadline.passed:
         return None
     try:
         levels = _ignoring_effects(plan.model, Options(effort=Effort(deadline)))

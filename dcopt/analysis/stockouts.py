@@ -9,6 +9,7 @@ import numpy as np
 from dcopt.common.values import Array, times
 from dcopt.model.arrival.paths import demand_in
 from dcopt.model.catalogue import arrivals, multipliers, to_source
+from dcopt.model.elastic.power import scales
 from dcopt.model.model import Model
 from dcopt.model.problem import drawn
 from dcopt.model.sharing.serving import Serving, as_at_sources
@@ -44,7 +45,7 @@ def stockouts(model: Model, transfers: Array | float = 0.0) -> Stockouts:
                 slices = demand_in(model, period).quantile(chances)
             base = rng.permuted(slices, axis=0)
         shown, waiting = np.maximum(stock, 0), model.present & (period <= waits)
-        demand = times(model.stock_effect, shown) + base
+        demand = times(model.stock_effect, shown) + scales(model, shown) * base
         stock = stock + serving.received(stock, demand)
         out |= waiting & (demand > stock + 1e-9 * np.abs(stock))
         units += waiting * np.maximum(demand - np.maximum(stock, 0), 0).mean(axis=0)

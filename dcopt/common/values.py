@@ -69,8 +69,8 @@ def refuse_symbol(name: str, value: object) -> None:
     if type(value).__module__.partition(".")[0] == "cvxpy":
         raise InputError(
             f"{name} is a cvxpy {type(value).__name__}, but a model holds only numbers. Pass its value, and "
-            "change that by model.with_values or dcopt.sweep; or use it in your own objective and constraints, "
-            "beside the expressions that the plugin gives."
+            "change that by model.with_values or dcopt.sweep. If it moves demand, pass it to formulate as "
+            "demand_scale or demand_shift. If it does not, use it in your own objective and constraints."
         )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +13,7 @@ from dcopt.common.tolerances import ROUGH
 from dcopt.common.values import Array
 from dcopt.cvxpy.ids import next_id, renumber
 from dcopt.model.profit import mean_served
-from dcopt.model.rows import Rows, sums
+from dcopt.model.rows import SCALE, Rows, sums
 from dcopt.program.formulation import Formulation
 from dcopt.program.program import Program, Scaled
 
@@ -22,7 +23,8 @@ class CvxpyFormulation(Formulation):
 
     backend = "cvxpy"
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, moves: Mapping[str, cp.Expression] | None = None) -> None:
+        """`moves` are the user's expressions for the problem's `decided` variables."""
         self.model = program.problem.model
         self._bounds: list[cp.Constraint] = []
         self.vectors: dict[str, cp.Expression] = {}
@@ -35,7 +37,13 @@ class CvxpyFormulation(Formulation):
         self._raw = cp.Variable(self.model.shape)
         self.vectors["level"] = cp.vec(self._raw, order="C")
         self._shortage_is_out = False  # whether a user's program can hold it
+        # These hold the user's variables, and so count among the user's constraints.
+        self.ties = [self._tie(program, name, each) for name, each in (moves or {}).items()]
         super().__init__(program)
+
+    def _tie(self, program: Program, name: str, given: cp.Expression) -> cp.Constraint:
+        steps = cp.multiply(self.model.present.ravel() / program.variables[name].unit, given - program.origin[name])
+        return self.vectors[name] == steps
 
     def __getstate__(self) -> tuple[dict[str, Any], int]:
         return vars(self), next_id()
@@ -43,7 +51,7 @@ class CvxpyFormulation(Formulation):
     def __setstate__(self, state: tuple[dict[str, Any], int]) -> None:
         vars(self).update(state[0])
         variables = (variable for each in self.vectors.values() for variable in each.variables())
-        renumber([*variables, *self.constraints], past=state[1])
+        renumber([*variables, *self.constraints, *self.ties], past=state[1])
 
     def expression(self, name: str) -> cp.Expression:
         """One of the program's variables, in real units."""
@@ -63,7 +71,16 @@ class CvxpyFormulation(Formulation):
 
     @cached_property
     def expected_demand(self) -> cp.Expression:
-        return self.level - self._table("cover") + mean_served(self.model, self.program.problem.demand)
+        mean = mean_served(self.model, self.program.problem.demand)
+        return self.level - self._table("cover") + (cp.multiply(mean, self._table(SCALE)) if self._scaled else mean)
+
+    @property
+    def _scaled(self) -> bool:
+        return SCALE in self.vectors
+
+    def _times_scale(self, rows: Array, table: Array) -> cp.Expression | Array:
+        """Quantities of base demand, shaped (rows, n), as the scale makes them."""
+        return cp.multiply(table, self.expression(SCALE)[_across(rows, table)]) if self._scaled else table
 
     @property
     def expected_shortage(self) -> cp.Expression:
@@ -93,7 +110,8 @@ class CvxpyFormulation(Formulation):
         base, surprises = self.scenarios()[rows], self.program.problem.surprises
         if surprises is not None:
             base = base + surprises.reshape(-1, base.shape[1])[rows]
-        return base + (self.expression("level") - self.expression("cover"))[_across(rows, base)]
+        drawn = self.expression("level") - self.expression("cover")
+        return self._times_scale(rows, base) + drawn[_across(rows, base)]
 
     def scenario_excess(self, rows: Array, sign: int) -> cp.Expression:
         """(ε − z)+ for the sign 1, and (z − ε)+ for −1, shaped (rows, n)."""
@@ -103,7 +121,8 @@ class CvxpyFormulation(Formulation):
     def _hinges(self, rows: Array, sign: int) -> cp.Expression:
         """`scenario_excess` in solver units, which the variables that cvxpy puts in its place then have too."""
         origin, unit = self.program.origin["cover"][rows, None], self.program.variables["cover"].unit[rows, None]
-        base = (self.scenarios()[rows] - origin) / unit
+        needed = self.scenarios()[rows] / unit
+        base = self._times_scale(rows, needed) - np.broadcast_to(origin / unit, needed.shape)
         return cp.pos(sign * base - (sign * self.vectors["cover"])[_across(rows, base)])
 
     def scenario_profit(self, rows: Array) -> cp.Expression:
@@ -117,7 +136,9 @@ class CvxpyFormulation(Formulation):
         # The minimum of one number gets a variable of its own, so that its terms are not copied into each scenario.
         sure = money * cp.min(cp.hstack([sure / money]))
         lost = cp.sum(cp.multiply(costs[_across(rows, hinges)], hinges), axis=0)
-        return sure + (gain[rows] @ self.scenarios()[rows] + self.program.problem.windfall(rows)) - lost
+        earned = gain[rows, None] * self.scenarios()[rows]
+        earned = self.expression(SCALE)[rows] @ earned if self._scaled else earned.sum(axis=0)
+        return sure + (earned + self.program.problem.windfall(rows)) - lost
 
     @property
     def constraints(self) -> list[cp.Constraint]:

@@ -13,9 +13,10 @@ from numpy.typing import ArrayLike
 
 from dcopt.common.values import Array
 from dcopt.cvxpy.formulation import CvxpyFormulation
+from dcopt.cvxpy.moves import moves_of
 from dcopt.errors import SolverError
 from dcopt.model.arrival.equivalent import as_given
-from dcopt.model.model import Model
+from dcopt.model.model import Model, check_model
 from dcopt.plans.plan import Plan
 from dcopt.program.choice import labels_at, positions_at
 from dcopt.program.program import Program
@@ -35,10 +36,13 @@ def formulate(
     sampling: str = "stratified",
     formulation: str = "cuts",
     cuts: int | None = None,
+    demand_scale: Any = None,
+    demand_shift: Any = None,
 ) -> Part:
     """The model as part of a cvxpy problem: under its own distributions, or under samples or scenarios.
 
-    `cuts` is the number of tangents per item and channel.
+    `cuts` is the number of tangents per item and channel. With `demand_scale` or `demand_shift`, base demand ε becomes
+    scale × ε + shift. Each is affine in your own variables and parameters, and shaped (items, channels) or one for all.
 
     >>> import dcopt
     >>> part = formulate(dcopt.paper_model())
@@ -47,7 +51,10 @@ def formulate(
     >>> round(float(part.plan().levels.sum()))
     900
     """
-    return Part(CvxpyFormulation(Program.for_plugin(model, samples, scenarios, seed, sampling, formulation, cuts)))
+    check_model(model)
+    moves = moves_of(model, demand_scale, demand_shift)
+    program = Program.for_plugin(model, samples, scenarios, seed, sampling, formulation, cuts, tuple(moves))
+    return Part(CvxpyFormulation(program, moves))
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,13 +162,14 @@ class Part:
     @property
     def constraints(self) -> list[cp.Constraint]:
         """Capacities, stock on hand, the model's own constraints, and the rows that define shortage."""
-        return self._formulation.constraints
+        return [*self._formulation.constraints, *self._formulation.ties]
 
     @property
     def error_bound(self) -> float:
         """The most by which `profit` overstates the true value at any levels.
 
-        So a plan from one solve is at most this far from the optimum. It is 0 for `scenarios`.
+        So a plan from one solve is at most this far from the optimum. It is 0 for `scenarios`, and infinite
+        with an elasticity or a `demand_scale`.
         """
         return self._formulation.program.error_bound()
 

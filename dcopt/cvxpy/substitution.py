@@ -14,7 +14,6 @@ from dcopt.common.values import Array
 from dcopt.cvxpy.evaluation import COMPARISONS, value_of
 from dcopt.cvxpy.formulation import CvxpyFormulation
 from dcopt.errors import SolverError
-from dcopt.model.rows import CORE
 from dcopt.program.equilibration import PROBES, divisors
 
 _PLAIN = {"nonneg", "nonpos", "pos", "neg", "bounds", "integer", "boolean"}  # attributes that constraints can state
@@ -40,7 +39,7 @@ class CvxpySubstitution:
         self._unit = unit
         self._swaps: dict[int, Any] = {}
         for old, new in pairs:
-            for name in (*CORE, *new.program.problem.own_variables):
+            for name in new.program.problem.shared_variables:
                 [variable] = old.vectors[name].variables()
                 value = cp.multiply(
                     1 / old.program.variables[name].unit, new.expression(name) - old.program.origin[name]

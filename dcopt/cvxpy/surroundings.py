@@ -28,25 +28,31 @@ class Surroundings:
         if not problem.is_dcp():
             culprit = next(each for each in (problem.objective, *problem.constraints) if not each.is_dcp())
             raise InputError(f"the problem is not convex by cvxpy's rules (DCP), because of {str(culprit)[:200]}.")
-        if unset := [each.name() for each in problem.parameters() if each.value is None]:
+        ties = [each for part in parts for each in part.ties]
+        parameters = [each for holder in (problem, *ties) for each in holder.parameters()]
+        if unset := [each.name() for each in parameters if each.value is None]:
             raise InputError(f"the Parameter {unset[0]!r} has no value. Give it one before you solve.")
         self.problem = problem
         self._parts = parts
         self.gain = problem.objective.expr * (1 if isinstance(problem.objective, cp.Maximize) else -1)
         own = {id(constraint) for part in parts for constraint in part.constraints}
         self.constraints = [constraint for constraint in problem.constraints if id(constraint) not in own]
+        listed = set(map(id, self.constraints))
+        self.constraints += [each for each in ties if id(each) not in listed]
         refuse_shared_ids([problem.objective, *self.constraints, *(v for part in parts for v in part.vectors.values())])
         from_a_list = any(isinstance(each, cp.FiniteSet) for each in self.constraints)  # cvxpy adds binaries later
-        self.integer = problem.is_mixed_integer() or from_a_list or any(part.program.integer for part in parts)
         self._used = {v.id: v for each in (problem.objective, *self.constraints) for v in each.variables()}
+        whole = cp.Problem(problem.objective, [*problem.constraints, *self.constraints]).is_mixed_integer()
+        self.integer = whole or from_a_list or any(part.program.integer for part in parts)
         for part in parts:
             part.shortage_matters = part.vectors["shortage"].id in self._used
 
     def by_name(self) -> dict[str, list[Any]]:
         """The user's constraints, by their labels or else by their places in the problem."""
         places = {id(each): f"constraints[{at}]" for at, each in enumerate(self.problem.constraints)}
+        ties = {id(each) for part in self._parts for each in part.ties}
         named = dict[str, list[Any]]()
-        for each in self.constraints:
+        for each in (each for each in self.constraints if id(each) not in ties):
             named.setdefault(getattr(each, "label", None) or places[id(each)], []).append(each)
         return named
 

@@ -1,4 +1,4 @@
-"""Distributions that no user names: one moved along its axis, one kept as a table, and one with a value added."""
+"""Distributions that no user names: one moved or stretched, one kept as a table, and one with a value added."""
 
 from __future__ import annotations
 
@@ -47,6 +47,43 @@ class Shifted(_Derived):
 
     def take(self, rows: Array) -> Self:
         return type(self)(self.demand.take(np.arange(self.shift.size)[rows]), self.shift[rows])
+
+
+@dataclass(frozen=True, eq=False)
+class Moved(Distribution):
+    """A row of demand times a positive `scale`, plus a `shift`."""
+
+    demand: Demand
+    scale: Array
+    shift: Array
+
+    @property
+    def discrete(self) -> Array:  # type: ignore[override]
+        return self.demand.discrete
+
+    def expected(self) -> Array:
+        return np.asarray(self.scale * self.demand.mean + self.shift)
+
+    def standard_deviation(self) -> Array:
+        return np.asarray(self.scale * self.demand.sd)
+
+    def cdf(self, z: Array) -> Array:
+        return self.demand.cdf((z - self.shift + 1e-13 * (np.abs(z) + np.abs(self.shift))) / self.scale)
+
+    def quantile(self, p: Array) -> Array:
+        return np.asarray(self.scale * self.demand.quantile(p) + self.shift)
+
+    def shortage(self, z: Array) -> Array:
+        return np.asarray(self.scale * self.demand.shortage((z - self.shift) / self.scale))
+
+    def take(self, rows: Array) -> Self:
+        return type(self)(self.demand.take(np.arange(self.shift.size)[rows]), self.scale[rows], self.shift[rows])
+
+    def describe(self, row: int) -> object:
+        raise InputError(
+            "demand that demand_scale or demand_shift has moved has no entry in a model file. Use the model that it "
+            "came from."
+        )
 
 
 @dataclass(frozen=True, eq=False)

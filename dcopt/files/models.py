@@ -19,7 +19,7 @@ from dcopt.common.headers import TOTAL
 from dcopt.common.tables import Source
 from dcopt.common.values import Array
 from dcopt.errors import InputError, hint, keyword, located
-from dcopt.model.catalogue import LINKS
+from dcopt.model.catalogue import LINKS, POWER_KEYS
 from dcopt.model.keys.assembly import LATER_KEYS, Channel
 from dcopt.model.keys.base_demand import DEMAND_COLUMNS, ReadSamples
 from dcopt.model.keys.columns import named_columns
@@ -156,6 +156,8 @@ def _saved_as_plain(document: Mapping[str, Any]) -> list[str]:
     later = (*ROW_TERMS, *LINK_KEYS)
     if keys <= _BEFORE_SUPPLIERS and isinstance(listed, list) and listed and not any(each in listed for each in later):
         unknown += (*ROW_TERMS, *LINKS)
+    if keys.isdisjoint(POWER_KEYS) and set(POWER_KEYS) <= set(names):  # one alone is a label in any table
+        unknown += [key for key in POWER_KEYS if isinstance(listed, list) and listed and key not in listed]
     further = names[effects[-1] : names.index("distribution") if "distribution" in names else None]
     return [name for name in further if name in unknown]
 

@@ -36,6 +36,8 @@ NUMBER_KEYS = {
 AS_WRITTEN = {"cost": "cost_as_written", "capacity": "capacity_as_written"}
 # The keys that name another channel as a row's source, each with the key of what a unit from there costs.
 LINKS = {"ships_from": "ship_cost", "supplied_by": "transfer_cost"}
+# Base demand is multiplied by (level / usual_level) ^ elasticity. Both are 0 by default.
+POWER_KEYS = ("elasticity", "usual_level")
 
 _unset = partial(np.empty, 0)  # filled in once the model's shape is known
 
@@ -113,6 +115,8 @@ class Catalogue(Tabular):
     ship_cost: Array = field(default_factory=_unset)
     supplied_by: Array = field(default_factory=_unset)  # the place of a channel, or -1
     transfer_cost: Array = field(default_factory=_unset)
+    elasticity: Array = field(default_factory=_unset)  # β, or 0 for none
+    usual_level: Array = field(default_factory=_unset)  # at which demand is base demand
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "discount", number("discount", self.discount, 0, 1))
@@ -121,12 +125,13 @@ class Catalogue(Tabular):
             object.__setattr__(self, key, read_only(getattr(self, key), kind))
         for key in ("columns", "suppliers", "row_terms"):
             object.__setattr__(self, key, Frozen(getattr(self, key)))
-        for key in ("supplier_of", *LINKS, *LINKS.values()):
-            blank = 0.0 if key in LINKS.values() else -1
+        for key in ("supplier_of", *LINKS, *LINKS.values(), *POWER_KEYS):
+            blank = 0.0 if key in (*LINKS.values(), *POWER_KEYS) else -1
             values = getattr(self, key) if np.size(getattr(self, key)) else np.full(self.shape, blank)
             object.__setattr__(self, key, read_only(values, type(blank)))
         self._check_numbers()
         self._check_links()
+        self._check_powers()
         self._settle_timing()
         self._check_timing()
 
@@ -168,6 +173,20 @@ class Catalogue(Tabular):
         selling_on = at_source(self.ships_from, self.supplied_by, -1) >= 0
         if selling_on.any():
             self._refuse_path(selling_on, "supplied_by", "A channel that supplies others cannot ship from another")
+
+    def _check_powers(self) -> None:
+        for key in POWER_KEYS:
+            if getattr(self, key).shape != self.shape:
+                raise InputError(f"{key} must be shaped (items, channels) = {self.shape}.")
+        share = (
+            "at least 0 and below 1. It is the power of the stock on show by which demand grows, as a rule near 0.17, "
+            "and no price elasticity. For demand in proportion to stock, use stock_effect"
+        )
+        self._require((self.elasticity >= 0) & (self.elasticity < 1), "elasticity", share)
+        usual = self.usual_level
+        self._require((usual >= 0) & (usual <= LARGEST), "usual_level", "a finite number of at least 0")
+        needed = "above 0 where there is an elasticity. Give the level at which demand is base_demand"
+        self._require((usual > 0) | (self.elasticity == 0), "usual_level", needed)
 
     def _refuse_path(self, rows: Array, key: str, remedy: str) -> None:
         """Raise for rows whose source has a source, and name the channels on the way."""
@@ -333,6 +352,7 @@ class Catalogue(Tabular):
             **{key: getattr(self, key) for key in keys},
             unmet=unmet_words(self),
             mean_base_demand=self.demand.mean,
+            **{key: getattr(self, key) for key in POWER_KEYS if self.elasticity.any()},
             **{f"effect_{name}": self.stock_effect[:, :, at] for at, name in enumerate(self.channels)},
         )
 

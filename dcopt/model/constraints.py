@@ -19,8 +19,9 @@ from dcopt.common.values import LARGEST, Array, Frozen, keyed, number
 from dcopt.errors import InfeasibleError, InputError, NotApplicableError, choose, keyword, located
 from dcopt.model import profit
 from dcopt.model.catalogue import Catalogue, first_row, is_source, served
+from dcopt.model.elastic.power import covers_for, per_scale, scales, stands_alone
 from dcopt.model.limit import SIGN, Constraint, Setting
-from dcopt.model.rows import Role, Rows, Side, Variables, hinges, pick, sums, total
+from dcopt.model.rows import SCALE, Role, Rows, Side, Variables, hinges, on_scale, pick, sums, total
 from dcopt.model.selection import Groups, chosen, weights_of
 from dcopt.model.sharing import promises
 from dcopt.model.sharing.pools import scenario_rows, scenario_shortages
@@ -198,7 +199,13 @@ class ServiceLevel(Constraint):
         above = demand.quantile(high)
         # Demand with a step at zero may be smooth at the limit. There F gives the chances back.
         smooth = np.abs(demand.cdf(below) - low) + np.abs(demand.cdf(above) - high) < 1e-3 * step
-        return np.where(demand.discrete & ~smooth, np.nan, (above - below) / (high - low))
+        stretch = np.ravel(scales(problem.model, levels) * _steeper(problem.model))[rows.positions]
+        return np.where(demand.discrete & ~smooth, np.nan, stretch * (above - below) / (high - low))
+
+
+def _steeper(model: Catalogue) -> Array:
+    """How much further a promise moves the cover of a row that stands alone, since more stock draws more demand."""
+    return np.asarray(1 / (1 - model.elasticity * stands_alone(model)))
 
 
 def _promised(model: Catalogue, where: Mapping[str, Any] | None) -> Array:
@@ -236,10 +243,10 @@ def _shared_slope(promise: Constraint, problem: Setting, rows: Rows, holds: Call
 def _promise(name: str, side: Side, limit: float, positions: Array, problem: Setting, ending: str = "") -> Rows:
     """Bounds on the covers at these positions, which keep the chance of no shortage on one side of `limit`."""
     model, demand = problem.model, served(problem.model).demand.take(positions)
-    edge = demand.quantile(limit)
+    edge = covers_for(model, positions, demand.quantile(limit))
     if side == "max":  # stay just short of the step that would pass the limit
-        step = demand.quantile(min(limit + 1e-12, 1)) - 1e-5 * problem.size.ravel()[positions]
-        edge = np.where(demand.discrete, step, edge)
+        step = covers_for(model, positions, demand.quantile(min(limit + 1e-12, 1)))
+        edge = np.where(demand.discrete, step - 1e-5 * problem.size.ravel()[positions], edge)
     else:  # very skewed demand has quantiles so small that a plan would take them for rounding, and stock nothing
         least = (20 if model.integer else 2) * SNAP * problem.size.ravel()[positions]
         edge = np.where(edge > 0, np.maximum(edge, least), edge)
@@ -252,7 +259,8 @@ def _promise(name: str, side: Side, limit: float, positions: Array, problem: Set
         )
     terms = {"cover": pick(positions, model.present.size, SIGN[side])}
     role = Role.LEAST_COVER if side == "min" else Role.MOST_COVER
-    return Rows(f"{name}_{side}{ending}", terms, SIGN[side] * edge, positions=positions, limit=(name, side), role=role)
+    rows = Rows(f"{name}_{side}{ending}", terms, SIGN[side] * edge, positions=positions, limit=(name, side), role=role)
+    return on_scale(rows, problem.scaled & ~stands_alone(model))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -312,10 +320,12 @@ class FillRate(Constraint):
             each = sums(limited.codes, len(limited), np.ones(problem.size.shape))
             each, short, on_levels, constant = promises.for_totals(model, each, problem.around, problem.demand)
         else:
+            mixed = mixed | stands_alone(model)  # there a fill rate is a bound on the cover
             if (long := np.flatnonzero((limited.codes == 0) & mixed)).size:
-                least = cycle_fill.least_covers(model, long, rest[0])
+                least = covers_for(model, long, cycle_fill.least_covers(model, long, rest[0]))
                 terms = {"cover": pick(long, mixed.size)}
-                yield Rows(f"{name}_cycle", terms, least, positions=long, limit=(name, "min"), role=Role.LEAST_COVER)
+                rows = Rows(f"{name}_cycle", terms, least, positions=long, limit=(name, "min"), role=Role.LEAST_COVER)
+                yield on_scale(rows, problem.scaled & ~stands_alone(model))
             if not (positions := np.flatnonzero((limited.codes == 0) & ~mixed)).size:
                 return
             each, rest = pick(positions, problem.size.size), np.full(positions.size, rest[0])
@@ -325,9 +335,12 @@ class FillRate(Constraint):
         )
         terms = {"level": allowed - on_levels, "cover": -allowed, "shortage": -short}
         if self.aggregate and (long := np.flatnonzero((short.sum(axis=0) > 0) & mixed.ravel())).size:
-            yield cycle_fill.chords("missed", model, long, problem.size)
+            yield on_scale(cycle_fill.chords("missed", model, long, problem.size), problem.scaled)
             terms |= {"shortage": -short @ sparse.diags_array(1.0 * ~mixed.ravel()), "missed": -short[:, long]}
-        bound = constant - allowed @ profit.mean_served(model, problem.demand).ravel()
+        mean = profit.mean_served(model, problem.demand)
+        bound = constant - allowed @ np.ravel(mean * ~problem.scaled)
+        if problem.scaled.flat[allowed.indices].any():
+            terms[SCALE] = allowed @ sparse.diags_array(np.ravel(mean * problem.scaled))
         role = Role.TOTAL if self.aggregate else Role.FILL_RATE
         yield Rows(
             f"{name}_min", terms, bound, positions=positions, limit=(name, "min"), groups=limited.labels, role=role
@@ -356,12 +369,15 @@ class FillRate(Constraint):
         """Expected shortage, demand and base demand: of each chosen row, or summed over each group."""
         model, demand = problem.model, problem.demand
         short, wanted = profit.expected_shortage(model, levels, demand), profit.expected_demand(model, levels, demand)
-        if profit.sharing(model) and self.each_row and demand is not model.demand:  # least covers are not sampled
-            own, shared = profit.figures(model, levels), promises.levers(model) >= 0
-            short, wanted = np.where(shared, own.short, short), np.where(shared, own.wanted, wanted)
+        bounded = (promises.levers(model) >= 0) | stands_alone(model)
+        if self.each_row and demand is not model.demand and bounded.any():  # least covers are not sampled
+            own = profit.figures(model, levels)
+            short, wanted = np.where(bounded, own.short, short), np.where(bounded, own.wanted, wanted)
         if not self.aggregate and np.any(served(model).mixed):
             long = served(model).mixed & (promises.levers(model) < 0)
-            wanted = np.where(long, cycle_fill.demand_at(model, profit.cover(model, levels)), wanted)
+            scale = scales(model, levels)
+            covers = per_scale(profit.cover(model, levels), scale)
+            wanted = np.where(long, scale * cycle_fill.demand_at(model, covers), wanted)
         rows = (
             np.where(served(model).closed, 0, short),
             np.where(served(model).closed, 0, wanted),
@@ -377,7 +393,7 @@ class FillRate(Constraint):
         model = problem.model
         wanted = profit.own_figures(model, levels, problem.demand).wanted
         if rows.role is Role.LEAST_COVER:
-            risk = 1 - profit.service_levels(model, levels)
+            risk = (1 - profit.service_levels(model, levels)) / _steeper(model)
             return np.asarray(np.ravel(wanted / np.where((risk > 0) & (self.min != 1), risk, np.nan))[rows.positions])
         covered = abs(rows.terms["cover"].sign())
         slope, base = (covered @ each.ravel() for each in (wanted, profit.mean_served(model, problem.demand)))
@@ -407,7 +423,8 @@ class CVaR(Constraint):
         earned, needed, weights, _, pooled = problem.uncertain_profit
         mask, n = self._counted(problem.model), earned.shape[-1]
         remedy = f"Use fewer samples, or narrow the constraint {name!r} with where."
-        yield hinges("short", needed.reshape(*mask.shape, -1), np.flatnonzero(mask), problem.size, remedy)
+        short = hinges("short", needed.reshape(*mask.shape, -1), np.flatnonzero(mask), problem.size, remedy)
+        yield on_scale(short, problem.scaled)
 
         money = np.full(1, self.scale(problem, problem.size))
         certain = problem.certain_profit.within(mask.ravel())
@@ -423,10 +440,12 @@ class CVaR(Constraint):
         for at, (pools, homes, costs) in enumerate(pooled):
             yield from scenario_rows(f"pooled{at}", pools, homes, problem.size, remedy)
             terms[f"pooled{at}"] = sparse.kron(total(-costs * mask.flat[homes]), sparse.eye_array(n), format="csr")
+        if (scaled := mask & problem.scaled).any():
+            terms[SCALE] = sparse.csr_array(earned[scaled].T) @ pick(np.flatnonzero(scaled), mask.size)
         yield Rows(
             "below_floor",
             terms,
-            -earned[mask].sum(axis=0),
+            -earned[mask & ~scaled].sum(axis=0),
             variables=(Variables("cutoff", money), Variables("below", money.repeat(n), lower=0)),
             role=Role.DEFINITION,
         )
@@ -436,8 +455,10 @@ class CVaR(Constraint):
     def values(self, problem: Setting, levels: Array) -> Array:
         earned, needed, weights, _, pooled = problem.uncertain_profit
         mask = self._counted(problem.model)
-        short = np.maximum(needed[mask] - profit.cover(problem.model, levels)[mask][:, None, None], 0)
-        totals = earned[mask].sum(axis=0) - np.tensordot(weights[mask], short, 2)
+        scale = np.broadcast_to(scales(problem.model, levels), mask.shape)[mask]
+        covers = profit.cover(problem.model, levels)[mask]
+        short = np.maximum(scale[:, None, None] * needed[mask] - covers[:, None, None], 0)
+        totals = scale @ earned[mask] - np.tensordot(weights[mask], short, 2)
         totals -= sum((costs * mask.flat[homes]) @ scenario_shortages(pools, levels) for pools, homes, costs in pooled)
         totals = np.sort(totals + problem.certain_profits(levels)[mask].sum())
         shares = np.clip(self.tail * totals.size - np.arange(totals.size), 0, 1)

@@ -154,7 +154,7 @@ def refuse_terms(model: Model, what: str) -> None:
 
 def without_effects(model: Model) -> Model:
     """The model as a planner sees it who ignores stock effects."""
-    return replace(model, stock_effect=np.zeros_like(model.stock_effect))
+    return replace(model, stock_effect=np.zeros_like(model.stock_effect), elasticity=np.zeros(model.shape))
 
 
 def take_items(model: Model, items: Array, **changes: Any) -> Model:

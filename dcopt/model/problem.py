@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dcopt.common.tolerances import LEAST_EXTENT, LEAST_YARDSTICK, ROUNDING
-from dcopt.common.values import Array, count, times
+from dcopt.common.tolerances import LEAST_EXTENT, LEAST_YARDSTICK, ROUNDING, SNAP
+from dcopt.common.values import Array, count, in_packs, times
 from dcopt.demand.demand import Demand
 from dcopt.errors import InputError, NotApplicableError, choose
 from dcopt.model import profit
@@ -21,9 +21,11 @@ from dcopt.model.arrival.equivalent import as_given, at_arrival, at_true_costs, 
 from dcopt.model.arrival.models import Arrival, Cycle
 from dcopt.model.arrival.paths import demand_in, stock_paths
 from dcopt.model.catalogue import cover_matrix, first_row, has_links, is_source, to_source
+from dcopt.model.elastic.power import Curve, is_elastic, scaled_shortage, scales
+from dcopt.model.elastic.typical import typical_levels
 from dcopt.model.limit import Uncertain
 from dcopt.model.model import Model, check_model
-from dcopt.model.rows import CORE, Matrix, Role, Rows, owned_by, rows_of_entries
+from dcopt.model.rows import CORE, SCALE, SHIFT, Matrix, Role, Rows, owned_by, rows_of_entries
 from dcopt.model.scenarios import MOST_SAMPLED_VALUES, as_scenarios
 from dcopt.model.sharing.folding import gathered
 from dcopt.model.sharing.pools import Pooled
@@ -34,6 +36,7 @@ from dcopt.model.terms import PAPERS_TERMS, LinearForm, Margin, Straight
 
 DEFAULT_SAMPLES = 2000
 _FAINT = 1e-9  # too little to move a figure of four digits
+_LEVELS_PER_SIZE = 4  # so that a typical level lies well inside the first box and trust region, of 16 sizes
 SAMPLINGS = ("stratified", "random")
 
 
@@ -141,6 +144,7 @@ class Problem:
     period_scenarios: Array | None = None
     paths: Uncertain | None = None  # for a limit on risk, where a cycle has several periods
     relaxed: Relaxed | None = None
+    decided: tuple[str, ...] = ()  # SCALE or SHIFT, where a user's own variables give them
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "model", at_arrival(self.model))
@@ -215,6 +219,30 @@ class Problem:
             return self.model.demand
         return Demand.jointly(self.scenarios) if self._shipping else Demand.from_scenarios(self.scenarios)
 
+    @cached_property
+    def scaled(self) -> Array:
+        """The rows whose base demand is multiplied by the variable `scale`."""
+        return np.asarray(self.model.present if SCALE in self.decided else self.model.elasticity > 0)
+
+    @property
+    def moves(self) -> tuple[str, ...]:
+        """The names of the variables that move base demand."""
+        return (SCALE,) if is_elastic(self.model) else self.decided
+
+    @cached_property
+    def curve(self) -> Curve:
+        """The scale that each level gives. Below the smallest order, or below rounding, there is no level but 0."""
+        model = self.model
+        smallest = np.maximum(in_packs(model.min_order, model.case_pack), model.case_pack) * (model.on_hand == 0)
+        usual = np.where(model.elasticity > 0, model.usual_level, 1)
+        least = np.maximum(smallest, (20 if model.integer else 2) * SNAP * self.extent)
+        return Curve(model.elasticity, usual, np.where(model.lowest > 0, np.minimum(least, model.lowest), least))
+
+    @cached_property
+    def typical_levels(self) -> Array:
+        """Of the elastic rows."""
+        return typical_levels(self.model)
+
     @property
     def _shipping(self) -> Shipping | None:
         return term if isinstance(term := self.model.terms.get(SHIPPING), Shipping) else None
@@ -279,6 +307,11 @@ class Problem:
                 "a cvar limit cannot follow order cycles where a row with stock of its own ships from another. "
                 "Give that row capacity = 0, or remove its ships_from."
             )
+        if self.paths and is_elastic(self.model):
+            raise NotApplicableError(
+                "a cvar limit cannot follow an elasticity through order cycles of several periods. Use a stock_effect "
+                "in its place, or remove the limit."
+            )
         found = self.paths or risk.of_one_period(self.at_true_costs, self.one_period, self.surprises)
         if self._shipping is None:
             return found
@@ -322,7 +355,16 @@ class Problem:
 
     @cached_property
     def size(self) -> Array:
-        """The size of each row's demand."""
+        """The size of each row's demand; or of its level, where an elasticity lifts that far above demand."""
+        if not is_elastic(self.model):
+            return self.base_size
+        levels = self.typical_levels
+        size = np.maximum(self.base_size * scales(self.model, levels), levels / _LEVELS_PER_SIZE)
+        return np.where(self.scaled & (size > 0), size, self.base_size)
+
+    @cached_property
+    def base_size(self) -> Array:
+        """The size of each row's base demand."""
         ends = self.demand.quantile(np.array([0.01, 0.99])[:, None, None])
         size = np.maximum(np.abs(ends).max(axis=0), np.abs(self.demand.mean))
         if not size.all():
@@ -408,12 +450,19 @@ class Problem:
         matrix = rows.terms.get("level", sparse.csr_array((rows.bound.size, self.size.size)))
         return (matrix + rows.terms["cover"] @ self.covering).tocsr() if "cover" in rows.terms else matrix
 
-    def core_values(self, levels: Array) -> dict[str, Array]:
-        """Levels, covers and true shortages, as the variables of those names."""
-        cover = profit.cover(self.model, levels.reshape(self.model.shape))
-        shortage = self.demand.shortage(cover)
-        shortage = self.pooled.shortage(shortage, levels.reshape(cover.shape)) if self.pooled else shortage
-        return dict(zip(CORE, map(np.ravel, (levels, cover, shortage)), strict=True))
+    def core_values(self, levels: Array, given: Mapping[str, Array] | None = None) -> dict[str, Array]:
+        """Levels, covers, true shortages and any `moves`, as the variables of those names.
+
+        The moves are those that are `given`, or else those that the levels imply.
+        """
+        levels = levels.reshape(self.model.shape)
+        moved = {SCALE: scales(self.model, levels), SHIFT: 0.0}
+        moved |= {name: given[name].reshape(levels.shape) for name in self.moves} if given else {}
+        cover = profit.cover(self.model, levels) - moved[SHIFT]
+        shortage = scaled_shortage(self.demand, cover, moved[SCALE])
+        shortage = self.pooled.shortage(shortage, levels) if self.pooled else shortage
+        values = dict(zip(CORE, map(np.ravel, (levels, cover, shortage)), strict=True))
+        return values | {name: np.ravel(moved[name] + 0 * levels) for name in self.moves}
 
     @cached_property
     def _added(self) -> LinearForm:
@@ -427,6 +476,7 @@ class Problem:
             rows, names = owned_by(f"terms.{name}", form.rows)
             placed = {
                 *CORE,
+                *self.moves,
                 *(each.name for some in form.rows for each in some.variables if each.positions is not None),
             }
             if stray := form.gains.keys() - placed:
@@ -438,7 +488,11 @@ class Problem:
     @cached_property
     def objective(self) -> LinearForm:
         """All terms together."""
-        return sum((term.lower(self.model, self.demand) for term in PAPERS_TERMS), LinearForm({})) + self._added
+        papers = sum((term.lower(self.model, self.demand) for term in PAPERS_TERMS), LinearForm({}))
+        if SCALE in self.moves:  # their constant is what mean base demand earns
+            earned = papers.constant * self.scaled.ravel()
+            papers += LinearForm({SCALE: earned}, -earned)
+        return papers + self._added
 
     @cached_property
     def certain_profit(self) -> LinearForm:
@@ -462,6 +516,8 @@ class Problem:
     def gains(self) -> dict[str, Array]:
         """The objective's gains, with those on covers moved onto the levels, where the two nearly cancel."""
         gains = dict(self.objective.gains)
+        if SHIFT in self.moves:
+            gains[SHIFT] = -gains["cover"]
         through_covers = times(cover_matrix(self.model).swapaxes(1, 2), gains.pop("cover").reshape(self.model.shape))
         net = gains["level"] + through_covers.ravel()
         return gains | {"level": np.where(np.abs(net) > ROUNDING / 10 * np.abs(gains["level"]), net, 0.0)}
@@ -481,6 +537,11 @@ class Problem:
     def own_variables(self) -> list[str]:
         """The names of the variables that terms and constraints bring."""
         return [each.name for rows in self.rows for each in rows.variables]
+
+    @property
+    def shared_variables(self) -> list[str]:
+        """The names of the variables that a user's own terms may hold."""
+        return [*CORE, *self.moves, *self.own_variables]
 
     @property
     def rows(self) -> list[Rows]:

@@ -12,6 +12,7 @@ import numpy as np
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
 from dcopt.model.catalogue import Catalogue, cover_matrix, served
+from dcopt.model.elastic.power import per_scale, scaled_shortage, scales
 from dcopt.model.rows import Matrix
 from dcopt.model.terms import PAPERS_TERMS, added_terms
 
@@ -69,8 +70,8 @@ def figures(model: Catalogue, levels: Array, demand: Demand | None = None) -> Fi
 def own_figures(model: Catalogue, levels: Array, demand: Demand | None = None) -> Figures:
     """As if no channels shared stock."""
     z, none = cover(model, levels), np.zeros(levels.shape)
-    wanted = levels - z + mean_served(model, demand)
-    return Figures(levels, z, _service(model, z), _shortage(model, z, demand), wanted, none, none)
+    wanted = levels - z + scales(model, levels) * mean_served(model, demand)
+    return Figures(levels, z, _service(model, levels), _shortage(model, levels, demand), wanted, none, none)
 
 
 def cover(model: Catalogue, levels: Array) -> Array:
@@ -116,7 +117,9 @@ def parts(model: Catalogue, levels: Array) -> dict[str, float]:
     Revenue from a backlog comes one period late. Purchases are the cost of the levels, less the
     discounted cost of what is carried into the next period.
     """
-    terms = cash_flows(model, levels, model.demand.mean, model.demand.shortage(cover(model, levels)))
+    scale = scales(model, levels)
+    short = scaled_shortage(model.demand, cover(model, levels), scale)
+    terms = cash_flows(model, levels, scale * model.demand.mean, short)
     terms |= added_profits(model, levels, model.demand)
     return {name: float(term.sum()) for name, term in terms.items()}
 
@@ -146,35 +149,40 @@ def mean_served(model: Catalogue, demand: Demand | None = None) -> Array:
 
 
 def expected_demand(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
-    """E D = G y + μ."""
+    """E D = G y + s μ."""
     if sharing(model):
         return figures(model, levels, demand).wanted
-    return np.asarray(times(model.stock_effect, levels) + mean_served(model, demand))
+    return np.asarray(times(model.stock_effect, levels) + scales(model, levels) * mean_served(model, demand))
 
 
 def expected_shortage(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:
     """L(z), over each row's cycle. `demand` is as in `mean_served`."""
-    return figures(model, levels, demand).short if sharing(model) else _shortage(model, cover(model, levels), demand)
+    return figures(model, levels, demand).short if sharing(model) else _shortage(model, levels, demand)
 
 
-def _shortage(model: Catalogue, z: Array, demand: Demand | None) -> Array:
+def _shortage(model: Catalogue, levels: Array, demand: Demand | None) -> Array:
     cycle = served(model)
+    z = cover(model, levels)
+    scale = scales(model, levels)
     if demand is not None and not np.any(cycle.mixed):
-        return demand.shortage(z)
-    short = np.asarray(cycle.weight * cycle.unmet.shortage(z))
-    return short if demand is None else np.where(cycle.mixed, short, demand.shortage(z))
+        return scaled_shortage(demand, z, scale)
+    short = np.asarray(cycle.weight * scaled_shortage(cycle.unmet, z, scale))
+    return short if demand is None else np.where(cycle.mixed, short, scaled_shortage(demand, z, scale))
 
 
 def service_levels(model: Catalogue, levels: Array) -> Array:
     """The chance of no shortage."""
-    return figures(model, levels).service if sharing(model) else _service(model, cover(model, levels))
+    return figures(model, levels).service if sharing(model) else _service(model, levels)
 
 
-def _service(model: Catalogue, z: Array) -> Array:
+def _service(model: Catalogue, levels: Array) -> Array:
     demand = served(model).demand
+    scale = scales(model, levels)
+    covered = cover(model, levels)
+    z = per_scale(covered, scale)
     # A solver may return 7.9999999 for 8, which must not lose the whole step of a discrete demand.
     noise = 1e-7 * (np.abs(z) + np.abs(demand.mean)) * demand.discrete
-    return demand.cdf(z + noise)
+    return np.where(scale > 0, demand.cdf(z + noise), covered >= 0)
 
 
 def fill_rates(model: Catalogue, levels: Array, demand: Demand | None = None) -> Array:

@@ -1,7 +1,8 @@
 """Sparse linear rows: the one form in which constraints and terms reach every back end.
 
 Three vectors always exist, each with one entry per position of a flattened (items, channels) array:
-`level` (y), `cover` (z) and `shortage` (at least L(z)). Rows may bring further variables of their own.
+`level` (y), `cover` (z) and `shortage` (at least L(z)). Where decisions move base demand to s ε + shift, `scale` (s)
+and `shift` exist too. Rows may bring further variables of their own.
 """
 
 from __future__ import annotations
@@ -22,6 +23,7 @@ Side = Literal["min", "max"]
 Key = tuple[str, str]
 
 CORE = ("level", "cover", "shortage")
+SCALE, SHIFT = "scale", "shift"
 MOST_HINGES = 2_000_000  # about 2 kB each inside cvxpy or Pyomo
 
 
@@ -35,6 +37,7 @@ class Role(Enum):
     DEFINITION = auto()  # row i gives entry i of the last of `variables`: the least value that meets it
     LOWEST_LEVEL = auto()
     CAPACITY = auto()
+    CHORD = auto()  # scale ≥ a line in the level, which meets the scale's curve at the level's bounds
     TRUST_REGION = auto()  # bounds on levels that are no part of the model
     OTHER = auto()
 
@@ -93,7 +96,7 @@ def owned_by(owner: str, given: Sequence[Rows], shared: Iterable[str] = ()) -> t
     They may also use the three vectors that always exist, and the `shared` ones.
     """
     names = {each.name: f"{owner}.{each.name}" for rows in given for each in rows.variables}
-    known = {*CORE, *shared, *names}
+    known = {*CORE, SCALE, *shared, *names}
     renamed = []
     for rows in given:
         if unknown := rows.terms.keys() - known:
@@ -115,6 +118,15 @@ def pick(columns: Array, width: int, weights: Array | float = 1.0) -> Matrix:
     """The matrix whose row i is `weights[i]` times the variable `columns[i]`."""
     data = np.broadcast_to(weights, columns.shape).astype(float)
     return sparse.csr_array((data, columns, np.arange(columns.size + 1)), shape=(columns.size, width))
+
+
+def on_scale(rows: Rows, scaled: Array) -> Rows:
+    """Rows whose bounds are quantities of base demand, with each times its position's scale where a mask has one."""
+    assert rows.positions is not None
+    if not (moved := scaled.ravel()[rows.positions]).any():
+        return rows
+    weights = pick(rows.positions, scaled.size, -rows.bound * moved)
+    return replace(rows, terms={**rows.terms, SCALE: weights}, bound=rows.bound * ~moved)
 
 
 def total(weights: Array) -> Matrix:

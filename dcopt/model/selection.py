@@ -11,21 +11,21 @@ import numpy as np
 from dcopt.common.cells import as_typed, factorize
 from dcopt.common.values import Array, number
 from dcopt.errors import InputError, choose, hint, keyword
-from dcopt.model.catalogue import NUMBER_KEYS, Catalogue, Column, unmet_words
+from dcopt.model.catalogue import NUMBER_KEYS, POWER_KEYS, Catalogue, Column, unmet_words
 from dcopt.model.rows import sums
 
 
 def column(model: Catalogue, name: str, use: str) -> Column:
     """The item table's column of this name, built in or further."""
-    known = ["item", "channel", "unmet", *NUMBER_KEYS, *model.columns]
+    known = ["item", "channel", "unmet", *NUMBER_KEYS, *POWER_KEYS, *model.columns]
     key = {keyword(each): each for each in known}.get(keyword(str(name)))
     if key is None:
         raise InputError(f"{use} names the column {name!r}, which the model lacks. {hint(name, known)}")
     if key in model.columns:
         return model.columns[key]
-    if key in ("price", "penalty", "unmet"):  # the model that is optimised may have blended them
+    if key in ("price", "penalty", "unmet", *POWER_KEYS):  # the model that is optimised may have blended them
         model = getattr(model, "source", None) or model
-    if key in NUMBER_KEYS:
+    if key in (*NUMBER_KEYS, *POWER_KEYS):
         return Column(getattr(model, key), getattr(model, key))
     if key == "unmet":
         text = unmet_words(model)

@@ -11,7 +11,8 @@ import numpy as np
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
 from dcopt.model.catalogue import Catalogue, cover_matrix
-from dcopt.model.rows import CORE, Rows
+from dcopt.model.elastic.power import scaled_shortage, scales
+from dcopt.model.rows import CORE, SCALE, Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +35,7 @@ class LinearForm:
     def positions(self, name: str) -> Array:
         """The position that each gain on a variable counts for."""
         own = {each.name: each.positions for rows in self.rows for each in rows.variables}
-        return np.arange(self.gains[name].size) if name in CORE else np.asarray(own[name])
+        return np.arange(self.gains[name].size) if name in (*CORE, SCALE) else np.asarray(own[name])
 
     def within(self, mask: Array) -> LinearForm:
         """The share of the positions at which a flat mask is true; or each position's, times a number."""
@@ -62,7 +63,7 @@ class Margin(Term):
         return LinearForm({"level": model.margin.ravel(), "cover": -per_demand}, per_demand * demand.mean.ravel())
 
     def values(self, model: Catalogue, levels: Array, demand: Demand) -> Array:
-        surplus = times(cover_matrix(model), levels) - demand.mean
+        surplus = times(cover_matrix(model), levels) - scales(model, levels) * demand.mean
         return np.asarray(model.margin * (levels - surplus) - model.overage * surplus)
 
 
@@ -73,7 +74,8 @@ class Mismatch(Term):
         return LinearForm({"shortage": -model.mismatch.ravel()})
 
     def values(self, model: Catalogue, levels: Array, demand: Demand) -> Array:
-        return np.asarray(-model.mismatch * demand.shortage(times(cover_matrix(model), levels)))
+        cover = times(cover_matrix(model), levels)
+        return np.asarray(-model.mismatch * scaled_shortage(demand, cover, scales(model, levels)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +90,19 @@ class Straight(Term):
 
     def values(self, model: Catalogue, levels: Array, demand: Demand) -> Array:
         return np.asarray(self.gain * levels + self.constant)
+
+
+@dataclass(frozen=True, eq=False)
+class OnScale(Term):
+    """A gain on each elastic row's scale, counted from 1."""
+
+    gain: Array
+
+    def lower(self, model: Catalogue, demand: Demand) -> LinearForm:
+        return LinearForm({SCALE: self.gain.ravel()}, -self.gain.ravel())
+
+    def values(self, model: Catalogue, levels: Array, demand: Demand) -> Array:
+        return np.asarray(self.gain * (scales(model, levels) - 1))
 
 
 PAPERS_TERMS = (Margin(), Mismatch())

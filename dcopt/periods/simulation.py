@@ -15,6 +15,7 @@ from dcopt.common.values import Array, Frozen, chance, count, times
 from dcopt.errors import InputError
 from dcopt.model.arrival.paths import demand_in
 from dcopt.model.catalogue import arrivals, has_fees, has_warehouses, labelled, to_source
+from dcopt.model.elastic.power import scales
 from dcopt.model.model import Model, check_model, refuse_terms
 from dcopt.model.problem import drawn
 from dcopt.model.sharing.rationing import rationed
@@ -223,7 +224,7 @@ def _play(model: Model, player: Player, periods: int, paths: int, seed: int, con
         log.info("simulating period %d of %d", period, periods)
         orders, levels = _after_ordering(model, player, stock + arriving, due, period)
         shown, still_owed = np.maximum(levels, 0), np.maximum(-levels, 0)
-        base = _base_demand(model, period, paths, rng)
+        base = scales(model, shown) * _base_demand(model, period, paths, rng)
         demand = np.asfortranarray(times(model.stock_effect, shown) * (period <= model.sells_until) + base)
         own, shipped = serving.sales(shown, demand, still_owed)
         late = np.clip(shipped, 0, still_owed)  # a standing backlog is shipped first

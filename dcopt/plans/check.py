@@ -15,6 +15,7 @@ from dcopt.errors import SolverError
 from dcopt.model.arrival.equivalent import as_given
 from dcopt.model.arrival.models import Cycle
 from dcopt.model.catalogue import first_row, to_source
+from dcopt.model.elastic.power import is_elastic
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem
 from dcopt.model.sharing.transfers import TRANSFERS, Transfers, in_warehouses
@@ -52,7 +53,9 @@ def conclude(problem: Problem, solution: Solution, route: Route, seconds: float 
         )
     objective = problem.profit(levels)
     held_back = list(_held_back(problem, levels))
-    gap = math.inf if held_back else max(solution.gap, _given_up(problem, objective)) / problem.yardstick(objective)
+    # A power is so steep at 0 that taking out rounding changes profit.
+    gap = solution.gap + (problem.profit(solution.levels) - objective if is_elastic(model) else 0)
+    gap = math.inf if held_back else max(gap, _given_up(problem, objective)) / problem.yardstick(objective)
     status = status_of(solution, gap)
     prices = np.full(model.shape, np.nan)
     if solution.capacity_price is not None:

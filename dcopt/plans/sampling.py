@@ -13,6 +13,7 @@ from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given
 from dcopt.model.catalogue import first_row
 from dcopt.model.constraints import CVaR
+from dcopt.model.elastic.power import per_scale, scales
 from dcopt.model.problem import Problem
 from dcopt.plans.limits import constraint_reports
 
@@ -33,7 +34,8 @@ def _other_demand(problem: Problem, scenarios: Array, levels: Array) -> Iterator
         return
     apart = np.abs(given.mean - own.mean) + np.abs(_deviation(problem, given=True) - _deviation(problem, given=False))
     at = int(np.argmax(np.where(differs, apart / problem.size, -1)))
-    z, means = profit.cover(model, levels), (given.mean.flat[at], own.mean.flat[at])
+    z = per_scale(profit.cover(model, levels), scales(model, levels))
+    means = given.mean.flat[at], own.mean.flat[at]
     change = f" ({means[0] / means[1] - 1:+.1%})" if means[1] > 0 else ""
     yield (
         f"The scenarios differ from the model's own demand for {first_row(model, differs)[1]}. For "

@@ -32,6 +32,7 @@ class Solution:
     capacity_price: Array | None = None
     reports: Mapping[str, ConstraintReport] = field(default_factory=dict)  # of a user's functions
     notes: tuple[str, ...] = ()
+    loose: Array | None = None  # by row, the part of the gap that is there because an elasticity is not concave
     seconds: float | None = None  # inside a general solver; the rest of the time went on building
 
 

@@ -24,8 +24,10 @@ from dcopt.model.catalogue import (
     looks_ahead,
     order_cycles,
     periods_in,
+    served,
     to_source,
 )
+from dcopt.model.elastic.power import is_elastic, per_scale, scaled_shortage, scales
 from dcopt.model.model import Model
 from dcopt.model.supply import tariff
 from dcopt.plans.sharing import sharing_warnings
@@ -68,6 +70,12 @@ def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]
                 f"Service is very low for {name}, because a shortage costs next to nothing: {why}, so a unit short "
                 f"costs {amount(model.underage.flat[at], 2)}. Set penalty to what it costs you beyond that.",
             )
+
+    if (dropped := (model.elasticity > 0) & (levels <= 0) & (model.highest > 0) & (model.demand.mean > 0)).any():
+        yield (
+            f"The plan has no stock of {first_row(model, dropped)[1]}. With an elasticity there is then no demand, "
+            "and so no penalty. To keep it on the shelf, add a service_level constraint."
+        )
 
     if not given.discount and given.delay.any():
         arriving = np.take_along_axis(arrivals(given), given.delay[None], axis=0)[0]
@@ -150,8 +158,9 @@ def _doubted_data(given: Model, model: Model, levels: Array) -> Iterator[str]:
 
     slack = 1e-6 * np.abs(levels)
     above = (levels > model.seen_max + slack) & (levels > model.lowest)  # stock that is there already is no choice
+    shown = model.stock_effect.any(axis=1) | (model.elasticity > 0)
     below = np.maximum(levels, 0) < model.seen_min - slack
-    below &= (levels > model.lowest) | model.stock_effect.any(axis=1)  # else nothing rests on demand at that level
+    below &= (levels > model.lowest) | shown  # else nothing rests on demand at that level
     if (unseen := below | above).any():
         at, name = first_row(model, unseen)
         yield about(
@@ -230,6 +239,11 @@ def timing_notes(model: Model) -> Iterator[str]:
         )
     elif is_timed(model):
         yield "Levels, service and profit are expected values for the period in which today's order arrives."
+    if is_elastic(model) and np.any((model.elasticity > 0) & ((model.delay > 0) | served(at_arrival(model)).mixed)):
+        yield (
+            "With a lead time or a cycle, an elasticity is approximated round a typical level, and so are the figures. "
+            "A simulation plays it exactly."
+        )
     if has_fees(model) and looks_ahead(model):
         yield (
             "Looking ahead spreads fees over the periods that an order will last. That is an approximation of the "
@@ -245,11 +259,15 @@ def timing_notes(model: Model) -> Iterator[str]:
 def chance_of_negative_demand(model: Model, levels: Array) -> Array:
     """P(G y + ε < 0)."""
     demand = own_demand(model)
-    return demand.cdf(-times(model.stock_effect, levels) - 1e-9 * (np.abs(demand.mean) + 1e-9))
+    drawn = times(model.stock_effect, levels)
+    scale = scales(at_arrival(model), levels)
+    chance = demand.cdf(-per_scale(drawn, scale) - 1e-9 * (np.abs(demand.mean) + 1e-9))
+    return np.where(scale > 0, chance, drawn < 0)
 
 
 def _returns_matter(model: Model, levels: Array) -> Array:
     """A count is often 0, so the slightest cross effect takes it below that. There the amount must matter too."""
     demand, drawn = own_demand(model), times(model.stock_effect, levels)
-    returned = demand.shortage(-drawn) - demand.mean - drawn  # E(−D)+ = E(D)+ − E D
+    scale = scales(at_arrival(model), levels)
+    returned = scaled_shortage(demand, -drawn, scale) - scale * demand.mean - drawn  # E(−D)+ = E(D)+ − E D
     return np.asarray(~at_arrival(model).base_demand.discrete | (returned > _RETURNED * demand.mean))

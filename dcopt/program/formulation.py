@@ -10,10 +10,15 @@ from typing import Any
 import numpy as np
 
 from dcopt.common.display import amount
+from dcopt.common.tolerances import ROUGH
 from dcopt.common.values import Array
 from dcopt.errors import InputError
-from dcopt.model.rows import Key, Role, Rows
-from dcopt.plans.check import Route, conclude
+from dcopt.model.catalogue import first_row
+from dcopt.model.elastic.decided import at_values
+from dcopt.model.elastic.power import is_elastic
+from dcopt.model.problem import Problem
+from dcopt.model.rows import SCALE, Key, Role, Rows
+from dcopt.plans.check import Route, at_capacity, conclude
 from dcopt.plans.plan import Plan
 from dcopt.plans.solution import Solution, Stop
 from dcopt.program.program import Program, Scaled
@@ -36,6 +41,7 @@ class Formulation(ABC):
     backend: str
     shortage_matters = True  # false in a user's program that reads neither `profit` nor `expected_shortage`
     solved: Shortages  # what `make_exact` last replaced
+    solved_moves: dict[str, Array]  # and the `moves` that went with them
 
     def __init__(self, program: Program) -> None:
         """Copy the rows. A subclass calls this once it has made the variables."""
@@ -67,9 +73,32 @@ class Formulation(ABC):
 
     def plan(self) -> Plan:
         """The plan at the values that a user's own solver call left, of which nothing is proved."""
-        plan = conclude(self.program.problem, self.solution(), self.route(None))
-        warning = self.invalid_shortage()
-        return replace(plan, warnings=(warning, *plan.warnings)) if warning else plan
+        plan = conclude(self.problem(), self.solution(), self.route(None))
+        warnings = list(filter(None, (self._off_the_curve(), self.invalid_shortage())))
+        return replace(plan, warnings=(*warnings, *plan.warnings)) if warnings else plan
+
+    def problem(self) -> Problem:
+        """The problem, with any demand that a user's variables move as they now have it."""
+        return at_values(self.program.problem, self.moves())
+
+    def moves(self) -> dict[str, Array]:
+        """The values of the variables that move demand."""
+        return {name: self.real(name) for name in self.program.problem.moves}
+
+    def lacking_demand(self) -> Array:
+        """For each elastic row, by what share of its size the solver's scale falls short of what its level draws."""
+        problem = self.program.problem
+        lacking = problem.curve.at(np.maximum(self.levels(), 0))[0] - self.real(SCALE).reshape(problem.size.shape)
+        return np.asarray(lacking * problem.scaled * problem.base_size / problem.size)
+
+    def _off_the_curve(self) -> str | None:
+        model = self.program.problem.model
+        if not (is_elastic(model) and self.shortage_matters and (loose := self.lacking_demand() > 10 * ROUGH).any()):
+            return None
+        return (
+            f"The solver took less demand for {first_row(model, loose)[1]} than its level draws, so the part's "
+            "expressions are not valid there and a better plan may exist. The plan's own figures are true."
+        )
 
     def route(self, solver: str | None) -> Route:
         method = "exact" if self.program.problem.scenarios is None else "saa"
@@ -98,7 +127,7 @@ class Formulation(ABC):
         return scenarios.reshape(-1, scenarios.shape[-1])
 
     def shortages(self) -> Shortages:
-        true = self.program.problem.core_values(self.levels())["shortage"]
+        true = self.program.problem.core_values(self.levels(), self.moves())["shortage"]
         return Shortages(true if self.values("shortage") is None else self.real("shortage"), true, np.arange(true.size))
 
     def set_shortages(self, values: Array) -> None:
@@ -106,9 +135,22 @@ class Formulation(ABC):
         self.set_real("shortage", values)
 
     def make_exact(self) -> None:
-        """Replace the solver's shortages, which are only held from below, by the true ones at its levels."""
+        """Replace the solver's shortages, which are only held from below, by the true ones at its levels.
+
+        A scale that the tangents have let pass its curve comes down to it.
+        """
         self.solved = self.shortages()
-        self.set_shortages(self.solved.true)
+        self.solved_moves = self.moves()
+        if is_elastic(self.program.problem.model):
+            curve = self.program.problem.curve.at(np.maximum(self.levels(), 0))[0]
+            self.set_scales(np.minimum(self.real(SCALE), curve.ravel()))
+        else:
+            self.set_shortages(self.solved.true)
+
+    def set_scales(self, values: Array) -> None:
+        """Give the scales these values, and the shortages those that follow."""
+        self.set_real(SCALE, values)
+        self.set_shortages(self.shortages().true)
 
     def excess(self, shortages: Shortages) -> Array:
         """By what share of its demand each shortage passes the true one."""
@@ -127,7 +169,8 @@ class Formulation(ABC):
     def tighten(self) -> bool:
         """Add tangents near the current solution, and say whether any were needed."""
         found = self.solved.found[: self.program.size.size]
-        for rows in (added := self.program.tighten(self.levels(), found, limited_only=not self.shortage_matters)):
+        added = self.program.tighten(self.levels(), found, self.solved_moves, limited_only=not self.shortage_matters)
+        for rows in added:
             self._copy(rows)
         return bool(added)
 
@@ -142,4 +185,15 @@ class Formulation(ABC):
             duals[rows.key] = np.abs(values) * money / self.scaled[rows.key].divisor
             if rows.role in _SIGN_OF_BOUND:
                 net[rows.positions] += _SIGN_OF_BOUND[rows.role] * duals[rows.key]
+        net += self.price_in_chords(money)
         return replace(unpriced, duals=duals, capacity_price=net.reshape(unpriced.levels.shape))
+
+    def price_in_chords(self, money: float) -> Array:
+        """A chord and a tangent that meet at a capacity hold the level too, and so take part of its price."""
+        problem, levels = self.program.problem, self.levels()
+        prices = np.zeros(levels.size)
+        for rows in (each for each in self.program.rows if each.role is Role.CHORD):
+            if (values := self.dual_values(rows)) is not None:
+                steeper = -rows.terms["level"].data - problem.curve.at(levels)[1].ravel()[rows.positions]
+                prices[rows.positions] = np.abs(values) * money / self.scaled[rows.key].divisor * steeper
+        return np.asarray(prices * at_capacity(problem, levels).ravel())

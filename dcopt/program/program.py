@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,13 +14,30 @@ from scipy import sparse
 from dcopt.common.tolerances import DROPPED_ENTRY, SOLVER_NOISE, TANGENT_ERROR
 from dcopt.common.values import Array, count
 from dcopt.errors import InputError, choose
+from dcopt.model.elastic.decided import check_decided
+from dcopt.model.elastic.power import is_elastic, per_scale
 from dcopt.model.model import Model
 from dcopt.model.problem import Problem, has_scenarios
-from dcopt.model.rows import CORE, Matrix, Role, Rows, Variables, hinges, pick, product, rows_of_entries, sums
+from dcopt.model.rows import (
+    CORE,
+    SCALE,
+    SHIFT,
+    Matrix,
+    Role,
+    Rows,
+    Variables,
+    hinges,
+    on_scale,
+    pick,
+    product,
+    rows_of_entries,
+    sums,
+)
 from dcopt.model.sharing.pools import scenario_rows
 from dcopt.program.cuts import Cuts
 from dcopt.program.lots import lot_rows
 from dcopt.program.pooled_cuts import PooledCuts
+from dcopt.program.power_cuts import PowerCuts
 from dcopt.program.trust_region import WIDEST, TrustRegion
 
 FORMULATIONS = ("cuts", "scenarios")
@@ -62,24 +80,33 @@ class Program:
         self._plain = np.ones(self.size.size, bool) if problem.pooled is None else ~problem.pooled.rows.ravel()
         self._cuts = Cuts(problem.demand, self._plain) if self.formulation == "cuts" else None
         self._pooled_cuts = self._cuts and problem.pooled and PooledCuts(problem, problem.pooled, self._cuts.per_round)
+        per_round = (self._cuts or Cuts(problem.demand, self._plain)).per_round if is_elastic(problem.model) else 0
+        self._power_cuts = PowerCuts(problem, per_round) if per_round else None
 
         shortage = self._first_cuts(self._cuts, cuts) if self._cuts else self._hinges()
-        parts = (self._cover(), *self._bounds(), *shortage, *lot_rows(problem), *problem.rows)
+        scale = self._hull(self._power_cuts, max(per_round, 12) if cuts is None else cuts) if self._power_cuts else []
+        parts = (self._cover(), *self._bounds(), *shortage, *scale, *lot_rows(problem), *problem.rows)
         self.rows = [rows for rows in parts if rows.bound.size]
         core = [Variables(name, self.size / UNITS_PER_SIZE, positions=self._every) for name in CORE]
+        units = {SCALE: core[0].unit / problem.base_size.ravel(), SHIFT: core[0].unit}
+        core += [Variables(name, units[name], positions=self._every) for name in problem.moves]
         self.variables = {each.name: each for each in (*core, *(v for rows in self.rows for v in rows.variables))}
         self._typical = {name: UNITS_PER_SIZE * each.unit for name, each in self.variables.items()}
         self._defined = {*CORE, *(v.name for rows in self.rows if rows.role is Role.DEFINITION for v in rows.variables)}
+        if problem.decided:  # then a trust region on levels does not bound what follows from them
+            self._defined = {"level"}
         self.integer = any(each.integer for each in self.variables.values())
         # The worth of a unit of a solver's objective. One pack among thousands must be worth more than its tolerance.
         self.money = self.scale / UNITS_PER_SIZE / (1000 if self.integer else 1)
 
         self.origin = {name: np.zeros(each.unit.size) for name, each in self.variables.items()}
+        if SCALE in problem.moves:
+            self.origin[SCALE] = np.ones(self.size.size) * ~np.ravel(problem.model.elasticity > 0)
         if region:
             self._shift_and_rescale(region)
         elif problem.extent is not problem.size:  # leave out the shortage that no stock within the limits can reach
             beyond = np.where(problem.extent < problem.size, problem.demand.shortage(_FAR * problem.extent), 0)
-            self.origin["shortage"] = beyond.ravel() * self._plain
+            self.origin["shortage"] = beyond.ravel() * self._plain * ~problem.scaled.ravel()
         if real_levels:
             self.variables["level"] = replace(core[0], unit=np.ones(self.size.size))
 
@@ -102,10 +129,14 @@ class Program:
         sampling: str,
         formulation: str,
         cuts: int | None,
+        decided: tuple[str, ...] = (),
     ) -> Program:
         """From the arguments of `formulate`. A model's own scenarios are kept, for expressions by scenario."""
         sampled = formulation == "scenarios" or has_scenarios(model)
-        return cls.one_shot(Problem.of(model, samples, scenarios, seed, sampling, sampled=sampled), formulation, cuts)
+        if decided:
+            check_decided(model, decided[0])
+        problem = Problem.of(model, samples, scenarios, seed, sampling, sampled=sampled)
+        return cls.one_shot(replace(problem, decided=decided), formulation, cuts)
 
     def scaled(self, rows: Rows) -> Scaled:
         """The rows counted from the origin, each divided by its largest coefficient, or by more if it is far off."""
@@ -136,19 +167,34 @@ class Program:
         return Scaled(terms, bound / divisor, divisor)
 
     def error_bound(self) -> float:
-        """By how much the tangents overstate profit at most, at any levels."""
+        """By how much the tangents overstate profit at most, at any levels. Nothing bounds that under a scale."""
+        if SCALE in self.problem.moves:
+            return math.inf
         errors = (each.worst_error().ravel() for each in (self._cuts, self._pooled_cuts) if each)
         return float(sum(-self.objective["shortage"] @ each for each in errors))
 
-    def tighten(self, levels: Array, found: Array, *, limited_only: bool = False) -> list[Rows]:
+    def tighten(
+        self, levels: Array, found: Array, moves: Mapping[str, Array], *, limited_only: bool = False
+    ) -> list[Rows]:
         """New tangents near these levels; none when they are exact enough there.
 
         None can help where the solver has `found` a shortage above the true one, or well below the present tangents.
+        `moves` are its values of the variables that move demand.
         """
-        if self._cuts is None:
-            return []
-        true, levels = self.problem.core_values(levels), levels.reshape(self.problem.model.shape)
-        error = self._cuts.error(true["cover"])
+        fresh = self._shortage_cuts(self._cuts, levels, found, moves, limited_only) if self._cuts else []
+        fresh += [self._power_cuts.refine(levels, moves[SCALE])] if self._power_cuts else []
+        added = [rows for rows in fresh if rows and rows.bound.size]
+        self.rows += added
+        return added
+
+    def _shortage_cuts(
+        self, cuts: Cuts, levels: Array, found: Array, moves: Mapping[str, Array], limited_only: bool
+    ) -> list[Rows | None]:
+        levels = levels.reshape(self.problem.model.shape)
+        true = self.problem.core_values(levels, moves)
+        scale = np.maximum(true[SCALE], 0) if SCALE in true else 1.0
+        ratio = per_scale(true["cover"], scale)
+        error = scale * cuts.error(ratio)
         if self._pooled_cuts:
             error = error + self._pooled_cuts.error(levels, true["shortage"].reshape(levels.shape)).ravel()
         lacking = true["shortage"] - found
@@ -156,12 +202,11 @@ class Program:
         wanted = error > TANGENT_ERROR * np.maximum(self.problem.extent.ravel(), np.abs(true["cover"]))
         if limited_only:
             wanted &= self._in_broken_rows(true)
-        fresh = [self._cuts.refine(true["cover"], wanted)] if np.any(wanted & self._plain) else []
+        plain = cuts.refine(ratio, wanted) if np.any(wanted & self._plain) else None
+        fresh = [plain and on_scale(plain, self.problem.scaled)]
         if self._pooled_cuts and (pooled := wanted & ~self._plain).any():
             fresh.append(self._pooled_cuts.refine(levels, error.reshape(levels.shape), pooled.reshape(levels.shape)))
-        added = [rows for rows in fresh if rows and rows.bound.size]
-        self.rows += added
-        return added
+        return fresh
 
     def _in_broken_rows(self, true: dict[str, Array]) -> Array:
         """The positions whose true shortage may break a row of the model."""
@@ -176,7 +221,7 @@ class Program:
     def _shift_and_rescale(self, region: TrustRegion) -> None:
         for name, each in self.variables.items():
             self.origin[name] = np.round(region.centre[name]) if each.integer else region.centre[name]
-        self.origin |= self.problem.core_values(region.centre["level"])
+        self.origin |= self.problem.core_values(region.centre["level"], region.centre)
         # What a solver left of a definition may be more than the region can reach.
         for rows in (each for each in self.rows if each.role is Role.DEFINITION):
             defined = rows.variables[-1]
@@ -202,13 +247,23 @@ class Program:
             )
         pooled, shape = self._pooled_cuts, self.problem.model.shape
         if self.region is None:
-            return [cuts.start(many), *([pooled.start(many)] if pooled else [])]
+            return [on_scale(cuts.start(many), self.problem.scaled), *([pooled.start(many)] if pooled else [])]
         levels, ranges = self.region.centre["level"], self.region.ranges(self.problem, ())
         near = [pooled.start_near(levels.reshape(shape), ranges["level"].reshape(shape))] if pooled else []
-        return [cuts.start_near(self.problem.core_values(levels)["cover"], ranges["cover"]), *near]
+        centre = self.problem.core_values(levels, self.region.centre)
+        scale = centre.get(SCALE, 1.0)
+        scale = np.where(scale > ranges.get(SCALE, 0), scale, np.maximum(ranges.get(SCALE, 0), SOLVER_NOISE))
+        return [on_scale(cuts.start_near(centre["cover"] / scale, ranges["cover"] / scale), self.problem.scaled), *near]
+
+    def _hull(self, cuts: PowerCuts, many: int) -> list[Rows]:
+        if self.region is None:
+            return [*cuts.bounds(), cuts.start(many)]
+        return [*cuts.bounds(), cuts.start_near(self.region.centre["level"], np.minimum(self.region.radius, self.size))]
 
     def _cover(self) -> Rows:
         terms = {"level": self.problem.covering, "cover": pick(self._every, self._every.size, -1.0)}
+        if SHIFT in self.problem.moves:
+            terms[SHIFT] = pick(self._every, self._every.size, -1.0)
         return Rows("covered", terms, np.zeros(self._every.size), equal=True, positions=self._every)
 
     def _bounds(self) -> Iterator[Rows]:
@@ -239,7 +294,7 @@ class Program:
         scenarios = self.problem.scenarios
         assert scenarios is not None
         remedy = "Leave formulation at 'cuts', which reaches the same optimum."
-        yield hinges("hinge", scenarios, self._every, self.size / UNITS_PER_SIZE, remedy)
+        yield on_scale(hinges("hinge", scenarios, self._every, self.size / UNITS_PER_SIZE, remedy), self.problem.scaled)
         width = self.size.size
         n = scenarios.shape[-1]
         pooled = self.problem.pooled_by_scenario

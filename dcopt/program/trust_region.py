@@ -14,7 +14,7 @@ import numpy as np
 from dcopt.common.values import Array, times
 from dcopt.model.catalogue import Catalogue, cover_matrix
 from dcopt.model.problem import Problem
-from dcopt.model.rows import Rows, rows_of_entries
+from dcopt.model.rows import SCALE, Rows, rows_of_entries
 
 WIDEST = 16  # radius, in typical quantities; an interior point lets a cheap level drift as far as it may
 
@@ -54,6 +54,7 @@ class TrustRegion:
         covers = times(np.abs(cover_matrix(problem.model)), levels.reshape(problem.model.shape)).ravel()
         covers = np.where(covers > 0, covers, levels)  # stock may draw exactly as much demand as it meets
         ranges = {"level": levels, "cover": covers, "shortage": covers}
+        ranges |= {name: covers / (problem.base_size.ravel() if name == SCALE else 1) for name in problem.moves}
         if problem.pooled is not None:
             together = covers.reshape(problem.model.shape).sum(axis=1, keepdims=True)
             ranges["shortage"] = np.where(problem.pooled.rows, together, covers.reshape(problem.model.shape)).ravel()

@@ -8,10 +8,11 @@ from typing import Any
 from numpy.typing import ArrayLike
 from pyomo.core.base.block import Block, ScalarBlock
 
-from dcopt.model.model import Model
+from dcopt.model.model import Model, check_model
 from dcopt.plans.plan import Plan
 from dcopt.program.program import Program
 from dcopt.pyomo.formulation import PyomoFormulation
+from dcopt.pyomo.moves import moves_of
 from dcopt.pyomo.selection import Selection, Selector
 
 
@@ -24,10 +25,13 @@ def formulate(
     sampling: str = "stratified",
     formulation: str = "cuts",
     cuts: int | None = None,
+    demand_scale: Any = None,
+    demand_shift: Any = None,
 ) -> StockBlock:
     """The model as a block with no objective: under its own distributions, or under samples or scenarios.
 
-    `cuts` is the number of tangents per item and channel.
+    `cuts` is the number of tangents per item and channel. With `demand_scale` or `demand_shift`, base demand ε becomes
+    scale × ε + shift. Each maps [item, channel] to an expression that is affine in your own variables.
 
     >>> import dcopt, pyomo.environ as pyo
     >>> m = pyo.ConcreteModel()
@@ -38,7 +42,12 @@ def formulate(
     >>> round(float(m.stock.plan().levels[0, 0]))
     500
     """
-    return block_of(Program.for_plugin(model, samples, scenarios, seed, sampling, formulation, cuts))
+    check_model(model)
+    moves = moves_of(model, demand_scale, demand_shift)
+    block = block_of(Program.for_plugin(model, samples, scenarios, seed, sampling, formulation, cuts, tuple(moves)))
+    for name, given in moves.items():
+        formulations_in(block)[0].tie(name, given)
+    return block
 
 
 class StockBlock(ScalarBlock):  # type: ignore[misc]

@@ -17,7 +17,7 @@ from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix
-from dcopt.model.rows import CORE, MOST_HINGES, Role, Rows
+from dcopt.model.rows import CORE, MOST_HINGES, SCALE, SHIFT, Role, Rows
 from dcopt.model.terms import LinearForm
 from dcopt.plans.check import at_capacity
 from dcopt.plans.solution import Solution
@@ -45,7 +45,7 @@ class PyomoFormulation(Formulation):
         block.inner = self.inner = pyo.Block(concrete=True)
         self.inner.dcopt_program = program  # which marks these rows as none of the user's
         self.vectors = {name: self._add_variables(name) for name in program.variables}
-        self.expressions = {name: self._in_real_units(name) for name in (*CORE, *program.problem.own_variables)}
+        self.expressions = {name: self._in_real_units(name) for name in program.problem.shared_variables}
         self.level, self.cover, self.shortage = (self.expressions[name] for name in CORE)
         self._add_expressions()
         super().__init__(program)
@@ -71,6 +71,7 @@ class PyomoFormulation(Formulation):
             return pyo.Expression(block.item_names, block.channel_names, initialize=by_row)
 
         means = profit.mean_served(self.model, program.problem.demand).ravel().tolist()
+        means = [self.times_scale(at, mean) for at, mean in enumerate(means)]
         if not program.real_levels:
             block.level = indexed(self.level)
         block.order = indexed([y - x for y, x in zip(self.level, self.model.on_hand.ravel().tolist(), strict=True)])
@@ -82,6 +83,17 @@ class PyomoFormulation(Formulation):
             for term in zip((gain * program.variables[name].unit).tolist(), self.vectors[name], strict=True)
         ]
         block.profit = pyo.Expression(expr=LinearExpression([program.constant, *gains]))
+
+    def times_scale(self, position: int, quantity: float) -> Any:
+        """A quantity of one row's base demand, as the scale makes it."""
+        return quantity * self.expressions[SCALE][position] if SCALE in self.expressions else quantity
+
+    def tie(self, name: str, given: list[Any]) -> None:
+        """Make a variable that moves demand equal to the user's expressions. Those rows count among the user's."""
+        unit, origin = self.program.variables[name].unit.tolist(), self.program.origin[name].tolist()
+        self.block.add_component(f"demand_{name}", rows := pyo.Constraint(range(len(given))))
+        for at, (variable, present) in enumerate(zip(self.vectors[name], self.model.present.flat, strict=True)):
+            rows[at] = variable - ((given[at] - origin[at]) / unit[at] if present else 0) == 0
 
     @property
     def block(self) -> Any:
@@ -102,6 +114,9 @@ class PyomoFormulation(Formulation):
         most = problem.demand.shortage(np.zeros(model.shape)) + np.maximum(-low, 0) + problem.size
         if problem.pooled is not None:
             most = np.where(problem.pooled.rows, np.sum(most + np.maximum(-low, 0), axis=1, keepdims=True), most)
+        if problem.moves:  # nothing here bounds demand
+            most = most + np.inf
+            low, high = (low - np.inf, high + np.inf) if SHIFT in problem.moves else (low, high)
         ranges = {"level": (model.lowest, model.highest), "cover": (low, high), "shortage": (0 * problem.size, most)}
         return {name: (low.ravel(), high.ravel()) for name, (low, high) in ranges.items()}
 
@@ -132,11 +147,14 @@ class PyomoFormulation(Formulation):
             self.inner.add_component(f"scenarios_{position}", holder)
             holder.shortage, holder.floor = pyo.Var(range(base.size)), pyo.Constraint(range(base.size))
             variables = self._hinged[position] = list(holder.shortage.values())
-            _bound(variables, 0 * floors, np.maximum(floors - (-np.inf if cover.lb is None else cover.lb), 0) + 1)
-            for at, (variable, floor) in enumerate(zip(variables, floors.tolist(), strict=True)):
+            least = -np.inf if cover.lb is None or self.program.problem.moves else cover.lb
+            _bound(variables, 0 * floors, np.maximum(floors - least, 0) + 1)
+            origin = float(self.program.origin["cover"][position] / unit)
+            for at, (variable, needed) in enumerate(zip(variables, (base / unit).tolist(), strict=True)):
+                floor = self.times_scale(position, needed) - origin
                 holder.floor[at] = LinearExpression([variable, cover]) >= floor
                 if cover.value is not None:
-                    variable.set_value(max(floor - cover.value, 0.0), skip_validation=True)
+                    variable.set_value(max(pyo.value(floor) - cover.value, 0.0), skip_validation=True)
         return self._hinged[position]
 
     def share_of(self, form: LinearForm, positions: Array) -> Any:
@@ -174,8 +192,10 @@ class PyomoFormulation(Formulation):
         expected = super().shortages()
         if not self._hinged:
             return expected
-        rows, covers = np.array(list(self._hinged)), profit.cover(self.model, self.levels()).ravel()
-        true = np.maximum(self.scenarios()[rows] - covers[rows, None], 0)
+        rows = np.array(list(self._hinged))
+        values = self.program.problem.core_values(self.levels(), self.moves())
+        scale = values[SCALE][rows, None] if SCALE in values else 1.0
+        true = np.maximum(scale * self.scenarios()[rows] - values["cover"][rows, None], 0)
         found = np.array([[each.value for each in row] for row in self._hinged.values()], float)
         found = np.where(np.isnan(found), true, found * self.program.variables["cover"].unit[rows, None])
         positions = np.append(expected.positions, np.repeat(rows, true.shape[1]))
@@ -217,7 +237,7 @@ class PyomoFormulation(Formulation):
         solution = super().solution(money)
         full = np.flatnonzero(at_capacity(self.program.problem, solution.levels))
         if self.program.real_levels and solution.capacity_price is not None and full.size:
-            solution.capacity_price.flat[full] = money * self._worth_of_room(full)
+            solution.capacity_price.flat[full] = money * self._worth_of_room(full) + self.price_in_chords(money)[full]
         return solution
 
     def _worth_of_room(self, full: Array) -> Array:

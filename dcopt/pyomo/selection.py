@@ -11,6 +11,7 @@ import numpy as np
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 
 from dcopt.common.values import Array
+from dcopt.model.rows import SCALE
 from dcopt.program.choice import labels_at, positions_at
 from dcopt.pyomo.formulation import PyomoFormulation
 
@@ -125,7 +126,7 @@ class Selection:
         part, (at, scenario) = self._formulation, self._find(key)
         base, surprises = part.scenarios()[at, scenario], part.program.problem.surprises
         surprise = 0 if surprises is None else surprises[*divmod(at, surprises.shape[1]), scenario]
-        return part.level[at] - part.cover[at] + float(base + surprise)
+        return part.level[at] - part.cover[at] + part.times_scale(at, float(base + surprise))
 
     def _shortage_in(self, key: Any) -> Any:
         part, (at, scenario) = self._formulation, self._find(key)
@@ -133,22 +134,27 @@ class Selection:
 
     def _leftover_in(self, key: Any) -> Any:
         part, (at, scenario) = self._formulation, self._find(key)
-        return part.cover[at] - float(part.scenarios()[at, scenario]) + self._shortage_in(key)
+        return part.cover[at] - part.times_scale(at, float(part.scenarios()[at, scenario])) + self._shortage_in(key)
 
     @cached_property
-    def _profit_terms(self) -> tuple[list[float], list[tuple[float, list[Any]]]]:
+    def _profit_terms(self) -> tuple[list[Any], list[tuple[float, list[Any]]]]:
         """What base demand earns in each scenario, and each row's shortages with their weight."""
         part, rows = self._formulation, self._positions
         model = part.program.problem.by_scenario
         gains = np.ravel(model.margin + model.overage)[rows]
         weights = -(model.mismatch.ravel() * part.program.variables["cover"].unit)[rows]
         hinges = list(zip(weights.tolist(), map(part.hinges, rows.tolist()), strict=True))
-        return (gains @ part.scenarios()[rows] + part.program.problem.windfall(rows)).tolist(), hinges
+        earned = gains[:, None] * part.scenarios()[rows]
+        windfall = part.program.problem.windfall(rows) + np.zeros(earned.shape[1])
+        if SCALE not in part.expressions:
+            return (earned.sum(axis=0) + windfall).tolist(), hinges
+        pairs = zip(earned.T.tolist(), windfall.tolist(), strict=True)
+        return [sum(map(part.times_scale, rows.tolist(), each), start) for each, start in pairs], hinges
 
     def _profit_in(self, key: Any) -> Any:
         scenario, (earned, hinges) = self._checked(key), self._profit_terms
         lost = (MonomialTermExpression((weight, row[scenario])) for weight, row in hinges)
-        return LinearExpression([earned[scenario], self._formulation.sure_variable(self._positions), *lost])
+        return LinearExpression([self._formulation.sure_variable(self._positions), *lost]) + earned[scenario]
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,7 +76,7 @@ def _content(plan: Plan, deadline: Deadline) -> dict[str, Any]:
         "catalogue": catalogue,
         "horizon": horizon,
         "gain": None if horizon else effects_gain(plan, deadline),
-        "has_effects": bool(model.stock_effect.any()),
+        "has_effects": bool(model.stock_effect.any() or model.elasticity.any()),
         "timed": is_timed(model),
         "transferred": float(plan.transfers.sum()) if has_warehouses(model) else None,
         "notes": planner_notes(plan),

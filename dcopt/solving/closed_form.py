@@ -10,6 +10,7 @@ from dcopt.errors import NotApplicableError
 from dcopt.model.arrival.equivalent import as_given, at_arrival
 from dcopt.model.arrival.models import Cycle
 from dcopt.model.catalogue import cover_matrix, has_links
+from dcopt.model.elastic.power import is_elastic
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
 from dcopt.plans.constraint_report import describe_limit
@@ -60,6 +61,8 @@ def obstacle(model: Model) -> Declined | None:
     """Why the closed form covers no model of this form, whatever its numbers. `model` is that at arrival."""
     if has_links(as_given(model)):
         return Declined("channels share stock")
+    if is_elastic(as_given(model)):
+        return Declined("a row has an elasticity")
     if isinstance(model, Cycle) and (model.terms.keys() - as_given(model).terms.keys()):
         return Declined("an order must last several periods, or has a fee")
     if model.terms:

@@ -10,6 +10,7 @@ from dcopt.common.clock import Deadline
 from dcopt.common.tolerances import SNAP
 from dcopt.common.values import Array
 from dcopt.errors import SolverError
+from dcopt.model.rows import CORE
 from dcopt.plans.solution import Stop
 from dcopt.program.matrix_form import MatrixForm
 from dcopt.program.program import Program
@@ -25,10 +26,10 @@ def highs_optimum(program: Program, gains: Mapping[str, Array], deadline: Deadli
         found = MatrixForm.of(program, gains).minimum(deadline, **options)
         if found.stop is not Stop.CONVERGED or found.values is None:
             raise Unfinished("highs", found.stop)
-        scaled = dict(zip(program.variables, np.split(found.values, [width, 2 * width, 3 * width]), strict=False))
-        levels, shortages = (
-            program.origin[name] + scaled[name] * program.variables[name].unit for name in ("level", "shortage")
-        )
-        if not program.tighten(levels, shortages, limited_only="shortage" not in gains):
-            return np.reshape(levels, program.problem.model.shape)
+        real = {
+            name: program.origin[name] + found.values[at * width : (at + 1) * width] * program.variables[name].unit
+            for at, name in enumerate((*CORE, *program.problem.moves))
+        }
+        if not program.tighten(real["level"], real["shortage"], real, limited_only="shortage" not in gains):
+            return np.reshape(real["level"], program.problem.model.shape)
     raise SolverError(f"highs did not converge in {MOST_ROUNDS} rounds.")

@@ -62,14 +62,13 @@ def refine(
         with narrated(verbose):
             solved = zip(session.parts, optimum(session), strict=True)
         plans = [
-            conclude(part.program.problem, each, part.route(session.solver.name), watch.seconds)
-            for part, each in solved
+            conclude(part.problem(), each, part.route(session.solver.name), watch.seconds) for part, each in solved
         ]
         plans = with_rough_prices(plans, lambda: _relaxed(session)) if session.integer else plans
         status = next((plan.status for plan in plans if plan.status != "optimal"), "optimal")
     except InfeasibleError:
         status = "infeasible"
-        for part in session.parts:
+        for part in (each for each in session.parts if not each.program.problem.decided):
             if explanation := diagnose(part.program.problem, session.effort.deadline):
                 raise explanation from None
         raise diagnose_session(session) from None

@@ -32,7 +32,7 @@ def reports_of(relaxation: Session) -> list[Reports]:
     if relaxation.integer:
         raise NotApplicableError("it has integer variables that are no orders.")
     solved = zip(relaxation.parts, optimum(relaxation), strict=True)
-    return [checked(part.program.problem, solution)[1] for part, solution in solved]
+    return [checked(part.problem(), solution)[1] for part, solution in solved]
 
 
 def _priced(plan: Plan, priced: Reports) -> Plan:

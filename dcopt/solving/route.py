@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from dcopt.plans.limits import constraint_reports
 from dcopt.plans.plan import Plan
 from dcopt.plans.solution import Solution, Stop
 from dcopt.program.program import Program
+from dcopt.solving.branching import branched
 from dcopt.solving.closed_form import Declined, closed_form
 from dcopt.solving.diagnosis import diagnose, diagnose_session
 from dcopt.solving.effort import Unfinished
@@ -125,7 +127,7 @@ def _by_native(problem: Problem, route: Route, options: Options) -> Plan:
         raise _declining(reason)
     try:
         refuse_unbounded(relaxed)
-        solution = native.solve_native(relaxed, options.effort)
+        solution = branched(relaxed, partial(native.solve_native, effort=options.effort), options.effort.deadline)
     except UnboundedError:
         if left_out:
             raise _declining(f"it cannot take {next(iter(left_out))}, without which profit has no maximum") from None
@@ -148,8 +150,12 @@ def _by_general(problem: Problem, route: Route, options: Options) -> Plan:
     if not options.functions:
         refuse_unbounded(problem)
     session = _session(problem, options)
+
+    def solved(node: Problem) -> Solution:
+        return optimum(session if node is problem else _session(node, options))[0]
+
     try:
-        [solution] = optimum(session)
+        solution = branched(problem, solved, options.effort.deadline)
         if not options.functions:
             solution = replace(solution, levels=least_stock(problem, solution.levels))
         ran = session.parts[0].route(session.solver.name)

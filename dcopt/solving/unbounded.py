@@ -9,11 +9,13 @@ import numpy as np
 
 from dcopt.common.clock import NEVER
 from dcopt.common.tolerances import FEASIBILITY, LEVEL_PRECISION, SOLVER_NOISE
-from dcopt.common.values import Array
+from dcopt.common.values import LARGEST, Array
 from dcopt.errors import UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import cover_matrix, first_row
+from dcopt.model.elastic.power import is_elastic
 from dcopt.model.problem import Problem
+from dcopt.model.rows import CORE, SCALE
 from dcopt.model.supply.fees import FEES, Fees
 from dcopt.model.terms import Straight
 from dcopt.program.matrix_form import MatrixForm
@@ -28,6 +30,11 @@ def refuse_unbounded(problem: Problem) -> None:
         problem = _with_large_orders(problem)
     if (free := free_stock(problem)).any():
         raise no_maximum(problem, free)
+    if is_elastic(problem.model) and (vast := problem.scaled & (problem.typical_levels >= LARGEST)).any():
+        raise UnboundedError(
+            f"profit keeps rising with the level of {first_row(problem.model, vast)[1]} beyond {LARGEST:g}, since its "
+            "elasticity is so near 1. Give that channel a capacity."
+        )
     paying = _uncapped(problem) & (problem.gains["level"] > 0).reshape(problem.model.shape)
     if (paying.any() or any(rows.variables for rows in problem.objective.rows)) and (rising := _rising(problem)).any():
         raise no_maximum(problem, rising & paying if (rising & paying).any() else rising)
@@ -68,9 +75,10 @@ def _flat(problem: Problem) -> Array:
 def free_stock(problem: Problem) -> Array:
     """The flat levels that always have some chance of being needed, and harm no limit and no other channel."""
     model = problem.model
-    if not (free := _flat(problem) & (model.mismatch > 0)).any():
+    drawing = is_elastic(model) and (model.elasticity > 0) & (problem.gains[SCALE] > 0).reshape(model.shape)
+    if not (free := _flat(problem) & ((model.mismatch > 0) | drawing)).any():
         return free
-    free &= np.isinf(problem.demand.quantile(1.0))
+    free &= np.isinf(problem.demand.quantile(1.0)) | drawing
     free &= ((cover_matrix(model) >= 0) | (model.mismatch == 0)[:, :, None]).all(axis=1)
     for rows in problem.rows:
         free.ravel()[(problem.on_levels(rows) < 0).nonzero()[1]] = False
@@ -84,6 +92,8 @@ def _rising(problem: Problem) -> Array:
     columns, rows = (np.where(np.isfinite(bounds), 0.0, bounds) for bounds in (form.columns, form.rows))
     width = problem.size.size
     columns[1, :width] = 1
+    if is_elastic(problem.model):  # far out, a power is flat
+        columns[:, len(CORE) * width : (len(CORE) + 1) * width] = 0
     found = replace(form, columns=columns, rows=rows, integer=form.integer & False).minimum(NEVER)
     assert found.values is not None
     growing = -found.bound > SOLVER_NOISE * problem.model.mismatch.mean()
@@ -98,6 +108,7 @@ def least_stock(problem: Problem, levels: Array) -> Array:
     model = problem.model
     if FEES in model.terms or not (idle := _flat(problem)).any():  # a smaller order might miss a supplier's terms
         return levels
+    idle &= ~problem.scaled
     idle &= profit.cover(model, levels) > problem.demand.quantile(1.0) + FEASIBILITY * problem.size
     spare = idle * np.maximum(levels - np.maximum(model.lowest, model.on_hand + model.min_order), 0)
     pack = np.where(model.case_pack > 0, model.case_pack, np.nan)

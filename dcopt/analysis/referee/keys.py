@@ -54,6 +54,8 @@ ROW_KEYS = {
     "next_order": Key(Unit.PERIODS),
     "sells_until": Key(Unit.PERIODS, default=math.inf),
     "row_season": Key(Unit.PLAIN, default=math.nan),
+    "elasticity": Key(Unit.SHARE),
+    "usual_level": Key(Unit.PLAIN),
 }
 SUPPLIER_KEYS = {
     "fee": Key(Unit.PLAIN),

@@ -13,12 +13,15 @@ import numpy as np
 
 from dcopt.common.values import Array, read_only
 from dcopt.demand.demand import Demand
+from dcopt.errors import NotApplicableError
 from dcopt.model.arrival.cycle import cycle_model
 from dcopt.model.arrival.look_ahead import extra_overage, safety_stock
 from dcopt.model.arrival.models import Arrival
 from dcopt.model.arrival.projection import Projection, project
 from dcopt.model.arrival.stay import cost_of_staying
-from dcopt.model.catalogue import arrivals, cycle, has_links, has_terms, has_warehouses, looks_ahead
+from dcopt.model.catalogue import arrivals, cycle, first_row, has_links, has_terms, has_warehouses, looks_ahead
+from dcopt.model.elastic.equivalent import elastic_model
+from dcopt.model.elastic.power import is_elastic
 from dcopt.model.model import Model
 from dcopt.model.sharing.equivalent import shared_model
 
@@ -39,10 +42,21 @@ def at_arrival(model: Model) -> Model:
     if "_arrival" not in vars(model):  # kept on the model, which never changes, as a cached property would be
         differs = is_timed(model) or has_terms(model) or (looks_ahead(model) and (model.integer or cycle(model) > 1))
         if has_links(model):
+            _refuse_elasticity(model)
             vars(model)["_arrival"] = shared_model(model, _equivalent)
+        elif differs and is_elastic(model):
+            vars(model)["_arrival"] = elastic_model(model, _equivalent)
         else:
             vars(model)["_arrival"] = _equivalent(model, project(model)) if differs else None
     return vars(model)["_arrival"] or model
+
+
+def _refuse_elasticity(model: Model) -> None:
+    if is_elastic(model):
+        raise NotApplicableError(
+            f"{first_row(model, model.elasticity > 0)[1]} has an elasticity, which cannot be planned in a model whose "
+            "channels share stock. Use a stock_effect in its place, or remove ships_from and supplied_by."
+        )
 
 
 def at_true_costs(model: Model) -> Model:

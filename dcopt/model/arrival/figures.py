@@ -7,8 +7,9 @@ import numpy as np
 from dcopt.common.values import Array
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_arrival, at_true_costs
-from dcopt.model.arrival.models import Arrival, Cycle, Means
+from dcopt.model.arrival.models import Arrival, Cycle, Means, dumping
 from dcopt.model.catalogue import at_source, has_links, is_source, to_source
+from dcopt.model.elastic.power import is_elastic, per_scale, scales
 from dcopt.model.model import Model
 from dcopt.model.sharing.promises import levers
 from dcopt.model.sharing.serving import at_landed_cost, folded
@@ -32,7 +33,7 @@ def parts_per_period(model: Model, levels: Array) -> dict[str, float]:
         return profit.parts(at_true_costs(model), levels)
     if isinstance(arrival, Cycle):
         given, periods = arrival.outcomes.course.model, arrival.outcomes.totals.periods
-        means = arrival.outcomes.means(levels)
+        means = _means(arrival, levels)
     else:
         given, periods = arrival, np.ones(model.shape)
         means = Means(levels, arrival.demand.mean, arrival.demand.shortage(profit.cover(arrival, levels)), 0 * levels)
@@ -49,6 +50,18 @@ def parts_per_period(model: Model, levels: Array) -> dict[str, float]:
     for name, term in as_given(model).terms.items():
         parts[name] = term.values(arrival, levels, arrival.demand) / periods
     return {name: float(np.sum(part)) for name, part in parts.items()}
+
+
+def _means(cycle: Cycle, levels: Array) -> Means:
+    """Where levels scale demand, they scale all that follows from it."""
+    if not is_elastic(cycle):
+        return cycle.outcomes.means(levels)
+    scale = scales(cycle, levels)
+    if cycle.mixed.any():
+        return Means(*(scale * each for each in cycle.outcomes.means(per_scale(levels, scale))))
+    short = profit.expected_shortage(cycle, levels, cycle.demand)
+    left = profit.cover(cycle, levels) - scale * cycle.demand.mean + short
+    return Means(levels, scale * cycle.demand.mean, short, dumping(cycle.outcomes.course, cycle.outcomes.cycles) * left)
 
 
 def _shared_flows(arrival: Arrival, levels: Array, means: Means, surplus: Array) -> dict[str, Array]:

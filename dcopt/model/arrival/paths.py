@@ -10,6 +10,7 @@ import numpy as np
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
 from dcopt.model.catalogue import Catalogue, arrivals, multipliers
+from dcopt.model.elastic.power import scales
 from dcopt.model.sharing.serving import Serving
 
 _POWER = 12
@@ -22,7 +23,7 @@ def stock_paths(model: Catalogue, draw: Callable[[int], Array]) -> Array:
     stock = (model.on_hand + due[0])[None]
     serving = Serving.in_play(model)
     for period in range(1, model.delay.max() + 1):
-        demand = times(model.stock_effect, np.maximum(stock, 0)) + draw(period)
+        demand = times(model.stock_effect, np.maximum(stock, 0)) + scales(model, stock) * draw(period)
         left = stock - demand + serving.received(stock, demand)
         stock = np.where(
             period > model.delay, stock, np.where(model.backorder, left, np.maximum(left, 0)) + due[period]

@@ -18,6 +18,7 @@ from dcopt.common.values import LARGEST, Array, keyed, number, numbers
 from dcopt.errors import InputError, RowError, choose, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, AnyCatalogue, CellError
 from dcopt.model.constraints import as_constraint
+from dcopt.model.elastic.keys import mere_labels, read_powers
 from dcopt.model.keys import ordinary
 from dcopt.model.keys.base_demand import ReadSamples, assemble_demand, rows_with_demand, states_demand
 from dcopt.model.keys.columns import column_of, further_columns, likely_slips, named_columns
@@ -67,6 +68,8 @@ class Channel(TypedDict, total=False):
     ship_cost: float
     supplied_by: str
     transfer_cost: float
+    elasticity: float
+    usual_level: float
 
 
 def from_document(
@@ -110,6 +113,8 @@ def _assembled(
     named = named_columns(constraints)
     further = further_columns(layout)
     plain = kept_plain(layout, document.get("plain_columns", ()))
+    labels, of_labels = mere_labels(layout, plain)
+    plain += labels
     calendar = Calendar(*(key in document or not demand_needed for key in ("period", "today")))
     links = read_links(layout.without(plain))
     supply = read_supply(layout.without(plain), document.get("suppliers"), calendar, buying=~links.supplied)
@@ -117,6 +122,7 @@ def _assembled(
         layout.without(plain), named, supply, has_period="period" in document, period_needed=demand_needed
     )
     schedule.columns += [key for key in (*ROW_TERMS, *LINK_KEYS) if key in layout.table.names]
+    schedule.warnings += of_labels
     idle = links.stores & ~rows_with_demand(layout)
     rows = _all_numbers(layout, links, idle)
     backorder = _backorder(layout, idle)
@@ -151,7 +157,7 @@ def _assembled(
             row_terms=supply.row_terms,
             open_orders=None,
             **{key: layout.spread(values) for key, values in rows.items()},
-            **schedule.fields | links.fields(layout),
+            **schedule.fields | links.fields(layout) | read_powers(layout.without(plain)),
         )
     except CellError as error:
         raise layout.fault(np.isin(layout.positions, error.positions), error.key, error.fault) from None

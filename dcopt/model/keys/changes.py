@@ -13,7 +13,7 @@ import numpy as np
 from dcopt.common.cells import objects
 from dcopt.common.values import LARGEST, Array, number
 from dcopt.errors import InputError, hint, keyword, locate
-from dcopt.model.catalogue import NUMBER_KEYS, AnyCatalogue, Catalogue
+from dcopt.model.catalogue import NUMBER_KEYS, POWER_KEYS, AnyCatalogue, Catalogue
 from dcopt.model.keys.assembly import from_document
 from dcopt.model.keys.base_demand import DEMAND_COLUMNS
 from dcopt.model.keys.document import catalogue_keys, constraint_keys
@@ -26,7 +26,7 @@ from dcopt.model.supply.keys import Calendar
 from dcopt.model.supply.suppliers import ROW_TERMS
 
 # The columns that any item table may get.
-_COLUMNS = dict.fromkeys((*NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *ROW_TERMS, *LINK_KEYS))
+_COLUMNS = dict.fromkeys((*NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *ROW_TERMS, *LINK_KEYS, *POWER_KEYS))
 
 
 class Change(NamedTuple):
@@ -88,7 +88,7 @@ def _is_plain_number(model: Catalogue, change: Change) -> bool:
     if not change.place.of_rows:
         fits = steps == ("discount",)
     elif len(steps) == 1:
-        fits = steps[0] in NUMBER_KEYS
+        fits = steps[0] in NUMBER_KEYS or (steps[0] in POWER_KEYS and not _is_of_a_label(model, change))
     else:
         fits = steps[0] == "stock_effect" and len(steps) == 2 and steps[1] in model.channels
     if change.by_row:
@@ -96,6 +96,11 @@ def _is_plain_number(model: Catalogue, change: Change) -> bool:
     is_number = isinstance(value, float | int | Real) and not isinstance(value, bool)
     no_rows = isinstance(change.positions, np.ndarray) and not change.positions.size
     return fits and is_number and not no_rows and (-LARGEST <= value <= LARGEST or value == math.inf)
+
+
+def _is_of_a_label(model: Catalogue, change: Change) -> bool:
+    """Whether the path leads to one cell of a plain column."""
+    return change.place.item is not None and change.place.steps[0] in model.plain_columns
 
 
 def _arrays(model: Catalogue, changes: list[Change]) -> dict[str, Any]:
@@ -160,6 +165,9 @@ class _Document:
             raise InputError("the item table has no such row.")
         if name not in ("unmet", "distribution") and isinstance(change.value, float) and math.isnan(change.value):
             number(name, change.value)
+        if name in POWER_KEYS and name not in table:  # a channel's key shows that the new column is no label
+            for keys in self.keys["channels"].values():
+                keys.setdefault(name, 0.0)
         column = self._column(name)
         if steps[0] == "base_demand" and rows.size and all(cell is None for cell in column[rows]):
             raise InputError(f"the demand of those rows has no {name}.")

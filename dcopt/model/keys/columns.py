@@ -10,7 +10,7 @@ import numpy as np
 
 from dcopt.common.headers import look_alikes, synonyms
 from dcopt.errors import InputError, hint, keyword
-from dcopt.model.catalogue import NUMBER_KEYS, Column
+from dcopt.model.catalogue import NUMBER_KEYS, POWER_KEYS, Column
 from dcopt.model.keys.base_demand import DEMAND_COLUMNS, PARAMETERS
 from dcopt.model.keys.layout import Layout
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
@@ -32,7 +32,7 @@ _NOT_OF_ROWS = {
 
 def _known_columns(layout: Layout) -> list[str]:
     effects = [f"effect_{keyword(channel)}" for channel in layout.channels]
-    keys = (*NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *ROW_TERMS, *LINK_KEYS)
+    keys = (*NUMBER_KEYS, *DEMAND_COLUMNS, *SCHEDULE_COLUMNS, *ROW_TERMS, *LINK_KEYS, *POWER_KEYS)
     return ["item", "channel", "unmet", *keys, *effects]
 
 
@@ -83,7 +83,7 @@ def likely_slips(layout: Layout, further: list[str], used: list[str]) -> list[st
     """Warnings about what is allowed in an item table but looks like a slip."""
     # A price list needs a price from somewhere, so a recommended one beside it is no slip.
     free = [name for name in further if name not in used and not _RECOMMENDED.fullmatch(name)]
-    idle = _idle_parameters(layout) | set(LINK_KEYS)
+    idle = _idle_parameters(layout) | {*LINK_KEYS, *POWER_KEYS}
     meant = {
         name: key
         for key in _known_columns(layout)[::-1]

@@ -12,7 +12,8 @@ import numpy as np
 from dcopt.common.cells import objects
 from dcopt.common.display import plain, table_of
 from dcopt.errors import keyword
-from dcopt.model.catalogue import NUMBER_KEYS, Catalogue, labelled, unmet_words
+from dcopt.model.catalogue import NUMBER_KEYS, POWER_KEYS, Catalogue, labelled, unmet_words
+from dcopt.model.elastic.keys import channel_powers, power_columns
 from dcopt.model.keys.columns import label_columns
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS, channel_keys, still_plain, table_columns
 from dcopt.model.limit import Constraint
@@ -38,6 +39,7 @@ def catalogue_keys(model: Catalogue, constraints: Mapping[str, Constraint]) -> d
         document["name"] = model.items[0]
         for at, keys in enumerate(channels.values()):
             keys |= _channel(model, at) | channel_keys(model, at) | channel_terms(model, at) | channel_links(model, at)
+            keys |= channel_powers(model, at)
     else:
         document["items"] = _item_table(model, channels, label_columns(constraints))
     if plain_columns := still_plain(model):
@@ -76,7 +78,7 @@ def _item_table(model: Catalogue, channels: dict[str, dict[str, Any]], labels: l
         **{f"effect_{keyword(name)}": model.stock_effect[:, :, at] for at, name in enumerate(model.channels)},
     )
     for name, column in model.columns.items():
-        if name in (*SCHEDULE_COLUMNS, *ROW_TERMS) and name not in still_plain(model):
+        if name in (*SCHEDULE_COLUMNS, *ROW_TERMS, *POWER_KEYS) and name not in still_plain(model):
             if name in model.plain_columns:  # the model's own values need its place
                 table[f"{name}_as_written"] = column.text[model.present]
             continue
@@ -85,6 +87,7 @@ def _item_table(model: Catalogue, channels: dict[str, dict[str, Any]], labels: l
         codes = name in labels or np.any(np.isnan(values) & (text != ""))
         table[name] = text if codes else objects(list(map(_portable, text, values.tolist())))
     table |= table_columns(model, channels) | term_columns(model, channels) | link_columns(model, channels)
+    table |= power_columns(model, channels)
     if model.base_demand.joint:
         return table
     entries = []

@@ -17,7 +17,8 @@ import numpy as np
 from dcopt.common.cells import factorize, is_empty
 from dcopt.common.values import Array, number, numbers, refuse_symbol
 from dcopt.errors import InputError, choose
-from dcopt.model.catalogue import Catalogue, Column
+from dcopt.model.catalogue import POWER_KEYS, Catalogue, Column
+from dcopt.model.elastic.keys import by_channel
 from dcopt.model.keys.layout import Layout
 from dcopt.model.sharing.keys import LINK_KEYS
 from dcopt.model.supply.keys import Supply, of_suppliers
@@ -49,7 +50,8 @@ def kept_plain(layout: Layout, given: object) -> tuple[str, ...]:
     """The table's columns that the key `plain_columns` lists, which are then no more than further columns."""
     if not isinstance(given, list | tuple):
         raise InputError(f'plain_columns must be a list such as ["lead_time"], not {given!r}.')
-    names = {choose("an entry of plain_columns", name, (*SCHEDULE_COLUMNS, *ROW_TERMS, *LINK_KEYS)) for name in given}
+    keys = (*SCHEDULE_COLUMNS, *ROW_TERMS, *LINK_KEYS, *POWER_KEYS)
+    names = {choose("an entry of plain_columns", name, keys) for name in given}
     return tuple(name for name in layout.table.names if name in names)
 
 
@@ -60,6 +62,8 @@ def still_plain(model: Catalogue) -> list[str]:
 
 def _by_channel(model: Catalogue, key: str) -> dict[str, Entry] | None:
     """The channels' keys that give all of the model's own values, if any do."""
+    if key in POWER_KEYS:
+        return None if by_channel(model, key) is None else {}
     if key in (*ROW_TERMS, *LINK_KEYS) or not _stated(model, key):
         return {}
     if key not in ("lead_time", "on_order"):

@@ -24,7 +24,7 @@ def least_covers(model: Catalogue, positions: Array, unmet: float) -> Array:
     """By bisection, the covers at which these rows leave this share of demand unmet."""
     cycle = served(model)
     demand = cycle.unmet.take(positions)
-    weight = np.ravel(cycle.weight)[positions]
+    weight = np.broadcast_to(cycle.weight, model.shape).flat[positions]
     base, more = (demand_at(model, np.full(model.shape, each)).ravel()[positions] for each in (0.0, 1.0))
     low = demand.mean - 2 * np.abs(base)
     high = demand.quantile(1 - 1e-12)

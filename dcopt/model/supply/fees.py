@@ -14,6 +14,8 @@ from scipy import sparse
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
 from dcopt.model.catalogue import Catalogue, to_source
+from dcopt.model.elastic.power import is_elastic
+from dcopt.model.elastic.typical import typical_levels
 from dcopt.model.profit import linear_term
 from dcopt.model.rows import Matrix, Rows, Variables, pick, sums
 from dcopt.model.supply import tariff
@@ -92,6 +94,8 @@ def largest_orders(model: Catalogue) -> Array:
     size = np.maximum.reduce(
         [size + to_source(size, model.ships_from), model.case_pack, model.min_order, np.abs(model.on_hand)]
     )
+    if is_elastic(model):
+        size = np.maximum(size, typical_levels(model) * (model.elasticity > 0))
     most = _USUAL * np.maximum(size, times(np.abs(model.stock_effect), size))
     modes = tariff.modes(model)
     breaks = model.price_breaks[..., 0]

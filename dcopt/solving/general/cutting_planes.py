@@ -69,8 +69,8 @@ def _target(session: Session, solutions: list[Solution]) -> float:
         return session.effort.mip_gap * max(each.scale * max(each.size.size / 400, 0.02) for each in programs)
     if not solutions:  # profit is as a rule above a tenth of the stake
         return session.effort.mip_gap * sum(each.problem.stake for each in programs) / 10
-    pairs = zip(programs, solutions, strict=True)
-    return session.effort.mip_gap * min(each.problem.yardstick(each.problem.profit(it.levels)) for each, it in pairs)
+    pairs = zip((part.problem() for part in session.parts), solutions, strict=True)
+    return session.effort.mip_gap * min(each.yardstick(each.profit(it.levels)) for each, it in pairs)
 
 
 def _read(session: Session, run: Run) -> _Round:
@@ -81,7 +81,7 @@ def _read(session: Session, run: Run) -> _Round:
     state = session.around.state()
     solutions = [part.solution(session.money) for part in session.parts]
     pairs = zip(session.parts, solutions, strict=True)
-    broken = any(checked(part.program.problem, replace(each, duals=None))[2] for part, each in pairs)
+    broken = any(checked(part.problem(), replace(each, duals=None))[2] for part, each in pairs)
     feasible = not broken and bool((state.violations <= FEASIBILITY * state.sizes).all())
     return _Round(
         solutions, state.gain, bound, feasible, session.around.snapshot(), [part.solved for part in session.parts]

@@ -13,10 +13,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcopt.common.tolerances import OPTIMALITY, ROW_GAP, SNAP, SOLVER_NOISE
+from dcopt.common.tolerances import OPTIMALITY, ROUGH, ROW_GAP, SNAP, SOLVER_NOISE
 from dcopt.common.values import Array, times
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model.catalogue import cover_matrix, first_row
+from dcopt.model.elastic.power import is_elastic
 from dcopt.model.rows import CORE, Rows
 from dcopt.plans.check import checked
 from dcopt.plans.solution import Solution, Stop
@@ -100,14 +101,20 @@ class _Part:
         self._own = own
         self._problem = problem = own.program.problem
         self._best = solution
-        self._yardstick = problem.yardstick(problem.profit(solution.levels))
+        self._yardstick = problem.yardstick(own.problem().profit(solution.levels))
         through_covers = times(np.abs(cover_matrix(problem.model)).swapaxes(1, 2), problem.unit_stakes)
         self._unit_stakes = np.maximum(problem.unit_stakes, through_covers).ravel()
         self._size = np.maximum(problem.extent, solution.levels).ravel()
         self._free = np.ravel(problem.model.highest > problem.model.lowest) & (self._unit_stakes > 0)
         self._scale = solved.program.scale
         self._gaps = self._measured(first, solved, solution)[0]
-        self._levels, _, self.broken = checked(problem, solution)
+        self._check()
+
+    def _check(self) -> None:
+        """A limit that only a scale below its curve keeps is no matter of precision."""
+        self._levels, _, faults = checked(self._own.problem(), self._best)
+        loose = is_elastic(self._problem.model) and self._own.lacking_demand().max() > ROUGH
+        self.broken = bool(faults) and not loose
 
     @property
     def _stakes(self) -> Array:
@@ -121,6 +128,10 @@ class _Part:
         gaps, beyond = (session.money * each for each in found)
         # A reduced cost within the solver's tolerance still adds up over the level's range.
         noise = SOLVER_NOISE * session.money * self._size / part.program.variables["level"].unit
+        if solution.capacity_price is not None:  # but not against a bound with a clear price, as an empty shelf has
+            noise *= ~(
+                self._problem.scaled.ravel() & (np.abs(solution.capacity_price.ravel()) * self._size > noise / ROUGH)
+            )
         return gaps + noise, np.divide(beyond - noise, self._stakes, out=0 * noise, where=self._free)
 
     def unsettled(self, share: float) -> Array:
@@ -164,7 +175,7 @@ class _Part:
         best = replace(self._best, levels=self._own.levels(), gap=self._best.gap - gain)
         best = best if solution.stop is Stop.CONVERGED else replace(best, stop=solution.stop)
         self._best = _with_prices(best, solution, part.program, unsettled, beyond > 0)
-        self._levels, _, self.broken = checked(self._problem, self._best)
+        self._check()
         far_to_go = np.where(active & unsettled, 100 * part.program.region.radius, 0)
         self._size = np.maximum(np.maximum(self._problem.extent, best.levels).ravel(), far_to_go)
 

@@ -8,16 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from dcopt.common.tolerances import FEASIBILITY, MOST_PACKS, ROUGH
+from dcopt.common.tolerances import FEASIBILITY, MOST_PACKS, ROUGH, ROW_GAP
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError, SolverError, UnboundedError
 from dcopt.model import profit
 from dcopt.model.catalogue import first_row
+from dcopt.model.elastic.power import is_elastic
 from dcopt.model.problem import Problem
-from dcopt.model.rows import CORE
+from dcopt.model.rows import SCALE
+from dcopt.plans.check import tidy
 from dcopt.plans.solution import Solution, Stop
 from dcopt.program.formulation import Formulation
 from dcopt.program.program import Program
+from dcopt.program.relaxation import State
 from dcopt.program.trust_region import TrustRegion
 from dcopt.solving.effort import Effort, Unfinished
 from dcopt.solving.general.cutting_planes import cutting_planes
@@ -58,6 +61,8 @@ def optimum(session: Session) -> list[Solution]:
         session.refuse_loose_shortage()
         solutions = _refined(session, session, solutions)
     solutions = _with_trusted_bound(session, solutions)
+    if any(is_elastic(part.program.problem.model) for part in session.parts):
+        solutions = _on_their_curves(session, solutions)
     if not session.named:  # those are checked with the plan
         _refuse_broken(session)
     reports = {name: session.around.report(constraint, session.money) for name, constraint in session.named.items()}
@@ -67,6 +72,45 @@ def optimum(session: Session) -> list[Solution]:
         notes = (*session.notes, *solution.notes)
         found.append(replace(solution, reports=reports, notes=notes, seconds=session.seconds))
     return found
+
+
+def _on_their_curves(session: Session, solutions: list[Solution]) -> list[Solution]:
+    """The solutions with the demand that their levels truly draw. What that costs the objective adds to the gap."""
+    before = session.around.state()
+    found = []
+    for part, solution in zip(session.parts, solutions, strict=True):
+        problem = part.program.problem
+        if is_elastic(problem.model):
+            # A power is so steep at 0 that a solver's rounding there would count as demand.
+            tidied = tidy(problem, solution.levels)
+            levels = np.where(problem.scaled & (tidied < problem.curve.least / 2), 0.0, solution.levels)
+            part.set_real("level", levels.ravel())
+            lacking = np.abs(part.lacking_demand())
+            for name, values in problem.core_values(levels).items():
+                part.set_real(name, values)
+            part.set_scales(part.real(SCALE))
+            solution = replace(solution, levels=levels, loose=problem.stakes * lacking * (lacking > ROW_GAP))
+        found.append(solution)
+    after = session.around.state()
+    if not session.named and np.any(after.violations - before.violations > FEASIBILITY * after.sizes):
+        after = _with_own_variables_mended(session, found)
+    lost = max(before.gain - after.gain, 0.0) * session.money
+    return [replace(each, gap=each.gap + lost) for each in found]
+
+
+def _with_own_variables_mended(session: Session, solutions: list[Solution]) -> State:
+    """The state once the user's variables have followed the true demand."""
+    try:
+        session.run_held()
+    except (InfeasibleError, SolverError):
+        pairs = zip(session.parts, solutions, strict=True)
+        loose = [(part.program.problem.model, each.loose) for part, each in pairs if each.loose is not None]
+        rows = (first_row(model, lost > 0)[1] for model, lost in loose if lost.any())
+        raise SolverError(
+            f"your constraints hold only with less demand for {next(rows, 'some row')} than its elasticity draws, "
+            "which is not a convex problem. Limit its level instead, or loosen your limit on its demand or shortage."
+        ) from None
+    return session.around.state()
 
 
 def _refined(session: Session, first: Session, solutions: list[Solution]) -> list[Solution]:
@@ -118,7 +162,7 @@ def _gap_against(session: Session, relaxed: list[Problem]) -> float:
         other, _ = session.on([Program(each, session.parts[0].program.formulation) for each in relaxed])
         other.effort = replace(other.effort, mip_gap=other.effort.mip_gap / 4)  # the rest is for the fractions
         for old, new in zip(session.parts, other.parts, strict=True):
-            for name in (*CORE, *new.program.problem.own_variables):
+            for name in new.program.problem.shared_variables:
                 new.set_real(name, old.real(name))
         before = other.around.state().gain
         gap = cutting_planes(other)[0].gap
@@ -155,12 +199,12 @@ def _refuse_free_stock(session: Session, part: Formulation, levels: Array) -> No
     problem = part.program.problem
     free = free_stock(problem)
     if free.any():  # a level that stops well short of all demand is held by something
-        free &= profit.service_levels(problem.model, levels) > 1 - 10 * FEASIBILITY
+        free &= profit.service_levels(part.problem().model, levels) > 1 - 10 * FEASIBILITY
     if not (session.weight and free.any()):
         return
     before = session.around.state()
     restore = session.around.snapshot()
-    for name, values in problem.core_values(levels + free * problem.size / FEASIBILITY).items():
+    for name, values in problem.core_values(levels + free * problem.size / FEASIBILITY, part.moves()).items():
         part.set_real(name, values)
     after = session.around.state()
     restore()

@@ -150,13 +150,13 @@ class Session(ABC):
         """Find `weight` by what a little more shortage costs the objective. Shortages must be exact."""
         before = self.around.state().gain
         lost = 0.0
+        restore = self.around.snapshot()
         for part in self.parts:
             step = 1e-3 * part.program.size
             part.set_real("shortage", part.real("shortage") + step)
             lost -= float(part.program.objective["shortage"] @ step)
         self.weight = max((before - self.around.state().gain) / lost, 0.0) if lost else 0.0
-        for part in self.parts:
-            part.set_shortages(part.solved.true)
+        restore()
 
     def refuse_loose_shortage(self) -> None:
         """After the last run: raise if the solution rests on a shortage that is not there.

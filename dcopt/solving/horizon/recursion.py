@@ -19,6 +19,7 @@ from dcopt.errors import InfeasibleError, NotApplicableError, SolverError
 from dcopt.model.arrival.equivalent import is_timed
 from dcopt.model.catalogue import cover_matrix, has_links, has_terms, joint_season
 from dcopt.model.constraints import Total
+from dcopt.model.elastic.power import is_elastic
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
 from dcopt.model.selection import chosen
@@ -38,6 +39,7 @@ def obstacle(model: Model, *, myopic: bool = False) -> str | None:
     """What in the model the recursion cannot honour, if anything. A `myopic` rule needs no view of later periods."""
     features = {
         "shared stock": has_links(model),
+        "an elasticity": is_elastic(model),
         "a lead_time" if model.delay.any() else "stock on_order": is_timed(model),
         next(iter(model.row_terms), "a supplier's fee or min_value"): has_terms(model),
         f"a catalogue of {len(model.items):,} items; it takes one item": len(model.items) > 1,

@@ -11,14 +11,19 @@ from dcopt.common.tolerances import FEASIBILITY, LIMIT_EXCESS, ROUNDING
 from dcopt.common.values import LARGEST, Array, in_packs, times
 from dcopt.errors import InfeasibleError
 from dcopt.model.catalogue import cover_matrix
+from dcopt.model.elastic.power import Curve, is_elastic
 from dcopt.model.problem import Problem
-from dcopt.model.rows import CORE, Role, Rows, rows_of_entries
+from dcopt.model.rows import CORE, SCALE, Role, Rows, rows_of_entries
 from dcopt.model.sharing.shipping import SHIPPING
 from dcopt.model.supply.fees import FEES, SAVED
 from dcopt.solving.native.pricing.lagrangian import Lagrangian
+from dcopt.solving.native.subproblem.elastic import Elastic
 from dcopt.solving.native.subproblem.items import Covers, Fills, Gains, Items, Lots, clip, per_item
+from dcopt.solving.native.subproblem.spatial import relaxed
 
 PROMISES = (Role.LEAST_COVER, Role.MOST_COVER, Role.FILL_RATE)
+_MOST_BRANCHING_ITEMS = 20  # beyond these, one item's gap hardly counts
+_KNEE = 0.02  # of a typical quantity; where demand costs a penalty, no level below that pays
 _MOST_WHOLE_CHANNELS = 10  # an item's branching doubles with each
 
 
@@ -28,7 +33,7 @@ def obstacle(problem: Problem) -> str | None:
     for name in (name for name in model.terms if name != FEES):
         form = model.terms[name].lower(model, problem.demand)
         concave = name == SHIPPING or not np.any(form.gains.get("shortage", 0) > 0)
-        if not (concave and all(_accepted(rows) and not rows.variables for rows in form.rows)):
+        if not (concave and all(_accepted(problem, rows) and not rows.variables for rows in form.rows)):
             return f"it cannot take the term {name}"
     many = len(model.channels) > _MOST_WHOLE_CHANNELS and is_coupled(problem)
     if many and np.count_nonzero(model.case_pack + model.min_order, axis=1).max() > _MOST_WHOLE_CHANNELS:
@@ -39,13 +44,14 @@ def obstacle(problem: Problem) -> str | None:
 def declined(problem: Problem) -> Iterator[str]:
     """The constraints that the native solver cannot take."""
     for name, constraint in problem.model.constraints.items():
-        if constraint.needs_scenarios or not all(map(_accepted, problem.rows_of(name))):
+        if constraint.needs_scenarios or not all(_accepted(problem, rows) for rows in problem.rows_of(name)):
             yield name
 
 
-def _accepted(rows: Rows) -> bool:
+def _accepted(problem: Problem, rows: Rows) -> bool:
     plain = rows.terms.keys() <= {*CORE, SAVED} and not rows.equal
     concave = "shortage" not in rows.terms or bool(np.all(rows.terms["shortage"].data <= 0))
+    plain &= "shortage" not in rows.terms or not problem.scaled.flat[rows.terms["shortage"].indices].any()
     return rows.role in (Role.TOTAL, *PROMISES) and plain and concave
 
 
@@ -87,9 +93,42 @@ def items_of(problem: Problem, bounds: Array) -> tuple[Items, Gains, Array]:
             )
         )
     gains = Gains(problem.gains["level"].reshape(shape), -problem.gains["shortage"].reshape(shape))
+    if is_elastic(model):
+        items, gains = _with_elasticities(problem, items, gains)
     least = problem.stakes.min(initial=problem.stake, where=problem.stakes > 0)
     stakes = np.maximum(problem.stakes, least).reshape(shape)
     return items, gains, stakes
+
+
+def is_relaxed(problem: Problem) -> bool:
+    """Whether elastic items respond to prices by their concave relaxation, and not by their global optimum.
+
+    The searches among whole orders need that. So do many coupled items, of which each would branch at each price.
+    """
+    model = problem.model
+    many = is_coupled(problem) and len(model.items) > _MOST_BRANCHING_ITEMS
+    return FEES in model.terms or ((model.integer or many) and any(each.role is Role.TOTAL for each in problem.rows))
+
+
+def _with_elasticities(problem: Problem, items: Items, gains: Gains) -> tuple[Items, Gains]:
+    shape = items.low.shape
+    curve = Curve(*(each.reshape(shape) for each in problem.curve))
+    rows = curve.elasticity > 0
+    earned = problem.gains.get(SCALE, np.zeros(rows.size)).reshape(shape) * rows
+    weight = np.maximum(gains.mismatch, np.abs(earned) / problem.base_size.reshape(shape))
+    divisor = np.where(weight > 0, weight, np.inf)
+    lost = np.where(rows, gains.mismatch / divisor, 1)
+    guess = np.where(rows, problem.typical_levels.reshape(shape), items.demand.mean)
+    elastic = Elastic.of(curve, items.demand, lost, earned / divisor, guess)
+    items = replace(items, elastic=elastic)
+    model = problem.model
+    if is_relaxed(problem):
+        if shape[1] > 1 and not model.integer:  # Newton's method cannot follow a power all the way to 0
+            knee = _KNEE * items.size * (elastic.earned < elastic.lost * items.demand.mean * (1 - FEASIBILITY))
+            items = replace(items, elastic=replace(elastic, knee=knee * (items.low == 0)))
+        whole = on_lots(items.within(model.lowest.reshape(shape), np.minimum(model.highest, LARGEST).reshape(shape)))
+        items = relaxed(items, whole.low, whole.high)
+    return items, Gains(gains.linear, weight)
 
 
 def on_lots(items: Items) -> Items:

@@ -38,7 +38,7 @@ def useful(problem: Problem, bounds: Array) -> Array:
     """The levels of which more than their bound could earn more, meet some limit, or draw away a shortage."""
     model = problem.model
     matrix = cover_matrix(model)
-    found = problem.gains["level"] > 0
+    found = (problem.gains["level"] > 0) | problem.scaled.ravel()
     # Stock that draws another channel's demand away can stand in for that channel's own.
     cross = np.maximum(matrix, 0) * (1 - np.eye(model.shape[1]))  # (items, the channel moved, the channel stocked)
     relief = times(cross.swapaxes(1, 2), -problem.gains["shortage"].reshape(model.shape)).ravel()

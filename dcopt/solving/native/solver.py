@@ -8,15 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dcopt.common.tolerances import ROUNDING, ROW_GAP
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError
+from dcopt.model.elastic.power import is_elastic
 from dcopt.model.problem import Problem
 from dcopt.model.rows import Key
 from dcopt.model.supply.fees import FEES
 from dcopt.plans.solution import Solution, Stop
 from dcopt.solving.effort import Effort, Unfinished
 from dcopt.solving.native.allotment import allotted
-from dcopt.solving.native.decomposition import lagrangian_of, on_lots
+from dcopt.solving.native.decomposition import is_relaxed, items_of, lagrangian_of, on_lots
 from dcopt.solving.native.duals import duals_of, with_allotted_prices
 from dcopt.solving.native.fixed_charge.tree import Allowance, Tree
 from dcopt.solving.native.fixed_charge.variants import Choices
@@ -27,6 +29,7 @@ from dcopt.solving.native.pricing.column_generation import solve_dual
 from dcopt.solving.native.pricing.lagrangian import DualSolution, Lagrangian
 from dcopt.solving.native.subproblem.branch_and_bound import best_levels
 from dcopt.solving.native.subproblem.items import NotConverged
+from dcopt.solving.native.subproblem.spatial import overstated
 
 _MOST_GROWTHS = 8  # of the box, which is then 1e17 typical quantities: more than any number in a model
 _GRACE = 0.5  # seconds past a time limit that pricing may take, so that even a very short one gives a plan
@@ -46,7 +49,8 @@ def solve_native(problem: Problem, effort: Effort) -> Solution:
     if settled := allotted(problem):
         return with_allotted_prices(problem, settled.prices, solve_native(settled.problem, effort))
     if FEES in problem.model.terms:
-        return _with_fees(problem, effort)
+        solution = _with_fees(problem, effort)
+        return _at_true_profit(problem, solution) if is_elastic(problem.model) else solution
     box = _priced(problem, first_bounds(problem), effort)
     if problem.model.integer:
         box, solution = _in_whole_lots(problem, box, effort)
@@ -60,9 +64,39 @@ def solve_native(problem: Problem, effort: Effort) -> Solution:
         else:
             solution = Solution(outcome.levels, math.inf, Stop.TIME_LIMIT)
     duals, capacity_price = duals_of(problem, box.lagrangian, box.unit, box.dual.prices, solution.levels)
-    return replace(
-        solution, levels=solution.levels.reshape(problem.model.shape), duals=duals, capacity_price=capacity_price
-    )
+    levels = solution.levels.reshape(problem.model.shape)
+    solution = replace(solution, levels=levels, duals=duals, capacity_price=capacity_price)
+    if not is_elastic(problem.model):
+        return solution
+    if not (box.lagrangian.items.concave or problem.model.integer):
+        solution = replace(solution, loose=_lost_in_the_mix(box).reshape(levels.shape))
+    return _at_true_profit(problem, solution)
+
+
+def _at_true_profit(problem: Problem, solution: Solution) -> Solution:
+    """The solution with what a relaxation overstates added to its gap."""
+    too_low = problem.curve.too_low(solution.levels)
+    if not (too_low.any() or is_relaxed(problem)):
+        return solution
+    items, gains, _ = items_of(problem, np.maximum(first_bounds(problem), solution.levels))
+    levels = np.where(too_low, 0.0, solution.levels)
+    found, kept = (each.reshape(items.low.shape) for each in (solution.levels, levels))
+    lost = overstated(items, gains, kept) + gains.mismatch * (items.shortage(kept) - items.shortage(found))
+    lost = (lost + gains.linear * (found - kept)).reshape(levels.shape)
+    loose = np.where(np.abs(lost) > ROUNDING * problem.stakes, np.abs(lost), 0) * problem.scaled
+    loose = loose if solution.loose is None else loose + solution.loose
+    return replace(solution, levels=levels, gap=solution.gap + float(lost.sum()), loose=loose)
+
+
+def _lost_in_the_mix(box: _Box) -> Array:
+    """What each item's mix of responses earns less than the best, at its elastic row that moves most between them."""
+    lagrangian, dual = box.lagrangian, box.dual
+    lost = lagrangian.worth(dual.response, dual.prices) - lagrangian.worth(lagrangian.outcome(dual.levels), dual.prices)
+    items = lagrangian.items
+    inside = items.general_rows & (dual.levels > items.low) & (dual.levels < items.high)
+    moved = inside * np.abs(dual.levels - dual.response.levels) / items.size
+    most = (moved == moved.max(axis=1, keepdims=True)) & (moved > 0)
+    return np.asarray(most * np.where(lost > ROW_GAP * lagrangian.stakes, lost, 0)[:, None])
 
 
 def _with_fees(problem: Problem, effort: Effort) -> Solution:

@@ -100,14 +100,19 @@ class Core:
         whole = (lots.pack > 0) & (span <= _MOST_PACKS * lots.pack) & ~unseen
         step = np.where(whole, lots.pack, np.where(span > 0, span, 1) / 100)
         reach = times(np.abs(items.matrix), span)
-        reach = np.where(items.pooled_rows, np.sum(reach + span, axis=1, keepdims=True), reach)
+        reach = np.where(items.general_rows, np.sum(reach + span, axis=1, keepdims=True), reach)
+        if (elastic := items.elastic) is not None:  # the scale moves a shortage by at most E |ε| and what it earns
+            absolute = 2 * items.demand.shortage(0.0) - items.demand.mean
+            rise = elastic.curve.at(ranges.high)[0] - elastic.curve.at(ranges.low)[0]
+            assert elastic.chord is not None
+            reach = reach + (rise + elastic.chord[..., 1] * span) * (absolute + np.abs(elastic.earned))
         ends = [
             np.where(whole, np.round((end - start) / step), (end - start) / step) for end in (ranges.low, ranges.high)
         ]
         moves = self._add_columns(-gains.linear * step, ends[0], ends[1], whole)
         unit = np.where(reach > 0, np.minimum(reach / 100, items.size), 1)
         shorts = self._add_columns(
-            gains.mismatch * unit, -np.minimum(items.shortage(start), reach) / unit, reach / unit
+            gains.mismatch * unit, -np.minimum(items.shortage(start) - items.least_shortage, reach) / unit, reach / unit
         )
         self._ranges = ranges
         self._moves = moves
@@ -146,8 +151,8 @@ class Core:
         risk = 1 - items.demand.cdf(points)
         tangent = items.demand.shortage(points) + risk * (points - cover) - short
         fresh = np.diff(risk, axis=0, prepend=2) < -LEVEL_PRECISION
-        limit(fresh & (unit > 0) & ~items.pooled_rows, risk, 1, np.minimum(tangent, 0))
-        if (pooled := items.pooled_rows & (unit > 0)).any():
+        limit(fresh & (unit > 0) & ~items.general_rows, risk, 1, np.minimum(tangent, 0))
+        if (pooled := items.general_rows & (unit > 0)).any():
             item, channel = np.nonzero(pooled)
             values, slopes = items.tangents(ranges.levels)
             planes = values + times(slopes, start - ranges.levels) - short

@@ -18,7 +18,7 @@ def best_levels(items: Items, gains: Gains) -> Array:
     if items.lots is None:
         return best_fractions(items, gains)
     count, width = items.low.shape
-    if width == 1:  # the best whole order is next to the best in fractions
+    if width == 1 and items.concave:  # the best whole order is next to the best in fractions
         ends = items.lots.around(best_fractions(items, gains), items.size)
         down, up = (clip(end, items.low, items.high) for end in ends)
         return np.where((items.value(gains, up) > items.value(gains, down))[:, None], up, down)

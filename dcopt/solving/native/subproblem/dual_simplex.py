@@ -25,7 +25,7 @@ def pivot(items: Items, gains: Gains) -> Array:
     cost = (np.hstack([-gains.linear, gains.mismatch]) + charge) * unit
     signs = np.where(cost < 0, -1.0, 1.0)
     basis = signs[:, :, None] * np.eye(2 * width)
-    corner = np.hstack([np.where(cost[:, :width] < 0, items.high, items.low), np.zeros((count, width))])
+    corner = np.hstack([np.where(cost[:, :width] < 0, items.high, items.low), items.least_shortage])
     bounds = signs * corner / unit
     found = np.empty((count, width))
     rows = np.arange(count)
@@ -57,7 +57,7 @@ def pivot(items: Items, gains: Gains) -> Array:
 
 def _tangents(items: Items, levels: Array) -> tuple[Array, Array]:
     """Each shortage is at least slopes · levels + intercept."""
-    if items.pooled is not None:
+    if items.source is not None:
         shortage, slopes = items.tangents(levels)
         return slopes, shortage - times(slopes, levels)
     point = np.maximum(times(items.matrix, levels), -100 * items.size)
@@ -75,7 +75,7 @@ def _most_broken(items: Items, corner: Array, unit: Array) -> tuple[Array, Array
     limits = [
         (own, none, items.low),
         (-own, none, -items.high),
-        (none, own, np.zeros(levels.shape)),
+        (none, own, items.least_shortage),
         (-slopes, own, intercepts),
     ]
     if items.covers is not None:

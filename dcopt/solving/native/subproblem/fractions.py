@@ -18,6 +18,9 @@ from dcopt.solving.native.subproblem.fixed_point import follow_sides
 from dcopt.solving.native.subproblem.items import ByItem, Gains, Items, clip, critical_cover, in_any_channel
 from dcopt.solving.native.subproblem.jacobi import sweep
 from dcopt.solving.native.subproblem.line_search import as_boxes, search_lines
+from dcopt.solving.native.subproblem.newton import newton
+from dcopt.solving.native.subproblem.ratios import by_ratio
+from dcopt.solving.native.subproblem.spatial import best_anywhere
 
 Method = Callable[[Items, Gains], Array]
 Part = TypeVar("Part", bound=ByItem)
@@ -25,8 +28,30 @@ Part = TypeVar("Part", bound=ByItem)
 
 def best_fractions(items: Items, gains: Gains) -> Array:
     """The optimal levels if any amount can be ordered."""
+    if items.elastic is None:
+        return _of_concave_items(items, gains)
+    levels = _in_parts(items, gains, in_any_channel(items.general_rows), _of_elastic_items, _of_inelastic_items)
+    items.guess[:] = levels
+    return levels
+
+
+def _of_inelastic_items(items: Items, gains: Gains) -> Array:
+    return _of_concave_items(replace(items, elastic=None), gains)
+
+
+def _of_elastic_items(items: Items, gains: Gains) -> Array:
+    levels, settled = np.empty(items.low.shape), np.zeros(len(items.low), bool)
+    if items.low.shape[1] == 1:
+        levels, settled = by_ratio(as_boxes(items)[0], gains)
+    if (hard := np.flatnonzero(~settled)).size:
+        some, their = (items, gains) if hard.size == len(levels) else (items.take(hard), gains.take(hard))
+        levels[hard] = _of_any_items(some, their) if some.concave else best_anywhere(some, their, _of_any_items)
+    return levels
+
+
+def _of_concave_items(items: Items, gains: Gains) -> Array:
     if items.singular.any():
-        return _in_parts(items, gains, items.singular, _of_any_items, best_fractions)
+        return _in_parts(items, gains, items.singular, _of_any_items, _of_concave_items)
     duals = -times(items.inverse.swapaxes(1, 2), gains.linear)
     cover = clip(critical_cover(items.demand, gains.mismatch - duals, gains.mismatch), *items.cover_range)
     free = times(items.inverse, cover)
@@ -35,11 +60,31 @@ def best_fractions(items: Items, gains: Gains) -> Array:
 
 
 def _of_any_items(items: Items, gains: Gains) -> Array:
-    if items.pooled is None:
+    if items.source is None:
         return pivot(items, gains)
-    guess, items = items.pooled.guess, _with_loners_held(items, gains)
-    guess[:] = levels = _in_parts(items, gains, as_boxes(items)[1], _by_lines, pivot)
+    guess = items.guess
+    items = _with_loners_held(items, gains) if items.pooled else items
+    guess[:] = levels = _in_parts(items, gains, as_boxes(items)[1], _in_boxes, pivot)
     return levels
+
+
+def _in_boxes(items: Items, gains: Gains) -> Array:
+    """For items whose promises are all bounds on single levels."""
+    if items.elastic is None:
+        return _by_tangents(items, gains)
+    return _in_parts(items, gains, ~in_any_channel(items.demand.discrete), _by_newton, _by_tangents)
+
+
+def _by_newton(items: Items, gains: Gains) -> Array:
+    levels, settled = newton(as_boxes(items)[0], gains)
+    if (hard := np.flatnonzero(~settled)).size:
+        levels[hard] = _by_tangents(items.take(hard), gains.take(hard))
+    return levels
+
+
+def _by_tangents(items: Items, gains: Gains) -> Array:
+    few = np.count_nonzero(items.low < items.high, axis=1) <= 2
+    return _in_parts(items, gains, few, _by_lines, pivot)
 
 
 def _by_lines(items: Items, gains: Gains) -> Array:
@@ -52,7 +97,7 @@ def _with_loners_held(items: Items, gains: Gains) -> Items:
     if (width := items.low.shape[1]) <= 2:
         return items
     across = (items.matrix != 0) & ~np.eye(width, dtype=bool)
-    alone = ~(across.any(axis=1) | across.any(axis=2) | items.pooled.members | items.pooled_rows)
+    alone = ~(across.any(axis=1) | across.any(axis=2) | items.pooled.members | items.general_rows)
     if not (rows := np.flatnonzero(alone & (items.low < items.high))).size:
         return items
 

@@ -13,6 +13,7 @@ from dcopt.common.values import Array, determinants, inverses, times
 from dcopt.demand.demand import Demand
 from dcopt.errors import SolverError
 from dcopt.model.sharing.pools import Pooled
+from dcopt.solving.native.subproblem.elastic import Elastic
 
 _NEAR_SINGULAR = 1e-4  # dividing by less would leave a level fewer digits than LEVEL_PRECISION asks for
 _TINY = 1e-100  # stands in for k = 0, so that a ratio is huge instead of undefined
@@ -35,10 +36,10 @@ class ByItem:
         return type(self)(**{name: _taken(part, items) for name, part in parts.items()})
 
 
-def _taken(part: Array | Demand | ByItem | Pooled | None, items: Array) -> object:
+def _taken(part: Array | Demand | ByItem | Pooled | Elastic | None, items: Array) -> object:
     if isinstance(part, Demand):
         return part.take(items[:, None] * part.shape[1] + np.arange(part.shape[1]))
-    if isinstance(part, ByItem | Pooled):
+    if isinstance(part, ByItem | Pooled | Elastic):
         return part.take(items)
     return None if part is None else part.take(items, axis=0)
 
@@ -119,18 +120,49 @@ class Items(ByItem):
     fills: Fills | None = None
     lots: Lots | None = None
     pooled: Pooled | None = None  # where channels share stock, a shortage depends on several covers
+    elastic: Elastic | None = None
 
     def within(self, low: Array, high: Array) -> Items:
         return replace(self, low=low, high=high)
 
     def shortage(self, levels: Array) -> Array:
+        if self.elastic is not None:
+            return self.elastic.shortage(self.demand, levels, times(self.matrix, levels))
         plain = self.demand.shortage(times(self.matrix, levels))
         return plain if self.pooled is None else self.pooled.shortage(plain, levels)
 
     def tangents(self, levels: Array) -> tuple[Array, Array]:
-        """The shortages of items that share stock, and their gradients in the levels."""
-        assert self.pooled is not None
-        return self.pooled.tangents(self.demand, self.matrix, levels)
+        """The shortages of items that share stock or have an elasticity, and their gradients in the levels."""
+        if self.pooled is not None:
+            return self.pooled.tangents(self.demand, self.matrix, levels)
+        assert self.elastic is not None
+        point = self.elastic.off_zero(clip(levels, self.low, self.high))
+        at = self.elastic.at(self.demand, point, times(self.matrix, point))
+        slopes = at.per_cover[..., None] * self.matrix + (at.per_scale * at.slope)[..., None] * np.eye(point.shape[-1])
+        return at.value + times(slopes, levels - point), slopes
+
+    @property
+    def source(self) -> Pooled | Elastic | None:
+        """What makes some shortages depend on more than a cover."""
+        return self.pooled or self.elastic
+
+    @property
+    def guess(self) -> Array:
+        """Where the last search of such items ended."""
+        assert self.source is not None
+        return self.source.guess
+
+    @property
+    def concave(self) -> bool:
+        return self.elastic is None or self.elastic.chord is not None
+
+    @cached_property
+    def least_shortage(self) -> Array:
+        """An elastic row's shortage is net of what its demand earns, and so may be negative."""
+        if self.elastic is None:
+            return np.zeros(self.low.shape)
+        knee = 0 if self.elastic.knee is None else self.elastic.knee
+        return np.asarray(-np.maximum(self.elastic.earned, 0) * self.elastic.curve.at(np.maximum(self.high, knee))[0])
 
     def tangent(self, gains: Gains, levels: Array) -> tuple[Array, Array]:
         """The same for each item's objective."""
@@ -165,13 +197,16 @@ class Items(ByItem):
         return np.ascontiguousarray(np.diagonal(self.matrix, axis1=1, axis2=2))
 
     @cached_property
-    def pooled_rows(self) -> Array:
+    def general_rows(self) -> Array:
+        """The rows whose shortage needs `tangents`."""
+        if self.elastic is not None:
+            return np.asarray(self.elastic.elasticity > 0)
         return np.zeros(self.low.shape, bool) if self.pooled is None else self.pooled.rows
 
     @cached_property
     def singular(self) -> Array:
-        """The items that the quick methods cannot take: B is singular, stock brings no cover, or it is shared."""
-        flat = in_any_channel((self.diagonal < _NEAR_SINGULAR) | self.pooled_rows)
+        """The items that the quick methods cannot take: B is singular, stock brings no cover, or needs `tangents`."""
+        flat = in_any_channel((self.diagonal < _NEAR_SINGULAR) | self.general_rows)
         return np.asarray(flat | (np.abs(determinants(self.matrix)) < _NEAR_SINGULAR))
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Nested line searches, for items that share stock and have one or two levels to choose.
+"""Nested line searches, for items that share stock or have an elasticity, with one or two levels to choose.
 
 Each keeps a bracket. It steps by the secant where the slope is smooth, and else to where the tangents at its ends meet,
 which finds a kink exactly. The mix of those two gradients that is level along the line serves the outer search.
@@ -28,9 +28,9 @@ class _Point(NamedTuple):
 
 
 def as_boxes(items: Items) -> tuple[Items, Array]:
-    """The items with each bound on a cover as one on a level; and which of them `search_lines` can then take."""
+    """The items with each bound on a cover as one on a level; and which of them then have no other promise."""
     free = items.low < items.high
-    takes = free.sum(axis=1) <= 2
+    takes = np.ones(len(free), bool)
     if items.fills is not None:
         takes &= ~in_any_channel(np.isfinite(items.fills.allowance) & np.any(items.matrix * free[:, None, :], axis=2))
     if items.covers is None:
@@ -50,10 +50,9 @@ def as_boxes(items: Items) -> tuple[Items, Array]:
 
 def search_lines(items: Items, gains: Gains) -> Array:
     """The optimal levels within each box."""
-    assert items.pooled is not None
     free = items.low < items.high
     channels = np.argsort(~free, axis=1, kind="stable")[:, : free.sum(axis=1).max()]
-    levels = clip(items.pooled.guess, items.low, items.high)
+    levels = clip(items.guess, items.low, items.high)
     return _best(items, gains, levels, channels, per_item(items.size) / 128).levels if channels.size else levels
 
 
@@ -73,7 +72,7 @@ def _best(items: Items, gains: Gains, levels: Array, channels: Array, step: Arra
             bracket.keep(kept := np.flatnonzero(going))
             rows, going = rows[kept], going[kept]
         bracket.advance(going)
-    raise NotConverged("the levels of an item that shares stock")
+    raise NotConverged("the levels of an item that shares stock or has an elasticity")
 
 
 def _meeting(ends: Array) -> tuple[Array, Array]:
