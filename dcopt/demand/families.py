@@ -221,9 +221,12 @@ class Gamma(Moments):
         return np.asarray(incomplete_gamma.inverse((self.mean / self.sd) ** 2, p) * self.sd**2 / self.mean)
 
     def shortage(self, z: Array) -> Array:
+        return self.tangent(z)[0]
+
+    def tangent(self, z: Array) -> tuple[Array, Array]:
         shape, t = self._standard(z)
         tail, density = incomplete_gamma.tail_and_density(shape, t)
-        return np.asarray((self.mean - z) * tail + density * self.mean / shape)
+        return np.asarray((self.mean - z) * tail + density * self.mean / shape), tail
 
 
 class WorstCase(Moments):

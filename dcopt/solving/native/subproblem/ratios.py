@@ -18,7 +18,7 @@ from dcopt.solving.native.subproblem.items import Gains, Items, clip
 _MOST_SECANTS = 15  # smooth demand takes about four
 _MOST_STEPS = 80  # each later one about halves the bracket
 _LAST_STEP = 1e-5  # of t, and of the cost; a secant step leaves far less, and profit feels only its square
-_DIFFERENCE = 1e-6  # of t, over which the first density is taken
+_DIFFERENCE = 1e-7  # of t, over which the first density is taken; two kinks so near count as one
 _WORTH_DROPPING = 100  # rows; on fewer, NumPy's overhead is all that a step costs
 
 
@@ -106,17 +106,19 @@ class _Search:
             density = (risk_before - risk) / np.where(ratio == before, np.inf, ratio - before)
             fall = np.maximum((1 - power) * lost * density + drawn / ratio, 1e-100)
             trusted = ~self.demand.discrete & (step < _MOST_SECANTS)
-            after, by_secant = self._inside(np.where(trusted, np.minimum(ratio + excess / fall, 4 * ratio), -1))
+            # Discrete demand is likely to stay on its last kink, which one look at the other side then shows.
+            otherwise = -1 if step else ratio * (1 + _DIFFERENCE * np.sign(excess))
+            after, inside = self._inside(np.where(trusted, np.minimum(ratio + excess / fall, 4 * ratio), otherwise))
             moved = np.abs(after - ratio) / ratio
-            done = np.where(
-                by_secant, (moved <= _LAST_STEP) & (np.abs(excess) <= _LAST_STEP * cost), moved <= LEVEL_PRECISION
-            )
+            smoothly = trusted & (moved <= _LAST_STEP) & (np.abs(excess) <= _LAST_STEP * cost)
+            narrow = self.right[0] - self.left[0] <= 2 * _DIFFERENCE * ratio
+            done = np.where(inside, smoothly, narrow | (moved <= LEVEL_PRECISION))
             found[rows[done]] = after[done]
             before, risk_before, ratio = ratio, risk, after
             going = np.flatnonzero(np.isnan(found[rows]))
             if not going.size:
                 break
-            if rows.size > _WORTH_DROPPING and going.size < 0.6 * rows.size:
+            if rows.size > _WORTH_DROPPING and going.size < 0.7 * rows.size:
                 self._keep(going)
                 rows = rows[going]
                 before, risk_before, ratio = (each[going] for each in (before, risk_before, ratio))
