@@ -75,6 +75,8 @@ class _Dice:
         return with_ranks_kept(given, {name: self._numbers(each) for name, each in given.items()})
 
     def _numbers(self, given: Input) -> Array:
+        if not given.in_use.any():  # so that a new key leaves the draws of models without it as they were
+            return given.values
         values = np.where(given.in_use, given.values, 0)
         low, high = (0, _GROWTH * self.spread) if given.key.grows else (-self.spread, self.spread)
         drawn = values * (1 + self.rng.uniform(low, high, values.shape))

@@ -13,6 +13,7 @@ from dcopt.common.cells import objects
 from dcopt.common.values import Array, times
 from dcopt.model.arrival.equivalent import at_arrival, stand_in
 from dcopt.model.catalogue import arrivals, multipliers, order_cycles, to_source
+from dcopt.model.elastic.power import scales
 from dcopt.model.model import Model
 from dcopt.model.sharing.folding import gathered
 from dcopt.model.sharing.serving import folded
@@ -45,7 +46,10 @@ def coverage(model: Model) -> Coverage:
 def outlook(model: Model, levels: Array, orders: Array) -> dict[str, Array]:
     """The order list's columns on time: the order's arrival, the demand that it must cover, and how long it lasts."""
     found = coverage(model)
-    demand = found.demand + _with_dependants(model, times(model.stock_effect, np.maximum(levels, 0))) * found.periods
+    demand = (
+        scales(model, levels) * found.demand
+        + _with_dependants(model, times(model.stock_effect, np.maximum(levels, 0))) * found.periods
+    )
     stock = np.maximum(found.stock + found.due + orders, 0)
     due: Array = model.delay
     if model.today and model.period:

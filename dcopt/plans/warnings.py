@@ -72,9 +72,11 @@ def _unwanted_orders(given: Model, model: Model, levels: Array) -> Iterator[str]
             )
 
     if (dropped := (model.elasticity > 0) & (levels <= 0) & (model.highest > 0) & (model.demand.mean > 0)).any():
-        yield (
+        yield about(
+            dropped,
+            "not stocked",
             f"The plan has no stock of {first_row(model, dropped)[1]}. With an elasticity there is then no demand, "
-            "and so no penalty. To keep it on the shelf, add a service_level constraint."
+            "and so no penalty. To keep it on the shelf, add a service_level constraint.",
         )
 
     if not given.discount and given.delay.any():

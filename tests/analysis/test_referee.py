@@ -80,7 +80,8 @@ def test_a_small_item_is_judged_under_a_shared_budget_too(pack):
     options = {"draws": 3, "add_capacities": False}
     assert dcopt.validate(model, solved, **options).passed
     result = dcopt.validate(model, lambda m: solved(m) * (np.array(m.items) != "screw")[:, None], **options)
-    assert result.counts["suboptimal"] == 3
+    stocked = [solved(trial.model)[1, 0] > 0 for trial in result.trials]  # a tight budget may leave screws out
+    assert [trial.outcome == "suboptimal" for trial in result.trials] == stocked
     assert result.counterexample.model.items == ("screw",)
 
 
@@ -180,7 +181,7 @@ def test_a_lead_time_varies_but_stays_behind_what_is_on_order():
 def test_each_of_a_suppliers_terms_varies(key):
     given = dcopt.load(MODELS / "suppliers.toml")
     name = "Claymoor" if key in ("min_value", "order_every") else "Brightwell"
-    assert len({getattr(each.suppliers[name], key) for each in around(given, 12)[1:]}) > 1
+    assert len({getattr(each.suppliers[name], key) for each in around(given, 24)[1:]}) > 1
 
 
 def test_a_formula_that_knows_one_fee_only_is_wrong():

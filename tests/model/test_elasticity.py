@@ -162,6 +162,11 @@ def test_lead_times_and_cycles_come_close_to_the_best_base_stock(timing):
     assert any("approximated" in note for note in dcopt.solve(model).notes)
 
 
+def test_an_order_is_explained_and_can_be_overridden():
+    assert dcopt.solve(shop()).explain("item").parts["shop"]["what stock on show adds"] == pytest.approx(BEST - 80)
+    assert dcopt.solve(shop(), overrides={"shop": 50}).override_cost == pytest.approx(by_hand(BEST) - by_hand(50))
+
+
 def test_a_saved_model_and_changed_values_keep_the_keys(tmp_path):
     many = table(elasticity=[0.17, 0], usual_level=[50, None])
     changed = table().with_values({"items.a.s.elasticity": 0.17, "items.a.s.usual_level": 50})

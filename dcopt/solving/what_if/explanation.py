@@ -224,7 +224,7 @@ def _models(plan: Plan) -> list[tuple[str, Model]]:
     without("the capacity", limited, lambda: replace(model, capacity=np.where(limited, np.inf, model.capacity)))
     without("what the warehouse lacks", has_warehouses(model), lambda: model)
     plain = without_effects(model)
-    without("what stock on show adds", model.stock_effect, lambda: plain)
+    without("what stock on show adds", model.stock_effect.any() or model.elasticity.any(), lambda: plain)
     stages.append((_SAFETY, model))
     # The stages before a warehouse's limit have ample stock there.
     ample = {"what stock on show adds", _SAFETY}
