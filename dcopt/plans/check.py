@@ -12,6 +12,7 @@ from dcopt.common.display import amount, money
 from dcopt.common.tolerances import FEASIBILITY, SNAP
 from dcopt.common.values import Array, Frozen, read_only
 from dcopt.errors import SolverError
+from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given
 from dcopt.model.arrival.models import Cycle
 from dcopt.model.catalogue import first_row, to_source
@@ -28,6 +29,7 @@ from dcopt.plans.sampling import sampling_warnings
 from dcopt.plans.solution import Solution, status_of
 from dcopt.plans.warnings import plan_warnings
 
+_TRACES = 10 ** -np.append(0, np.geomspace(0.25, 128, 19))  # of the least level; a small power needs the smallest
 _SNAPS = (SNAP, SNAP / 1e3, SNAP / 1e6)  # a small limit may turn on what is mere rounding to a large level
 
 
@@ -54,7 +56,9 @@ def conclude(problem: Problem, solution: Solution, route: Route, seconds: float 
     objective = problem.profit(levels)
     held_back = list(_held_back(problem, levels))
     # A power is so steep at 0 that taking out rounding changes profit.
-    gap = solution.gap + (problem.profit(solution.levels) - objective if is_elastic(model) else 0)
+    gap = solution.gap + (
+        problem.profit(solution.levels) - objective + _traces(problem, levels) if is_elastic(model) else 0
+    )
     gap = math.inf if held_back else max(gap, _given_up(problem, objective)) / problem.yardstick(objective)
     status = status_of(solution, gap)
     prices = np.full(model.shape, np.nan)
@@ -83,6 +87,18 @@ def conclude(problem: Problem, solution: Solution, route: Route, seconds: float 
         build_seconds=max(seconds - inside, 0.0),
         solve_seconds=inside,
     )
+
+
+def _traces(problem: Problem, levels: Array) -> float:
+    """What levels below rounding would add. A trace of stock draws back the demand that other channels draw away."""
+    model = problem.model
+    divisible = model.case_pack + model.min_order == 0
+    empty = problem.scaled & divisible & (levels == 0) & (model.highest > 0) & (profit.cover(model, levels) > 0)
+    if not empty.any():
+        return 0.0
+    tried = np.where(empty, _TRACES[:, None, None] * problem.curve.least, levels)
+    gains = profit.profits(model, tried, problem.demand) - profit.profits(model, levels, problem.demand)
+    return float(np.sum(np.maximum(gains.max(axis=0), 0), where=empty))
 
 
 def _given_up(problem: Problem, objective: float) -> float:

@@ -6,7 +6,6 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -127,7 +126,7 @@ def _by_native(problem: Problem, route: Route, options: Options) -> Plan:
         raise _declining(reason)
     try:
         refuse_unbounded(relaxed)
-        solution = branched(relaxed, partial(native.solve_native, effort=options.effort), options.effort.deadline)
+        solution = branched(relaxed, lambda node: native.solve_native(node, options.effort), options.effort.deadline)
     except UnboundedError:
         if left_out:
             raise _declining(f"it cannot take {next(iter(left_out))}, without which profit has no maximum") from None

@@ -22,4 +22,11 @@ def test_plans_earn_what_a_direct_search_finds(seed):
         size = max(abs(best), 1e-3 * case.of("price") @ case.of("usual_level"))
         assert plan.profit == pytest.approx(earned(case, plan.levels.reshape(1, -1), 2e-6)[0], abs=1e-8 * size)
         assert plan.profit >= best - 1e-6 * size
-        assert plan.status == "optimal" or plan.solver != "native"
+        assert plan.status == "optimal" or plan.solver != "native" or (case.effects.any() and not plan.levels.all())
+
+
+def test_a_plan_that_a_trace_of_stock_would_beat_is_not_called_optimal():
+    case = draw(694)
+    plan = dcopt.solve(case.model())
+    assert plan.status == "feasible"
+    assert plan.profit < direct_search(case) < plan.profit * (1 + 2 * plan.gap)
