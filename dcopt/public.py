@@ -26,7 +26,7 @@ from dcopt.fitting.result import Fit
 from dcopt.model.constraints import Budget, CVaR, FillRate, Linear, ServiceLevel
 from dcopt.model.keys.assembly import Channel
 from dcopt.model.model import Model
-from dcopt.model.problem import sample
+from dcopt.model.sampling import sample
 from dcopt.periods.policy import Policy, policy
 from dcopt.periods.simulation import Simulation, simulate
 from dcopt.plans.plan import Plan

@@ -16,7 +16,8 @@ from dcopt.errors import InputError, SolverError, choose
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.model import Model, check_model
-from dcopt.model.problem import DEFAULT_SAMPLES, Problem
+from dcopt.model.problem import Problem
+from dcopt.model.sampling import DEFAULT_SAMPLES
 from dcopt.plans.levels import channel_totals
 from dcopt.plans.plan import Plan
 from dcopt.solving.general.solvers import SOLVERS

@@ -13,8 +13,8 @@ from dcopt.common.display import Result, Table, table_of
 from dcopt.common.values import count
 from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.model import Model
-from dcopt.model.problem import SAMPLINGS
 from dcopt.model.profit import profit
+from dcopt.model.sampling import SAMPLINGS
 from dcopt.model.scenarios import MOST_SAMPLED_VALUES
 from dcopt.solving.confidence import other_seeds
 from dcopt.solving.options import Options

@@ -11,7 +11,7 @@ from dcopt.model.arrival.paths import demand_in
 from dcopt.model.catalogue import arrivals, multipliers, to_source
 from dcopt.model.elastic.power import scales
 from dcopt.model.model import Model
-from dcopt.model.problem import drawn
+from dcopt.model.sampling import drawn
 from dcopt.model.sharing.serving import Serving, as_at_sources
 
 _VALUES, _FEWEST_PATHS, _MOST_PATHS = 1_000_000, 32, 4096

@@ -17,7 +17,7 @@ from dcopt.model.arrival.paths import demand_in
 from dcopt.model.catalogue import arrivals, has_fees, has_warehouses, labelled, to_source
 from dcopt.model.elastic.power import scales
 from dcopt.model.model import Model, check_model, refuse_terms
-from dcopt.model.problem import drawn
+from dcopt.model.sampling import drawn
 from dcopt.model.sharing.rationing import rationed
 from dcopt.model.sharing.serving import Serving, at_landed_cost
 from dcopt.model.supply import tariff

@@ -17,7 +17,7 @@ from dcopt.errors import InputError, choose
 from dcopt.model.elastic.decided import check_decided
 from dcopt.model.elastic.power import is_elastic, per_scale
 from dcopt.model.model import Model
-from dcopt.model.problem import Problem, has_scenarios
+from dcopt.model.problem import Problem
 from dcopt.model.rows import (
     CORE,
     SCALE,
@@ -33,6 +33,7 @@ from dcopt.model.rows import (
     rows_of_entries,
     sums,
 )
+from dcopt.model.sampling import has_scenarios
 from dcopt.model.sharing.pools import scenario_rows
 from dcopt.program.cuts import Cuts
 from dcopt.program.lots import lot_rows
