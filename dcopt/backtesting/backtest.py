@@ -17,6 +17,7 @@ from dcopt.histories.history import History
 from dcopt.histories.read import read_history
 from dcopt.model.model import Model
 from dcopt.reading.options import PathLike, Reading
+from dcopt.solving.effort import Effort
 
 _PERIODS = 26
 _FEWEST_TO_FIT = 2
@@ -41,21 +42,29 @@ def backtest(
     encoding: str | None = None,
     sheet: str | None = None,
     skip_bad_rows: bool = False,
+    time_limit: float | None = None,
+    mip_gap: float = Effort.mip_gap,
 ) -> Backtest:
     """Replay the last periods: in each, fit on the past alone, order, and meet the recorded sales.
 
     periods: how many; by default 26, or half of a shorter history.
     cover: the periods of mean sales, beyond the lead time, that the rule "cover" orders up to; by default 2, or 1
         if leftovers are worthless.
+    time_limit, mip_gap: as in `solve`. The periods share the time; fitting is never cut short.
     The other arguments are those of `fit`.
     """
+    effort = Effort.of(time_limit, mip_gap, None, False)
     form = Form(every, missing, channels, stock_at, stock, in_stock, controls)
     past = read_history(history, model, Reading(columns, decimal, dates, encoding, sheet, skip_bad_rows), form)
-    return backtest_read(past, controls, periods, cover)
+    return backtest_read(past, controls, effort, periods, cover)
 
 
 def backtest_read(
-    history: History, controls: Sequence[str] | None, periods: int | None = None, cover: float | None = None
+    history: History,
+    controls: Sequence[str] | None,
+    effort: Effort,
+    periods: int | None = None,
+    cover: float | None = None,
 ) -> Backtest:
     model, most = history.model, len(history) - _FEWEST_TO_FIT
     periods = max(min(_PERIODS, len(history) // 2), 1) if periods is None else count("periods", periods)
@@ -66,7 +75,7 @@ def backtest_read(
         )
     cover = (2.0 if model.discount else 1.0) if cover is None else number("cover", cover, 0)
     first = len(history) - periods
-    records, unproved = replay(history, first, controls, cover)
+    records, unproved = replay(history, first, controls, cover, effort)
     if (actual := as_it_was(history, first)) is not None:
         records["actual"] = actual
     demand = demand_met(history, first)

@@ -20,6 +20,8 @@ from dcopt.model.sharing.rationing import rationed
 from dcopt.model.sharing.serving import Serving
 from dcopt.model.supply.suppliers import Entries
 from dcopt.plans.plan import Plan
+from dcopt.solving.effort import Effort
+from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
 
 log = logging.getLogger("dcopt")
@@ -71,7 +73,9 @@ def demand_met(history: History, first: int) -> Array:
     return np.maximum(on_rows(history, history.sales[:, first:]), 0)
 
 
-def replay(history: History, first: int, controls: Sequence[str] | None, cover: float) -> tuple[dict[str, Record], int]:
+def replay(
+    history: History, first: int, controls: Sequence[str] | None, cover: float, effort: Effort
+) -> tuple[dict[str, Record], int]:
     """Each policy's record from the period `first` on, and how many of dcopt's plans were not proved optimal."""
     model, unproved = history.model, 0
     carried, opening = model.discount > 0, _opening(history.until(first))
@@ -83,7 +87,8 @@ def replay(history: History, first: int, controls: Sequence[str] | None, cover: 
         # While the shop is shut, only orders with a lead time are placed: else a day that it is open would get none.
         ordering = (past.upcoming == period) | (model.delay > 0)
         if ordering.any():
-            plan = _plan(past, controls, shelves["dcopt"].counted)
+            share = replace(effort, deadline=effort.deadline.share(1 / (len(history) - period)))
+            plan = _plan(past, controls, shelves["dcopt"].counted, share)
             orders["dcopt"], unproved = plan.orders, unproved + (plan.status != "optimal")
             targets = {"percentile": percentile_target(past, carried=carried), "cover": cover_target(past, cover)}
             for name, target in targets.items():
@@ -100,10 +105,10 @@ def _opening(past: History) -> tuple[Array, Array]:
     return model.on_hand, (waits < model.delay) * np.where(is_counted(past), np.round(mean), mean)
 
 
-def _plan(past: History, controls: Sequence[str] | None, stock: Array) -> Plan:
+def _plan(past: History, controls: Sequence[str] | None, stock: Array, effort: Effort) -> Plan:
     try:
         fitted = _as_replayed(findings_of(past, controls, len(past), {}, strict=False).model, past.positions)
-        return optimise(with_stock(fitted, stock[0], stock[1:]))
+        return optimise(with_stock(fitted, stock[0], stock[1:]), Options(effort=effort))
     except DcoptError as error:
         error.args = (f"in the period {past.calendar.dates([len(past)])[0]}: {error}",)
         raise

@@ -19,16 +19,19 @@ SAMPLING = {
     "--sampling": flag("NAME", "stratified (default) or random"),
 }
 SEED = {"--seed": flag("N", "the seed of all random draws (default 0)", int)}
+STOPPING = {
+    "--time-limit": flag(
+        "SECONDS", "the time for the whole command; without it, a plan does not depend on the clock", float
+    ),
+    "--mip-gap": flag("SHARE", "the relative gap at which an integer program stops (default 1e-6)", float),
+}
 SOLVING = {
     "--method": flag("NAME", "auto (default), closed-form, exact or saa"),
     "--solver": flag("NAME", "native, ecos, clarabel, highs, ipopt, or any other that cvxpy or Pyomo has"),
     "--backend": flag("NAME", "cvxpy or pyomo (default: follows from the solver)"),
     **SAMPLING,
     **SEED,
-    "--time-limit": flag(
-        "SECONDS", "the time for the whole command; without it, a plan does not depend on the clock", float
-    ),
-    "--mip-gap": flag("SHARE", "the relative gap at which an integer program stops (default 1e-6)", float),
+    **STOPPING,
 }
 READING = {
     "--columns": flag("NAME=HEADER,...", "other headers, as in sales=Units,item=Store+Product", action="append"),

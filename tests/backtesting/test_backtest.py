@@ -169,3 +169,23 @@ def test_the_command_prints_json_and_draws(tmp_path, capsys):
     assert list(result["rows"][0]) == ["policy", "profit", "holding", "units_lost", "fill_rate", "mean_stock"]
     assert sum(row["profit"] for row in result["by_period"][:3]) == pytest.approx(result["rows"][0]["profit"])
     assert "percentile" in (tmp_path / "replay.svg").read_text()
+
+
+def test_a_replay_takes_a_gap_and_a_time_limit(tmp_path, capsys):
+    rng = np.random.default_rng(3)
+    cost, mean = rng.uniform(1, 9, 40), rng.uniform(3, 40, 40)
+    items = pd.DataFrame({"item": range(40), "cost": cost, "price": 2 * cost, "case_pack": rng.choice([6, 10, 24], 40)})
+    weeks = pd.date_range("2024-01-01", periods=20, freq="7D")
+    sales = {"date": np.tile(weeks, 40), "item": np.repeat(range(40), 20), "sales": rng.poisson(np.repeat(mean, 20))}
+    items.to_csv(tmp_path / "items.csv", index=False)
+    pd.DataFrame(sales).to_csv(tmp_path / "sales.csv", index=False)
+    (tmp_path / "prices.toml").write_text(
+        'discount = 0\nitems = "items.csv"\n[channels.store]\nunmet = "lost"\n'
+        f'[constraints.cash]\nkind = "budget"\nmax = {0.7 * cost @ mean}\n'
+    )
+    files = tmp_path / "sales.csv", tmp_path / "prices.toml"
+    exact, rough = (dcopt.backtest(*files, periods=3, mip_gap=gap) for gap in (1e-6, 0.5))
+    assert not np.array_equal(exact.orders["dcopt"], rough.orders["dcopt"])
+    assert not any("not proved" in each for each in exact.warnings)
+    assert main(["backtest", "--time-limit=1e-6", "--periods=3", str(files[0]), f"--model={files[1]}"]) == 0
+    assert "not proved optimal" in "".join(capsys.readouterr())

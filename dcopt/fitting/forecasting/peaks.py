@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, special
+from scipy import special
 
 from dcopt.common.values import Array
 from dcopt.fitting.forecasting.seasons import other_years
@@ -85,7 +85,7 @@ def shared_peaks(around: Surroundings, ahead: Array, days: float) -> Array:
 
 
 def _run(marks: Array, period: int) -> Array:
-    runs = ndimage.label(marks)[0]
+    runs = np.cumsum(~marks) * marks + marks
     return np.asarray(runs == runs[period])
 
 
@@ -93,7 +93,8 @@ def _heights(around: Surroundings, core: Array, dates: Array, days: float) -> Ar
     """Each period's sales over the higher level beside a peak's `dates`, for the series that had part in its `core`."""
     members = around.stands_out(around.counts[core].sum(axis=0), around.due[core].sum(axis=0))
     counts, exposure = around.counts[:, members], around.exposure[:, members]
-    outside = ~ndimage.binary_dilation(dates, iterations=max(round(_NEAR / 2 / days), 1))[:, None]
+    reach = max(round(_NEAR / 2 / days), 1)
+    outside = np.convolve(dates, np.ones(2 * reach + 1))[reach:-reach, None] == 0
     sides = (
         smoothed((counts * outside)[::way], (exposure * outside)[::way], _NEAR / days)[1:][::way] for way in (1, -1)
     )
