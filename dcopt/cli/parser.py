@@ -15,7 +15,7 @@ from dcopt.version import __version__
 
 COMMANDS = planning.COMMANDS | histories.COMMANDS | backtests.COMMANDS | periods.COMMANDS | studies.COMMANDS
 USES = {
-    "planning": ("example", "fit", "solve", "backtest", "evaluate", "simulate", "policy"),
+    "planning": ("example", "fit", "solve", "explain", "backtest", "evaluate", "simulate", "policy"),
     "adding constraints (in the model file, or with dcopt.cvxpy and dcopt.pyomo)": ("sweep", "variants", "export"),
     "validating a formula": ("validate", "compare", "heuristic", "reproduce"),
 }

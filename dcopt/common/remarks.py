@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from dcopt.common.values import Array
+from dcopt.common.values import Array, read_only
 
 
 class Remark(str):
@@ -15,12 +15,19 @@ class Remark(str):
     positions: Array
     words: str
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return _remark, (str(self), self.positions, self.words)
+
+
+def _remark(sentence: str, positions: Array, words: str) -> Remark:
+    remark = Remark(sentence)
+    remark.positions, remark.words = read_only(positions, np.intp), words
+    return remark
+
 
 def about(rows: Array, words: str, sentence: str) -> Remark:
     """`rows` is a mask shaped (items, channels)."""
-    remark = Remark(sentence)
-    remark.positions, remark.words = np.flatnonzero(rows), words
-    return remark
+    return _remark(sentence, np.flatnonzero(rows), words)
 
 
 def by_row(warnings: Iterable[str], shape: tuple[int, int]) -> Array:

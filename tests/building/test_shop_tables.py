@@ -181,7 +181,10 @@ def test_a_clearance_row_keeps_its_cost_and_capacity_through_saving(file, tmp_pa
     model = dcopt.load(tmp_path / "saved.toml")
     assert model.columns["cost_as_written"].numbers[1:, 0].tolist() == [6, 7]
     assert model.warnings == ()
-    assert list(dcopt.solve(model).order_list()) == ["item", "channel", "on_hand", "order", "packs", "order_cost"]
+    assert list(dcopt.solve(model).order_list()) == [
+        *("item", "channel", "on_hand", "order", "packs", "order_cost"),
+        *("due", "demand_to_cover", "lasts", "check", "override"),
+    ]
 
 
 @pytest.mark.parametrize("words", [["export", "--output", "out.lp"], ["validate", "--draws", 1], ["policy"]])
