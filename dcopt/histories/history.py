@@ -167,7 +167,9 @@ class History:
         wanted = prices.present & ~self.stock_given & (prices.discount > 0)
         on_hand = np.where(self.stock_given, prices.on_hand, np.where(wanted, np.nan_to_num(last), 0))
         doubts = {doubt: rows for doubt, rows in prices.doubts.items() if doubt == CLEARANCE}  # not an earlier fit's
-        return replace(prices, period=self.period, on_hand=on_hand, doubts=doubts | {NO_STOCK: wanted & np.isnan(last)})
+        doubts[NO_STOCK] = wanted & np.isnan(last) & (prices.capacity > 0)
+        today = prices.today or self.calendar.dates([len(self)])[0].item()  # which the dates among its terms need
+        return replace(prices, period=self.period, today=today, on_hand=on_hand, doubts=doubts)
 
     @cached_property
     def assumptions(self) -> tuple[str, ...]:

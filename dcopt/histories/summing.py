@@ -11,7 +11,7 @@ from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.histories.calendar import DAY, Calendar, closed_weekdays, regular, weekday
 from dcopt.histories.history import History
-from dcopt.histories.stock import Stock, last_stock
+from dcopt.histories.stock import Stock, last_stock, read_shared_counts
 from dcopt.reading.dates import hour_of
 
 
@@ -68,6 +68,7 @@ def summed(history: History, calendar: Calendar, count: int) -> History:
         for each, back in ((edges[:-1], 0), (edges[1:], 1))
     )
     stock = Stock(history.stock[:, firsts], history.closing_stock[:, lasts], total(history.sold_out) > 0)
+    stock = _completed(stock, history, sales, total(~np.isnan(history.closing_stock)) == 1)
     now = last_stock(history.closing_stock, history.sales)
     return replace(
         history,
@@ -79,4 +80,18 @@ def summed(history: History, calendar: Calendar, count: int) -> History:
         missing="unknown",
         notes=history.assumptions,
         stock_now=now if history.stock_now is None else np.where(np.isnan(history.stock_now), now, history.stock_now),
+    )
+
+
+def _completed(stock: Stock, history: History, sales: Array, counted_once: Array) -> Stock:
+    """A period whose only count is at one of its ends gets the other from its sales, as a single row would."""
+    lost = ~history.prices.backorder.ravel()[history.positions]
+    from_start, from_end = (
+        read_shared_counts(np.where(counted_once, counts, np.nan), sales, lost, end, history.holders)
+        for counts, end in ((stock.opening, "start"), (stock.closing, "end"))
+    )
+    return Stock(
+        np.where(np.isnan(stock.opening), from_end.opening, stock.opening),
+        np.where(np.isnan(stock.closing), from_start.closing, stock.closing),
+        stock.sold_out | from_start.sold_out,
     )
