@@ -187,10 +187,18 @@ def _doubts(evidence: Evidence, found: Forecast, demands: Demands, needed: Array
     }
 
 
+def on_show(history: History) -> Array:
+    """The rows whose stock could draw demand: all but warehouses, and those that sell from another's stock alone."""
+    model = history.model
+    warehouses = is_source(model.supplied_by) | history.storing
+    return np.asarray(model.present & ~warehouses & ((model.capacity > 0) | (model.ships_from < 0)))
+
+
 def _remarks(history: History, found: Forecast, effects: Effects, needed: Array) -> dict[str, Array]:
     model = history.model
     untold = np.isinf(effects.linear.error) & model.present[history.positions // len(model.channels)].T
     untold = (untold & (effects.reason != NOISE)) | (effects.reason == BACKWARDS)
+    untold &= on_show(history)[history.positions // len(model.channels)].T
     repeated = np.any(needed & (found.lifts.of_peaks[len(history) :] > SHOULDER), axis=0)
     return {
         "a few periods with no sales at all are taken as closed, and left out": found.sales.closed,

@@ -12,7 +12,7 @@ from scipy import special
 from dcopt.common.display import Block, Result, Table, records
 from dcopt.common.values import Array, chance
 from dcopt.fitting.estimation.effects import Effects
-from dcopt.fitting.fitted import findings_of
+from dcopt.fitting.fitted import findings_of, on_show
 from dcopt.histories.calendar import weekday
 from dcopt.histories.history import History
 from dcopt.model.catalogue import first_row
@@ -113,7 +113,7 @@ def fit_history(
         controls=tuple(found.evidence.controls.names),
         confidence=confidence,
         _rows=rows,
-        _effects=_effects_table(model, history.positions, found.effects, width),
+        _effects=_effects_table(model, history.positions, on_show(history), found.effects, width),
         _elasticities=_elasticities_table(model, history.positions, found.effects, width),
         _mean_effects=_means_table(model, found.effects, width),
         warnings=tuple(warnings),
@@ -143,8 +143,8 @@ def _interval(estimate: Array, margin: Array) -> Table:
     return {"estimate": estimate, "low": estimate - margin, "high": estimate + margin}
 
 
-def _effects_table(model: Model, positions: Array, effects: Effects, width: float) -> Table:
-    series, channel = np.nonzero(model.present[positions // len(model.channels)])
+def _effects_table(model: Model, positions: Array, shown: Array, effects: Effects, width: float) -> Table:
+    series, channel = np.nonzero(shown[positions // len(model.channels)])
     listed = channel, series
     return {
         **_labels(model, positions[series]),
