@@ -7,9 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from dcopt.common.values import Array
-from dcopt.model.catalogue import AS_WRITTEN, Catalogue, Column, has_warehouses, labelled
+from dcopt.model.catalogue import AS_WRITTEN, Catalogue, Column, has_links, has_warehouses, labelled
 from dcopt.model.selection import grouped
-from dcopt.model.supply.suppliers import SUPPLIER_COLUMNS
+from dcopt.model.sharing.keys import LINK_KEYS
+from dcopt.model.supply.suppliers import ROW_TERMS, SUPPLIER_COLUMNS
 from dcopt.model.supply.tariff import order_costs
 from dcopt.plans.sharing import source_names
 
@@ -20,6 +21,15 @@ _LONGEST_QUANTITY = 7  # digits; a longer whole number is a code, which a spread
 def supplier_column(model: Catalogue) -> str | None:
     """The item table's column that names the supplier, if it has one."""
     return next((name for name in SUPPLIER_COLUMNS if name in model.columns), None)
+
+
+def _is_listed(model: Catalogue, name: str) -> bool:
+    """Whether a column of the item table belongs in the order list. A saved model's table has keys of its own."""
+    if name in AS_WRITTEN.values():  # they are about rows that order nothing
+        return False
+    if name in model.plain_columns or not has_links(model):
+        return True
+    return name not in LINK_KEYS and (name not in ROW_TERMS or bool(np.any(model.columns[name].text != "")))
 
 
 def order_list(model: Catalogue, orders: Array, further: Mapping[str, Array]) -> dict[str, Array]:
@@ -46,7 +56,7 @@ def order_list(model: Catalogue, orders: Array, further: Mapping[str, Array]) ->
         if name == supplier
         else _as_written(column)
         for name, column in model.columns.items()
-        if name not in AS_WRITTEN.values()  # they are about rows that order nothing
+        if _is_listed(model, name)
     }
     if supplier and moves:
         own[supplier] = np.where(model.supplied_by < 0, own[supplier], "")

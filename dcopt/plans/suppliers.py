@@ -214,7 +214,8 @@ def _unordered(model: Model, levels: Array) -> Iterator[str]:
             f"its rows hold only {money(most[at])}, so nothing is ever ordered from it."
         )
     waiting = ~tariff.invoices(arrival, levels - arrival.on_hand).placed & ~unreachable
-    wanted = profit.expected_demand(arrival, levels) * model.price * (arrival.highest > arrival.lowest)
+    demand = np.maximum(profit.expected_demand(arrival, levels), 0)  # a warehouse's may round to below zero
+    wanted = demand * model.price * (arrival.highest > arrival.lowest)
     met = groups.sum(wanted * profit.fill_rates(arrival, levels)) if waiting.any() else 0
     charged = groups.sum(tariff.under_a_supplier(model) * 1.0) > 0
     if (starved := waiting & charged & (met < groups.sum(wanted) / 2)).any():
