@@ -1,18 +1,26 @@
-"""A made-up kitchen shop to try dcopt on: a year of order lines, an item table and a price list."""
+"""A made-up kitchen shop to try dcopt on: a simulated year of sales and stock, suppliers, and open orders."""
 
 from __future__ import annotations
 
-from datetime import datetime, timedelta
+from collections.abc import Sequence
+from datetime import date, datetime, time, timedelta
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from dcopt.common.display import table_of
 from dcopt.errors import InputError
 from dcopt.files.output import write_files
 from dcopt.files.results import csv_text
 from dcopt.reading.options import PathLike, as_path
+
+
+class _Supplier(NamedTuple):
+    lead_weeks: int
+    order_every: int
+    fee: int | None = None
+    free_from: int | None = None
+    min_value: int | None = None
 
 
 class _Product(NamedTuple):
@@ -21,55 +29,92 @@ class _Product(NamedTuple):
     price: float
     cost: float
     pack: int
-    store: float  # mean sales in a week
+    store: float  # mean demand in a week, with nothing on show
     online: float
-    cover: float  # the weeks of sales that are on hand
+    shelf: int  # the most that the store can show
+    litres: float  # the room that a unit takes there
+    effect: float  # the store's further demand in a week, for each unit on show
 
 
-_LEAD_WEEKS = {"Brightwell": 1, "Clay & Kiln": 2, "Nordform": 3, "Tidy Textiles": 1}
-_PRODUCTS = (
-    _Product("Kettle, 1.7 l", "Brightwell", 39.9, 22.0, 4, 9, 7, 1.5),
-    _Product("Toaster", "Brightwell", 34.9, 19.0, 4, 6, 5, 0.9),
-    _Product("Espresso machine", "Brightwell", 189.0, 118.0, 1, 0, 3, 1.4),
-    _Product("Mug, blue", "Clay & Kiln", 8.5, 3.2, 12, 34, 16, 1.6),
-    _Product("Teapot", "Clay & Kiln", 27.0, 12.5, 6, 7, 0, 1.1),
-    _Product("Dinner plate", "Clay & Kiln", 11.0, 4.6, 12, 22, 14, 2.0),
-    _Product("Salad bowl", "Clay & Kiln", 24.0, 10.8, 6, 4, 3, 7.0),
-    _Product("Chef's knife", "Nordform", 59.0, 31.0, 5, 5, 6, 2.2),
-    _Product("Frying pan, 28 cm", "Nordform", 44.0, 23.5, 6, 8, 9, 1.5),
-    _Product("Casserole, 4 l", "Nordform", 79.0, 44.0, 2, 3, 3, 2.5),
-    _Product("Tea towel", "Tidy Textiles", 5.9, 1.9, 24, 28, 12, 1.8),
-    _Product("Apron", "Tidy Textiles", 19.0, 7.4, 10, 5, 4, 6.0),
-)
-_START, _WEEKS = datetime(2025, 3, 3), 52  # a Monday
+class _Week(NamedTuple):
+    """One product's week. Stock is as counted on Sunday night."""
+
+    bought: int
+    store_sales: int
+    online_sales: int
+    store_stock: int
+    warehouse_stock: int
+
+
+_SUPPLIERS = {
+    "Brightwell": _Supplier(lead_weeks=1, order_every=1, fee=25, free_from=900),
+    "Clay & Kiln": _Supplier(lead_weeks=2, order_every=2, min_value=500),
+    "Nordform": _Supplier(lead_weeks=3, order_every=1, fee=40),
+    "Tidy Textiles": _Supplier(lead_weeks=1, order_every=1, min_value=150),
+}
+_PRODUCTS = {
+    "K101": _Product("Kettle, 1.7 l", "Brightwell", 39.9, 22.0, 4, 7, 7, 30, 8, 0.10),
+    "K102": _Product("Toaster", "Brightwell", 34.9, 19.0, 4, 5, 5, 24, 12, 0.08),
+    "K103": _Product("Espresso machine", "Brightwell", 189.0, 118.0, 1, 0, 3, 0, 30, 0.0),
+    "K104": _Product("Mug, blue", "Clay & Kiln", 8.5, 3.2, 12, 24, 16, 120, 1, 0.14),
+    "K105": _Product("Teapot", "Clay & Kiln", 27.0, 12.5, 6, 5, 0, 24, 5, 0.12),
+    "K106": _Product("Dinner plate", "Clay & Kiln", 11.0, 4.6, 12, 16, 14, 72, 1, 0.12),
+    "K107": _Product("Salad bowl", "Clay & Kiln", 24.0, 10.8, 6, 3, 3, 16, 6, 0.10),
+    "K108": _Product("Chef's knife", "Nordform", 59.0, 31.0, 5, 4, 6, 20, 2, 0.08),
+    "K109": _Product("Frying pan, 28 cm", "Nordform", 44.0, 23.5, 6, 6, 9, 28, 8, 0.10),
+    "K110": _Product("Casserole, 4 l", "Nordform", 79.0, 44.0, 2, 2, 3, 12, 12, 0.10),
+    "K111": _Product("Tea towel", "Tidy Textiles", 5.9, 1.9, 24, 20, 12, 96, 0.5, 0.14),
+    "K112": _Product("Apron", "Tidy Textiles", 19.0, 7.4, 10, 4, 4, 20, 1, 0.10),
+}
+_START = date(2025, 3, 3)  # a Monday
+_WEEKS = 52
 _WEEKDAYS = (0.11, 0.11, 0.12, 0.13, 0.17, 0.24, 0.12)
 _PRICES = """\
-# The price list of a made-up kitchen shop. `dcopt fit` adds demand from the order lines in sales.csv.
+# The price list of a made-up kitchen shop. `dcopt fit` adds demand and stock from sales.csv and stock.csv,
+# which are simulated.
 
 period = "week"
-discount = 0.998      # what money a week from now is worth today
-items = "items.csv"   # prices, suppliers, packs, lead times, and stock on hand and on order
+discount = 0.998                 # what money a week from now is worth today
+items = "items.csv"              # prices, costs, packs, and the room on the store's shelves
+suppliers = "suppliers.csv"      # lead times, order days, fees and minimum values
+open_orders = "open_orders.csv"  # what is ordered and has not come yet
 
-# What the item table leaves out.
+# Suppliers deliver here.
+[channels.warehouse]
+
+# A van fills the store on Monday morning, before it opens.
 [channels.store]
+supplied_by = "warehouse"
+transfer_cost = 0.1
+case_pack = 1
 unmet = "lost"
 
+# The web shop has no stock of its own.
 [channels.online]
+ships_from = "warehouse"
+ship_cost = 1
+capacity = 0
 unmet = "lost"
 
-# The most that one week's orders may cost.
+# The most that one week's purchases may cost.
 [constraints.cash]
 kind = "budget"
 on = "orders"
 max = 3000
+
+# The store cannot show all that it has shelves for.
+[constraints.display]
+kind = "linear"
+weights = "litres"
+where = { channel = "store" }
+max = 1100
 """
 
 
 def write_shop(folder: PathLike) -> list[Path]:
     """Write a made-up shop into a folder, which is made if need be, and return the paths. No file is replaced."""
     folder = as_path(folder)
-    texts = {"sales.csv": _order_lines(), "items.csv": _item_table(), "prices.toml": _PRICES}
-    files = {folder / name: text.encode() for name, text in texts.items()}
+    files = {folder / name: text.encode() for name, text in _texts().items()}
     try:
         for path, content in files.items():
             if path.is_symlink() or (path.exists() and not (path.is_file() and path.read_bytes() == content)):
@@ -83,57 +128,118 @@ def write_shop(folder: PathLike) -> list[Path]:
 
 def commands(folder: Path) -> list[list[str]]:
     """The words of the commands that lead from the shop in this folder to an order list and a backtest."""
-    history, model = [f"{folder / 'sales.csv'}", "--model", f"{folder / 'prices.toml'}"], f"{folder / 'model.toml'}"
+    model = f"{folder / 'model.toml'}"
+    counts = ["--stock", f"{folder / 'stock.csv'}", "--stock-at", "end"]
+    history = [f"{folder / 'sales.csv'}", *counts, "--model", f"{folder / 'prices.toml'}"]
     results = ["--orders", f"{folder / 'orders.xlsx'}", "--report", f"{folder / 'report.html'}"]
     return [
-        ["dcopt", "fit", *history, "--every", "week", "--output", model],
+        ["dcopt", "fit", *history, "--output", model],
         ["dcopt", "solve", model, *results],
-        ["dcopt", "backtest", *history, "--every", "week"],
+        ["dcopt", "backtest", *history],
     ]
 
 
-def _rows() -> list[tuple[str, str, float, _Product]]:
-    """Each item and channel in which it sells, with its mean sales in a week."""
-    return [
-        (f"K{101 + at}", channel, rate, product)
-        for at, product in enumerate(_PRODUCTS)
-        for channel, rate in (("store", product.store), ("online", product.online))
-        if rate
-    ]
+def _texts() -> dict[str, str]:
+    rng = np.random.default_rng(0)
+    years = {item: _year(product, rng) for item, product in _PRODUCTS.items()}
+    return {
+        "sales.csv": _order_lines(years, rng),
+        "stock.csv": _stock_counts(years),
+        "open_orders.csv": _open_orders(years),
+        "items.csv": _item_table(),
+        "suppliers.csv": _supplier_table(),
+        "prices.toml": _PRICES,
+    }
+
+
+def _csv(header: str, rows: Sequence[Sequence[object]]) -> str:
+    return csv_text(dict(zip(header.split(","), zip(*rows, strict=True), strict=True)))
+
+
+def _day(week: int, weekday: int = 0) -> date:
+    return _START + timedelta(weeks=week, days=weekday)
+
+
+def _year(product: _Product, rng: np.random.Generator) -> list[_Week]:
+    """The shop as it was run by rule of thumb. Displays vary for no reason, which lets a fit tell their effect."""
+    supplier = _SUPPLIERS[product.supplier]
+    store = product.shelf // 2
+    usual = product.store + product.effect * store + product.online
+    target = usual * (supplier.lead_weeks + supplier.order_every + 1.5) + store
+    warehouse = round(target) - store
+    drift = np.cumsum(rng.normal(0, 0.02, _WEEKS))
+    weeks: list[_Week] = []
+    for week, trend in enumerate(np.exp(drift - drift[-1])):
+        coming = sum(each.bought for each in weeks[-supplier.lead_weeks :])
+        wanted = max(target * trend - store - warehouse - coming, 0) * (week % supplier.order_every == 0)
+        bought = product.pack * round(wanted / product.pack)
+        if week >= supplier.lead_weeks:
+            warehouse += weeks[-supplier.lead_weeks].bought
+        moved = min(max(round(product.shelf * rng.uniform(0.25, 1)) - store, 0), warehouse)
+        store += moved
+        warehouse -= moved
+        store_sales = min(int(rng.poisson(product.store * trend + product.effect * store)), store)
+        online_sales = min(int(rng.poisson(product.online * trend)), warehouse)
+        store -= store_sales
+        warehouse -= online_sales
+        weeks.append(_Week(bought, store_sales, online_sales, store, warehouse))
+    return weeks
+
+
+def _order_lines(years: dict[str, list[_Week]], rng: np.random.Generator) -> str:
+    """Each week's sales, spread over its opening hours. A few customers buy several."""
+    lines: list[tuple[str, str, str, int]] = []
+    for item, weeks in years.items():
+        for week, each in enumerate(weeks):
+            for channel, left in (("store", each.store_sales), ("online", each.online_sales)):
+                while left:
+                    units = min(int(rng.geometric(0.85)), left)
+                    day = _day(week, int(rng.choice(7, p=_WEEKDAYS)))
+                    moment = datetime.combine(day, time(9)) + timedelta(minutes=int(rng.integers(600)))
+                    lines.append((f"{moment:%Y-%m-%d %H:%M}", item, channel, units))
+                    left -= units
+    return _csv("date,item,channel,sales", sorted(lines))
+
+
+def _stock_counts(years: dict[str, list[_Week]]) -> str:
+    rows = []
+    for week in range(_WEEKS):
+        for item, weeks in years.items():
+            rows.append((f"{_day(week, 6)}", item, "warehouse", weeks[week].warehouse_stock))
+            if _PRODUCTS[item].store:
+                rows.append((f"{_day(week, 6)}", item, "store", weeks[week].store_stock))
+    return _csv("date,item,channel,stock", rows)
+
+
+def _open_orders(years: dict[str, list[_Week]]) -> str:
+    rows = []
+    for item, weeks in years.items():
+        lead_weeks = _SUPPLIERS[_PRODUCTS[item].supplier].lead_weeks
+        for week in range(_WEEKS - lead_weeks, _WEEKS):
+            if weeks[week].bought:
+                rows.append((item, "warehouse", weeks[week].bought, f"{_day(week + lead_weeks)}"))
+    return _csv("item,channel,quantity,due", rows)
 
 
 def _item_table() -> str:
-    rows = []
-    for item, channel, rate, product in _rows():
-        weeks = _LEAD_WEEKS[product.supplier]
-        coming = round(rate * (weeks - 1) / product.pack) * product.pack if product.cover < weeks else 0
+    """A week in the store costs 2% of an item's cost, and half of that in the warehouse."""
+    rows: list[tuple[object, ...]] = []
+    for item, product in _PRODUCTS.items():
+        name = (product.title, product.supplier)
         rows.append(
-            {
-                "item": item,
-                "channel": channel,
-                "title": product.title,
-                "supplier": product.supplier,
-                "price": product.price,
-                "cost": product.cost,
-                "holding": round(0.02 * product.cost, 2),
-                "case_pack": product.pack,
-                "lead_time": f"{7 * weeks} days",
-                "on_hand": round(rate * product.cover),
-                "on_order": coming,
-            }
+            (item, "warehouse", *name, None, product.cost, round(0.01 * product.cost, 2), product.pack, None, None)
         )
-    return csv_text(table_of(rows))
+        if product.store:
+            holding = round(0.02 * product.cost, 2)
+            rows.append((item, "store", *name, product.price, None, holding, None, product.shelf, product.litres))
+        if product.online:
+            rows.append((item, "online", *name, product.price, None, None, None, None, None))
+    return _csv("item,channel,title,supplier,price,cost,holding,case_pack,capacity,litres", rows)
 
 
-def _order_lines() -> str:
-    """Sales drift through the year and differ from week to week. A few customers buy several."""
-    rng, lines = np.random.default_rng(0), list[tuple[datetime, str, str, int]]()
-    for item, channel, rate, _ in _rows():
-        drift = np.cumsum(rng.normal(0, 0.04, _WEEKS))
-        buyers = rng.poisson(rate * 0.85 * np.exp(drift - drift[-1]) * rng.gamma(25, 1 / 25, _WEEKS))
-        days = 7 * np.repeat(np.arange(_WEEKS), buyers) + rng.choice(7, buyers.sum(), p=_WEEKDAYS)
-        minutes = 24 * 60 * days + rng.integers(9 * 60, 19 * 60, days.size)
-        for minute, units in zip(minutes.tolist(), rng.geometric(0.85, days.size).tolist(), strict=True):
-            lines.append((_START + timedelta(minutes=minute), item, channel, units))
-    dated = [(f"{time:%Y-%m-%d %H:%M}", *rest) for time, *rest in sorted(lines)]
-    return csv_text(dict(zip(("date", "item", "channel", "sales"), zip(*dated, strict=True), strict=True)))
+def _supplier_table() -> str:
+    rows = [
+        (name, f"{7 * each.lead_weeks} days", each.order_every, f"{_START}", each.fee, each.free_from, each.min_value)
+        for name, each in _SUPPLIERS.items()
+    ]
+    return _csv("supplier,lead_time,order_every,next_order,fee,free_from,min_value", rows)
