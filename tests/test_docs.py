@@ -1,6 +1,7 @@
 """Every example in the README, the docs and models/. Run this file to write their output and pictures again."""
 
 import contextlib
+import difflib
 import io
 import itertools
 import os
@@ -24,11 +25,13 @@ from dcopt.solving.general.solvers import SOLVERS
 PAGES = [ROOT / "README.md", ROOT / "solvers.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 COMMAND = re.compile(r"^\$ (.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
+STEP = re.compile(r"^```(\w+)(?: title=(\S+))?\n(.*?)^```", re.DOTALL | re.MULTILINE)
+TUTORIALS = [page for page in PAGES if page.name.startswith("tutorial-")]
 EXAMPLES = [
     pytest.param(kind, text, id=f"{page.stem}-{at}")
     for page in PAGES
     for at, (kind, text) in enumerate(BLOCK.findall(page.read_text("utf-8")))
-    if kind != "sh"
+    if kind != "sh" and page not in TUTORIALS
 ]
 
 
@@ -66,6 +69,54 @@ def test_an_example_runs_as_shown(kind, text):
         for line, shown in COMMAND.findall(text):
             printed = steady(output_of(line))
             assert [each for each in steady(shown) if each not in printed and not each.startswith(missing)] == []
+
+
+def excerpt(shown, output):
+    """All the output; or where `...` stands for some of it, the lines most like those shown."""
+    if "...\n" not in shown.splitlines(keepends=True):
+        return output if shown else ""
+    lines = output.splitlines(keepends=True)
+    return "".join(
+        line if line == "...\n" else difflib.get_close_matches(line, lines, 1, 0)[0]
+        for line in shown.splitlines(keepends=True)
+    )
+
+
+def followed(text):
+    """A tutorial with the output that a reader gets, who follows it from the top.
+
+    A block with a title is a file to save. A `text` block is what the Python before it prints.
+    """
+    names, printed = {"__name__": "__main__"}, io.StringIO()
+
+    def command(match):
+        line, shown = match.groups()
+        output = Path(line[4:]).read_text("utf-8-sig") if line.startswith("cat ") else output_of(line)
+        return f"$ {line}\n{excerpt(shown, output)}"
+
+    def step(block):
+        nonlocal printed
+        kind, title, body = block.groups()
+        if title:
+            Path(title).write_text(body, "utf-8")
+        elif kind == "python":
+            with contextlib.redirect_stdout(printed := io.StringIO()):
+                exec(body, names)
+        elif kind == "text":
+            return f"```text\n{excerpt(body, printed.getvalue())}```"
+        else:
+            assert kind == "console"
+            return f"```console\n{COMMAND.sub(command, body)}```"
+        return block[0]
+
+    return STEP.sub(step, text)
+
+
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.stem)
+def test_a_tutorial_goes_as_shown(page):
+    shutil.rmtree("models")  # a reader needs no clone
+    text = page.read_text("utf-8")
+    assert steady(followed(text)) == steady(text)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -119,7 +170,9 @@ if __name__ == "__main__":
         shutil.copytree(MODELS, Path(folder) / "models")
         os.chdir(folder)
         for page in PAGES:
-            page.write_text(BLOCK.sub(rewrite, page.read_text("utf-8")), "utf-8")
+            text = page.read_text("utf-8")
+            with tempfile.TemporaryDirectory() as empty, contextlib.chdir(empty if page in TUTORIALS else folder):
+                page.write_text(followed(text) if page in TUTORIALS else BLOCK.sub(rewrite, text), "utf-8")
         for words, name in ((["solve", "models/budget.toml"], "plan"), (["policy", "models/paper.toml"], "policy")):
             output_of(shlex.join(["dcopt", *words, "--plot", str(ROOT / "docs" / f"{name}.png")]))
         os.chdir(ROOT)
