@@ -24,6 +24,7 @@ import web_shops
 
 PAGE = "docs/shared-stock.md"
 UNUSED_SEED = 2000  # the method was worked out on lower ones
+LONG_TAILS = {"worst_case", "gamma", "negative_binomial"}  # on 60 slices, the program itself is off by over 1e-4
 UNMET = list(itertools.product(("lost", "backorder"), repeat=2))
 
 
@@ -31,7 +32,7 @@ def against_scenarios(case):
     (at, kind), (mix, unmet), own_stock = case
     other = cash_flows.FAMILIES[(at + 3 * mix) % len(cash_flows.FAMILIES)]
     model = cash_flows.shop([UNUSED_SEED, at, mix], (other, kind), unmet, own_stock)
-    return cash_flows.errors(model, 120 if "worst_case" in (other, kind) else 60)  # its heavy tail needs more
+    return cash_flows.errors(model, 120 if {other, kind} & LONG_TAILS else 60)
 
 
 def shipping():
