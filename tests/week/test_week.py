@@ -177,3 +177,17 @@ def test_todays_counts_replace_the_models(run, tmp_path):
         assert words in shown
     (tmp_path / "counts.csv").write_text("item,on_hand\nkettle,1\nkettle,2\n")
     assert "row 3, column 'on_hand'" in run("solve suppliers.toml --stock counts.csv", 2)
+
+
+def test_an_effect_that_only_a_capacity_stops_is_still_named():
+    shelf = {
+        "price": 10,
+        "cost": 6,
+        "holding": 0.1,
+        "unmet": "lost",
+        "base_demand": dcopt.Normal(20, 4),
+        "capacity": 90,
+    }
+    plain = dcopt.solve(dcopt.build(discount=1, channels={"store": shelf})).orders[0, 0]
+    plan = dcopt.solve(dcopt.build(discount=1, channels={"store": shelf | {"stock_effect": {"store": 0.2}}}))
+    assert plan.explain("item").parts["store"]["what stock on show adds"] == pytest.approx(90 - plain)

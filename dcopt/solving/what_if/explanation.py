@@ -221,6 +221,8 @@ def _models(plan: Plan) -> list[tuple[str, Model]]:
     without("the minimum order", model.min_order, lambda: replace(model, min_order=none))
     without("the pack", model.case_pack, lambda: replace(model, case_pack=none))
     limited = np.isfinite(model.capacity) & model.present & ((model.capacity > 0) | (model.ships_from < 0))
+    if limited.any():  # where more stock pays without end, there is no plan without the capacity
+        limited &= Problem.of(_unlimited(model)).gains["level"].reshape(model.shape) < 0
     without("the capacity", limited, lambda: replace(model, capacity=np.where(limited, np.inf, model.capacity)))
     without("what the warehouse lacks", has_warehouses(model), lambda: model)
     plain = without_effects(model)
