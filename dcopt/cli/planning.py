@@ -6,7 +6,9 @@ import shlex
 from pathlib import Path
 
 from dcopt.analysis import evaluation
+from dcopt.cli import arguments
 from dcopt.cli.flags import LEVELS, MODEL, RESULT, SAMPLING, SEED, SOLVING, flag
+from dcopt.cli.histories import HISTORY
 from dcopt.cli.job import SAMPLING_OPTIONS, Command, Job
 from dcopt.cli.solver import SOLVER, solver_settings
 from dcopt.common.display import Result, counted
@@ -14,6 +16,9 @@ from dcopt.errors import InputError, hint
 from dcopt.files import models, orders, output, programs, shop
 from dcopt.files.models import EXAMPLES
 from dcopt.files.plans import read_plan
+from dcopt.histories.form import Form
+from dcopt.histories.history import History
+from dcopt.histories.read import read_history
 from dcopt.plans.plan import Plan
 from dcopt.report import page
 from dcopt.solving.solve import solve as solve_model
@@ -46,7 +51,19 @@ def _write_purchase_orders(job: Job, plan: Plan, folder: Path) -> None:
         job.warn([f"{folder} also holds {others[0].name}{more}, which this plan did not write. Do not send it again."])
 
 
+def _past_sales(job: Job) -> History | None:
+    if not job.flags.history:
+        if given := job.given("channels", "dates"):
+            raise InputError(f"--{next(iter(given))} says how to read --history. Give that too, or leave it out.")
+        return None
+    if not job.flags.report:
+        raise InputError("--history is for the pictures of --report. To plan from a history, run `dcopt fit` first.")
+    form = Form(channels=arguments.pairs("--channels", job.flags.channels))
+    return read_history(job.flags.history, job.flags.model, job.reading, form)
+
+
 def solve(job: Job) -> Result:
+    history = _past_sales(job)
     plan = _plan(job)
     if job.flags.purchase_orders:
         _write_purchase_orders(job, plan, job.flags.purchase_orders)
@@ -55,7 +72,7 @@ def solve(job: Job) -> Result:
         lines = int((plan.orders > 0).sum())
         job.wrote(job.flags.orders, counted(lines, "line") if lines else "there is nothing to order")
     if job.flags.report:
-        page.write_report(plan, job.flags.report, time_limit=job.deadline.time_limit)
+        page.write_page(plan, job.flags.report, history, job.deadline)
         job.wrote(job.flags.report)
     return plan
 
@@ -105,6 +122,11 @@ COMMANDS = {
             "--orders": flag("FILE", "write the order list as .csv or .xlsx", Path),
             "--purchase-orders": flag("FOLDER", "write a file for each supplier who gets an order", Path),
             "--report": flag("FILE", "write a page for a manager as .html", Path),
+            "--history": flag(
+                "FILE", "past sales for the report's pictures, as `fit` reads them", Path, action="append"
+            ),
+            "--channels": HISTORY["--channels"],
+            "--dates": HISTORY["--dates"],
         },
     ),
     "explain": Command(

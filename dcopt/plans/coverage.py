@@ -29,7 +29,7 @@ class Coverage(NamedTuple):
     demand: Array  # mean base demand within them
 
 
-def _with_dependants(model: Model, values: Array) -> Array:
+def with_dependants(model: Model, values: Array) -> Array:
     values = gathered(values, np.where(folded(model), model.ships_from, -1))
     return np.asarray(values + to_source(values, model.supplied_by))
 
@@ -38,9 +38,9 @@ def coverage(model: Model) -> Coverage:
     periods = stand_in(at_arrival(model)).delay + order_cycles(model)
     due, demand = arrivals(model), np.zeros(model.shape)
     for period in range(1, periods.max() + 1):
-        demand += _with_dependants(model, multipliers(model, period) * model.base_demand.mean) * (period <= periods)
-    coming = np.sum(_with_dependants(model, due), axis=0, where=np.arange(len(due))[:, None, None] < periods)
-    return Coverage(periods, _with_dependants(model, model.on_hand), coming, demand)
+        demand += with_dependants(model, multipliers(model, period) * model.base_demand.mean) * (period <= periods)
+    coming = np.sum(with_dependants(model, due), axis=0, where=np.arange(len(due))[:, None, None] < periods)
+    return Coverage(periods, with_dependants(model, model.on_hand), coming, demand)
 
 
 def outlook(model: Model, levels: Array, orders: Array) -> dict[str, Array]:
@@ -48,7 +48,7 @@ def outlook(model: Model, levels: Array, orders: Array) -> dict[str, Array]:
     found = coverage(model)
     demand = (
         scales(model, levels) * found.demand
-        + _with_dependants(model, times(model.stock_effect, np.maximum(levels, 0))) * found.periods
+        + with_dependants(model, times(model.stock_effect, np.maximum(levels, 0))) * found.periods
     )
     stock = np.maximum(found.stock + found.due + orders, 0)
     due: Array = model.delay

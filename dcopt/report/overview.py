@@ -39,7 +39,7 @@ def title_column(model: Model) -> str | None:
     return next((name for name in _TITLES if name in model.columns), None)
 
 
-def _name(model: Model, position: int) -> str:
+def item_name(model: Model, position: int) -> str:
     item, title = model.items[position // len(model.channels)], title_column(model)
     return f"{item} {model.columns[title].text.flat[position]}".strip() if title else item
 
@@ -57,7 +57,7 @@ def spend(plan: Plan) -> dict[str, Any]:
     else:
         costs = order_costs(model, plan.orders).ravel()
         found = [
-            (_name(model, at), f"{_channel(model, at)}, {costs[at] / total:.0%} of spend", costs[at])
+            (item_name(model, at), f"{_channel(model, at)}, {costs[at] / total:.0%} of spend", costs[at])
             for at in np.argsort(-costs, kind="stable")[:_MOST_BARS]
             if plan.purchases.flat[at] > 0
         ]
@@ -92,7 +92,7 @@ def risks(plan: Plan) -> dict[str, Any]:
         "chance": chance,
         "likely": int(np.any(chance > 0.5, axis=1).sum()),
         "bars": [
-            Bar(_name(model, at), detail(at), f"{percent[at]:.0f}%", chance.flat[at])
+            Bar(item_name(model, at), detail(at), f"{percent[at]:.0f}%", chance.flat[at])
             for at in ranked
             if percent[at] >= _AT_RISK
         ],

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import hashlib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,9 @@ from dcopt.common.display import Table, amount, cells, counted, heading_of, is_t
 from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.files.output import check_target, write_file
+from dcopt.histories.form import Form
+from dcopt.histories.history import History
+from dcopt.histories.read import read_history
 from dcopt.model.arrival.equivalent import is_timed
 from dcopt.model.catalogue import has_links, has_warehouses, labelled
 from dcopt.model.supply.tariff import order_costs
@@ -23,26 +27,47 @@ from dcopt.plans.plan import Plan, Stocking, lead_columns, planner_notes, shippe
 from dcopt.plans.purchases import supplier_column
 from dcopt.plans.sharing import source_column
 from dcopt.plans.suppliers import supplier_table
-from dcopt.reading.options import PathLike
+from dcopt.reading.options import PathLike, Reading
 from dcopt.report import overview
 from dcopt.report.plots import picture, plot
+from dcopt.report.reasons import reasons
 from dcopt.solving.horizon.plan import HorizonPlan
 
 SUFFIXES = (".html", ".htm")
 _FIRST_ROWS, _MOST_ROWS, _MOST_CAPACITIES = 50, 50_000, 10
 
 
-def write_report(plan: Plan, path: PathLike, *, time_limit: float | None = None) -> None:
+def write_report(
+    plan: Plan,
+    path: PathLike,
+    *,
+    time_limit: float | None = None,
+    history: Any = None,
+    channels: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | Sequence[str]] | None = None,
+    decimal: str | None = None,
+    dates: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    skip_bad_rows: bool = False,
+) -> None:
     """Write a page with the spend, the risks of running out, the orders, the profit, and what holds it back.
 
     Its comparisons take further solves. Those that would pass `time_limit`, in seconds, are left out.
     """
-    import jinja2
-
     deadline = Deadline.after(time_limit)
     if not isinstance(plan, Plan):
         raise InputError(f"a report needs a plan from dcopt.solve, not a {type(plan).__name__}.")
     check_target(Path(path), SUFFIXES)
+    reading = Reading(columns, decimal, dates, encoding, sheet, skip_bad_rows)
+    past = None if history is None else read_history(history, plan.model, reading, Form(channels=channels))
+    write_page(plan, Path(path), past, deadline)
+
+
+def write_page(plan: Plan, path: Path, history: History | None, deadline: Deadline) -> None:
+    """The report, from a history that has been read."""
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("dcopt.report"),
         autoescape=True,
@@ -53,15 +78,16 @@ def write_report(plan: Plan, path: PathLike, *, time_limit: float | None = None)
     environment.filters |= {"money": money, "amount": amount, "counted": counted}
     script = environment.get_template("table.js").render()
     allowed = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()  # the page runs no other script
-    page = environment.get_template("report.html").render(_content(plan, deadline), script=script, script_hash=allowed)
-    write_file(Path(path), page.encode(errors="replace"))
+    content = _content(plan, history, deadline)
+    page = environment.get_template("report.html").render(content, script=script, script_hash=allowed)
+    write_file(path, page.encode(errors="replace"))
 
 
-def _content(plan: Plan, deadline: Deadline) -> dict[str, Any]:
+def _content(plan: Plan, history: History | None, deadline: Deadline) -> dict[str, Any]:
     model, horizon, risks = plan.model, isinstance(plan, HorizonPlan), overview.risks(plan)
     catalogue = len(model.items) > 1
     limits, remarks = leading_limits(plan.constraints, integer=model.integer)
-    orders = _orders(plan, risks["chance"] if risks["paths"] else None)
+    orders, ranked = _orders(plan, risks["chance"] if risks["paths"] else None)
     rows = orders["order"].size
     unit, name = overview.period_word(model), counted(len(model.items), "item") if catalogue else model.items[0]
     image = None
@@ -69,7 +95,7 @@ def _content(plan: Plan, deadline: Deadline) -> dict[str, Any]:
         figure = plot(Stocking(model=model, levels=plan.levels, constraints=plan.constraints))
         figure.set_size_inches(6.4, 4.6)  # small, so that its text can be read on a phone
         image = base64.b64encode(picture(figure, "svg")).decode()
-    return {
+    content = {
         "plan": plan,
         "title": "Stock plan" if name == "item" else f"Stock plan: {name}",
         "unit": unit,
@@ -87,7 +113,6 @@ def _content(plan: Plan, deadline: Deadline) -> dict[str, Any]:
         "risks": risks,
         "curve": overview.tightest(plan, deadline) if (catalogue or limits) and not horizon else None,
         "totals": _grid(totals(plan)) if catalogue and len(model.channels) > 1 else None,
-        "orders": _grid({name: values[:_MOST_ROWS] for name, values in orders.items()}),
         "first_rows": _FIRST_ROWS,
         "unlisted": max(rows - _MOST_ROWS, 0),
         "limits": [_limit(name, each, unit) for name, each in limits.items()],
@@ -99,10 +124,13 @@ def _content(plan: Plan, deadline: Deadline) -> dict[str, Any]:
         "image": image,
         "method": heading_of(plan),
     }
+    why = None if horizon else reasons(plan, ranked, history, deadline)  # last, since it can use any time that is left
+    grid = _grid({name: values[:_MOST_ROWS] for name, values in orders.items()})
+    return content | {"why": why, "orders": _linked(grid, ranked, why["lines"] if why else [])}
 
 
-def _orders(plan: Plan, risk: Array | None) -> dict[str, Array]:
-    """Every row, with a catalogue's largest orders first."""
+def _orders(plan: Plan, risk: Array | None) -> tuple[dict[str, Array], Array]:
+    """Every row, with a catalogue's largest orders first, and each one's place in (items, channels)."""
     model = plan.model
 
     def words(name: str | None) -> dict[str, Array]:
@@ -123,10 +151,22 @@ def _orders(plan: Plan, risk: Array | None) -> dict[str, Array]:
         fill_rate=plan.fill_rate,
         **shipped_column(plan),
     )
+    positions = np.flatnonzero(model.present)
     if len(model.items) == 1:
-        return {name: values for name, values in table.items() if name != "item"}
+        return {name: values for name, values in table.items() if name != "item"}, positions
     largest = np.lexsort((-table["order"] * (table.get("from", "") != ""), -table["order_cost"]))
-    return {name: values[largest] for name, values in table.items()}
+    return {name: values[largest] for name, values in table.items()}, positions[largest]
+
+
+def _linked(grid: dict[str, Any], positions: Array, explained: list[dict[str, Any]]) -> dict[str, Any]:
+    """The grid of orders, in which each explained order leads to its explanation."""
+    from markupsafe import Markup
+
+    rows, column = list(grid["rows"]), grid["headers"].index("Order")
+    for at in np.flatnonzero(np.isin(positions[: len(rows)], [line["position"] for line in explained])):
+        link = Markup('<a href="#why-{}">{}</a>').format(positions[at], rows[at][column])
+        rows[at] = (*rows[at][:column], link, *rows[at][column + 1 :])
+    return grid | {"rows": rows}
 
 
 def _grid(table: Table) -> dict[str, Any]:
