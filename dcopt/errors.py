@@ -9,7 +9,15 @@ from typing import Any
 
 
 class DcoptError(Exception):
-    """Base of all errors that dcopt raises on purpose."""
+    """Base of all errors that dcopt raises on purpose. `exit_code` is what the command line exits with.
+
+    >>> import dcopt
+    >>> try:
+    ...     dcopt.paper_model(r1="dear")
+    ... except dcopt.DcoptError as error:
+    ...     print(error.exit_code)
+    2
+    """
 
     exit_code = 1
 
@@ -19,11 +27,27 @@ class DcoptError(Exception):
 
 
 class SolverError(DcoptError):
-    """A solver is missing, failed, or returned a plan that does not pass the checks."""
+    """A solver is missing, failed, or returned a plan that does not pass the checks.
+
+    >>> import dcopt
+    >>> try:
+    ...     dcopt.solve(dcopt.paper_model(), solver="clarabel", solver_options={"max_iter": 1})
+    ... except dcopt.SolverError as error:
+    ...     print(error.exit_code)
+    1
+    """
 
 
 class InputError(DcoptError, ValueError):
-    """A model, file or option is wrong. The message names the cause and the remedy."""
+    """A model, file or option is wrong. The message names the cause and the remedy.
+
+    >>> import dcopt
+    >>> try:
+    ...     dcopt.paper_model(gamma=2)
+    ... except dcopt.InputError as error:
+    ...     print(error)
+    discount must be from 0 to 1, not 2.
+    """
 
     exit_code = 2
 
@@ -37,14 +61,32 @@ class RowError(InputError):
 
 
 class NotApplicableError(InputError):
-    """The formula or solver asked for does not cover this model, though another one may."""
+    """The formula or solver asked for does not cover this model, though another one may.
+
+    >>> import dcopt
+    >>> model = dcopt.paper_model().with_constraints(cash=dcopt.Budget(max=15_000))
+    >>> try:
+    ...     dcopt.closed_form(model)
+    ... except dcopt.NotApplicableError:
+    ...     print(dcopt.solve(model).method)
+    exact
+    """
 
 
 class InfeasibleError(DcoptError):
     """No plan meets all constraints.
 
-    `conflict` names a smallest set of constraints that cannot hold together. `limits` maps some of
-    them to the nearest limit that ends the conflict when only that one moves.
+    message: the cause, in words.
+    conflict: the names of a smallest set of constraints that cannot hold together.
+    limits: for some of them, the nearest limit that ends the conflict when only that one moves.
+
+    >>> import dcopt
+    >>> model = dcopt.paper_model().with_constraints(cash=dcopt.Budget(max=100), promise=dcopt.ServiceLevel(min=0.9))
+    >>> try:
+    ...     dcopt.solve(model)
+    ... except dcopt.InfeasibleError as error:
+    ...     print(sorted(error.conflict))
+    ['cash', 'promise']
     """
 
     exit_code = 3
@@ -56,7 +98,16 @@ class InfeasibleError(DcoptError):
 
 
 class UnboundedError(DcoptError):
-    """Profit has no maximum, because some level can rise for ever."""
+    """Profit has no maximum, because some level can rise for ever.
+
+    >>> import dcopt
+    >>> shop = dcopt.Channel(price=10, cost=1, unmet="lost", base_demand=dcopt.Poisson(5), stock_effect={"shop": 0.5})
+    >>> try:
+    ...     dcopt.solve(dcopt.build(discount=0.9, channels={"shop": shop}))
+    ... except dcopt.UnboundedError as error:
+    ...     print(error.exit_code)
+    4
+    """
 
     exit_code = 4
 

@@ -31,7 +31,7 @@ EXAMPLES = [
     pytest.param(kind, text, id=f"{page.stem}-{at}")
     for page in PAGES
     for at, (kind, text) in enumerate(BLOCK.findall(page.read_text("utf-8")))
-    if kind != "sh" and page not in TUTORIALS
+    if kind not in ("sh", "pycon") and page not in TUTORIALS  # doctests run from their docstrings
 ]
 
 
@@ -119,12 +119,19 @@ def test_a_tutorial_goes_as_shown(page):
     assert steady(followed(text)) == steady(text)
 
 
+def anchors(page):
+    """As GitHub makes them from headings. One that repeats gets a number."""
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text("utf-8").lower())
+    found = [re.sub(r"[^\w -]", "", each).replace(" ", "-") for each in headings]
+    return {f"{each}-{found[:at].count(each)}".removesuffix("-0") for at, each in enumerate(found)}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         path = page.parent / target if target else page
         assert path.exists()
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in path.read_text("utf-8").lower()
+        assert not anchor or anchor in anchors(path)
 
 
 @pytest.mark.parametrize(

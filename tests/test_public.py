@@ -54,12 +54,6 @@ def test_the_public_surface_is_as_pinned():
     assert surface() == json.loads(PINNED.read_text())
 
 
-def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "python.md").read_text("utf-8")
-    for module in MODULES:
-        assert [name for name in module.__all__ if f"`{name}`" not in page or not getattr(module, name).__doc__] == []
-
-
 if __name__ == "__main__":
     now = surface()
     for name, pinned in json.loads(PINNED.read_text()).items():

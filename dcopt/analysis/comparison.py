@@ -30,7 +30,17 @@ _AGREE = 1e-6  # relative to the objective
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Comparison(Result):
-    """`reference` is the closed form, or else the exact optimum. `plans` all solve one and the same problem."""
+    """Every solver on one and the same problem, from `compare`.
+
+    reference: the plan of the closed form, or else the exact optimum.
+    plans: one for each solver and back end.
+    skipped, failed: by name, why a solver is missing or does not apply, and how one failed.
+    seed: of the scenarios.
+
+    >>> import dcopt
+    >>> dcopt.compare(dcopt.paper_model(), samples=5).reference.method
+    'closed-form'
+    """
 
     reference: Plan
     plans: Sequence[Plan]
@@ -123,7 +133,13 @@ def compare(
 ) -> Comparison:
     """Solve by the closed form, and by each installed solver and back end on the same scenarios.
 
-    With `method="exact"` the solvers work on the true distributions instead.
+    model: the problem that all solve.
+    method: "saa", or "exact" for the true distributions instead of scenarios.
+    formulation, samples, seed, sampling: as in `solve`.
+
+    >>> import dcopt
+    >>> dcopt.compare(dcopt.paper_model(), samples=5).passed
+    True
     """
     check_model(model)
     common = Options(

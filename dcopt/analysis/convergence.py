@@ -25,7 +25,16 @@ log = logging.getLogger("dcopt")
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Convergence(Result):
-    """For each kind of sampling and sample size, the mean `distance` from the optimum and `profit_lost`."""
+    """The error of sampled plans, from `convergence`.
+
+    rows: for each kind of sampling and sample size, the mean `distance` from the optimal levels in units, and the mean
+        `profit_lost` per period.
+    repeats: the number of seeds behind each mean.
+
+    >>> import dcopt
+    >>> list(dcopt.convergence(dcopt.paper_model(), sizes=[10], repeats=2).rows[0])
+    ['sampling', 'samples', 'distance', 'profit_lost']
+    """
 
     repeats: int
     _rows: Sequence[dict[str, Any]]
@@ -42,7 +51,17 @@ class Convergence(Result):
 
 
 def convergence(model: Model, *, sizes: Sequence[int] | None = None, repeats: int = 20, seed: int = 0) -> Convergence:
-    """How far sampled plans fall from the exact optimum, for random and for stratified sampling."""
+    """How far sampled plans fall from the exact optimum, for random and for stratified sampling.
+
+    model: the problem to sample.
+    sizes: the numbers of scenarios; by default from 10 to 10,000, as far as the model's size allows.
+    repeats, seed: how many samples of each size, and the seed from which theirs follow.
+
+    >>> import dcopt
+    >>> few, many = dcopt.convergence(dcopt.paper_model(), sizes=[10, 1000], repeats=3).rows[:2]
+    >>> many["profit_lost"] < few["profit_lost"]
+    True
+    """
     exact, rows = optimise(model, Options(method="exact")), []
     if sizes is None:
         sizes = [

@@ -29,7 +29,17 @@ from dcopt.solving.route import optimise
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Evaluation(Stocking):
-    """Given levels beside the optimum. `broken` has a sentence for each bound or constraint that they break."""
+    """Given levels beside the optimum, from `evaluate` or `heuristic`. Its figures are those of a `Plan`.
+
+    model, levels, constraints: as in a `Plan`.
+    optimum: the best plan, or None if there is none.
+    broken: a sentence for each bound or constraint that the levels break.
+
+    >>> import dcopt
+    >>> model = dcopt.paper_model().with_constraints(cash=dcopt.Budget(max=15_000))
+    >>> dcopt.evaluate(model, {"store": 600, "online": 400}).broken
+    ('cash (max 15,000) is broken by 3,400.',)
+    """
 
     optimum: Plan | None  # None if the model is infeasible or unbounded
     broken: tuple[str, ...]
@@ -77,11 +87,13 @@ class Evaluation(Stocking):
 def evaluate(model: Model, levels: Any, *, seed: int = 0) -> Evaluation:
     """Profit with its parts, service, broken constraints and regret for any levels.
 
-    `levels` is a mapping by channel or by (item, channel), a plan, a DataFrame with the columns item,
-    channel and level, or an array. `seed` draws the scenarios of a cvar constraint.
+    model: the problem to judge them in.
+    levels: in units: a mapping by channel or by (item, channel), a plan, a DataFrame with the columns item, channel and
+        level, or an array shaped (items, channels).
+    seed: draws the scenarios of a cvar constraint.
 
     >>> import dcopt
-    >>> round(evaluate(dcopt.paper_model(), {"store": 500, "online": 300}).regret, 1)
+    >>> round(dcopt.evaluate(dcopt.paper_model(), {"store": 500, "online": 300}).regret, 1)
     900.6
     """
     problem = Problem.of(model, seed=seed)
@@ -108,8 +120,10 @@ def evaluate(model: Model, levels: Any, *, seed: int = 0) -> Evaluation:
 def heuristic(model: Model, *, seed: int = 0) -> Evaluation:
     """The paper's heuristic: the plan that ignores stock effects, evaluated with them.
 
+    model, seed: as in `evaluate`.
+
     >>> import dcopt
-    >>> heuristic(dcopt.paper_model()).levels.round(1)
+    >>> dcopt.heuristic(dcopt.paper_model()).levels.round(1)
     array([[475., 373.]])
     """
     check_model(model)

@@ -27,7 +27,16 @@ _MOST_PRICES = 3  # of one constraint, in the printed table
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Sweep(Result):
-    """One plan for each of `values` at `path`, or None where there is none. A catalogue's rows give totals."""
+    """Plans for several versions of a model, from `sweep` or `variants`. A catalogue's `rows` give totals.
+
+    model: as given.
+    path, values: what was changed, and to what.
+    plans: one for each value, or None where there is none.
+
+    >>> import dcopt
+    >>> [round(plan.levels[0, 0]) for plan in dcopt.sweep(dcopt.paper_model(), "M1", [400, 500]).plans]
+    [400, 500]
+    """
 
     model: Model
     path: str
@@ -75,10 +84,15 @@ def _binding(plan: Plan, labels: Sequence[str]) -> str:
 
 
 def sweep(model: Model, path: str, values: Iterable[float], **options: Any) -> Sweep:
-    """Solve once for each value of one number. `path` is as for `Model.with_values`, and `options` as for `solve`.
+    """Solve once for each value of one number.
+
+    model: the problem to vary.
+    path: the number's name, as in `Model.with_values`.
+    values: in that number's own unit.
+    options: as in `solve`.
 
     >>> import dcopt
-    >>> [round(row["level_store"]) for row in sweep(dcopt.paper_model(), "b1", [0.01, 0.1]).rows]
+    >>> [round(row["level_store"]) for row in dcopt.sweep(dcopt.paper_model(), "b1", [0.01, 0.1]).rows]
     [611, 570]
     """
     check_model(model)
@@ -91,7 +105,12 @@ def sweep(model: Model, path: str, values: Iterable[float], **options: Any) -> S
 def variants(model: Model, **options: Any) -> Sweep:
     """The model's plan under each mix of lost sales and backorders, with all else as it is.
 
-    Beyond three channels, the mixes are all lost and all backorder. `options` are as for `solve`.
+    model: the problem to vary. Beyond three channels, the mixes are all lost and all backorder.
+    options: as in `solve`.
+
+    >>> import dcopt
+    >>> len(dcopt.variants(dcopt.paper_model()).plans)
+    4
     """
     check_model(model)
     words, width = ("lost", "backorder"), len(model.channels)

@@ -33,10 +33,16 @@ _NO_CLOSED_FORM = (
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Validation(Result):
-    """A formula's record over all draws.
+    """A formula's record over all draws, from `validate`.
 
-    `never_varied` names the keys that were the same in every draw that the formula answered, and `never_binding` the
-    constraints that were slack in all of those. The verdict says nothing of either.
+    formula, solver, tolerance, seed: what was tried, and how.
+    trials: for each draw, its `model`, `outcome` and `reason`, the formula's `levels`, the `optimum` and the `regret`.
+    never_varied: the keys that were the same in every draw that the formula answered.
+    never_binding: the constraints that were slack in all of those. The verdict says nothing of these, or of those keys.
+
+    >>> import dcopt
+    >>> dcopt.validate(dcopt.paper_model(), draws=2, add_capacities=False).counterexample is None
+    True
     """
 
     formula: str
@@ -153,20 +159,22 @@ def validate(
     seed: int = 0,
     add_capacities: bool = True,
 ) -> Validation:
-    """Try `formula`, by default the built-in closed form, on models drawn around this one.
+    """Try a formula on models drawn around this one.
 
-    The formula takes a model and returns its levels. To decline a model, it raises NotApplicableError or returns None.
-
-    Every number that the model uses varies by up to `spread`, and orderings such as price above cost stay. If `ranges`
-    maps paths to (low, high), only those vary, in any order. Some draws get a capacity or a total that binds; for a
-    formula that assumes none, set `add_capacities` to false.
-
-    The formula is wrong where it loses more than `tolerance` of the optimal profit, or of any one item's.
+    model: the centre of the draws.
+    formula: takes a model and returns its levels, shaped (items, channels); by default the built-in closed form. To
+        decline a model, it raises NotApplicableError or returns None.
+    draws, seed: how many models, and their seed.
+    spread: the share by which every number that the model uses may vary. Orderings such as price above cost stay.
+    ranges: maps paths to (low, high). Then only those vary, in any order.
+    tolerance: the formula is wrong where it loses more than this share of the optimal profit, or of any one item's.
+    solver: finds each optimum.
+    add_capacities: give some draws a capacity or a total that binds. Set it to false for a formula that assumes none.
 
     >>> import dcopt
     >>> shop = dcopt.Channel(price=10, cost=6, unmet="lost", base_demand=dcopt.Normal(100, 20))
     >>> model = dcopt.build(discount=0, channels={"shop": shop})
-    >>> validate(model, lambda m: m.demand.quantile(1 - m.cost / m.price), draws=5, add_capacities=False).passed
+    >>> dcopt.validate(model, lambda m: m.demand.quantile(1 - m.cost / m.price), draws=5, add_capacities=False).passed
     True
     """
     check_model(model)

@@ -51,7 +51,14 @@ def backtest(
     cover: the periods of mean sales, beyond the lead time, that the rule "cover" orders up to; by default 2, or 1
         if leftovers are worthless.
     time_limit, mip_gap: as in `solve`. The periods share the time; fitting is never cut short.
-    The other arguments are those of `fit`.
+    history, model, controls, every, missing, channels, stock, in_stock, stock_at, dates: as in `fit`.
+    columns, decimal, encoding, sheet, skip_bad_rows: as in `load`.
+
+    >>> import dcopt, pandas as pd
+    >>> sales = pd.DataFrame({"date": pd.date_range("2026-01-05", periods=12, freq="7D"), "sales": [8, 12] * 6})
+    >>> prices = {"discount": 0.99, "channels": {"shop": {"price": 10, "cost": 6, "holding": 1, "unmet": "lost"}}}
+    >>> dcopt.backtest(sales, prices, periods=2).orders["cover"].shape
+    (2, 1, 1)
     """
     effort = Effort.of(time_limit, mip_gap, None, False)
     form = Form(every, missing, channels, stock_at, stock, in_stock, controls)

@@ -20,7 +20,20 @@ from dcopt.model.supply import tariff
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Backtest(Result):
-    """What each policy would have earned. `orders` are by policy, shaped (periods, items, channels)."""
+    """What each policy would have earned, from `backtest`. `rows` has each policy's totals.
+
+    model: the price list.
+    dates: the periods that were replayed.
+    cover: the periods of mean sales that the rule "cover" ordered up to.
+    orders: by policy, in units, shaped (periods, items, channels).
+    caveat: what a replay cannot show, in words.
+
+    >>> import dcopt, pandas as pd
+    >>> sales = pd.DataFrame({"date": pd.date_range("2026-01-05", periods=12, freq="7D"), "sales": [8, 12] * 6})
+    >>> prices = {"discount": 0.99, "channels": {"shop": {"price": 10, "cost": 6, "holding": 1, "unmet": "lost"}}}
+    >>> dcopt.backtest(sales, prices, periods=1).dates
+    ('2026-03-23',)
+    """
 
     model: Model
     dates: tuple[str, ...]

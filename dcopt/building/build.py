@@ -36,14 +36,24 @@ def build(
 ) -> Model:
     """A model from the same keys as a model file.
 
-    `items` is an item table as a pandas, Polars or Arrow table, or a mapping of columns. `base_demand` may also be
-    one of dcopt's distributions or any SciPy distribution. With `scenarios`, in any form that `Model.with_demand`
-    takes, none is needed. `suppliers` maps names to their keys, or is a table with a column `supplier`. `open_orders`
-    is a table with the columns item, quantity, due and perhaps channel. `skip_bad_rows` is as in `load`.
+    discount: the worth today of 1 next period, from 0 to 1. With 0, leftovers are worth nothing.
+    channels: by name, the keys of a `Channel`. `base_demand` may be one of dcopt's distributions or any of SciPy's.
+    items: an item table, as a pandas, Polars or Arrow table or a mapping of columns. By default there is one item.
+    constraints: by name, each as an object such as `Budget`, or as its keys.
+    name: the item's, with no item table.
+    season: multipliers of base demand, one for each period, repeating.
+    period: "day", "week", "month" or "N days".
+    look_ahead: weigh leftovers by how long they will stay; by default, with any lead time, fee or `sells_until`.
+    scenarios: in any form that `Model.with_demand` takes. Then no `base_demand` is needed.
+    plain_columns: columns of the item table to keep as mere labels, though they have the name of a key.
+    today: the date on which the present period starts.
+    suppliers: maps names to their keys, or is a table with a column `supplier`.
+    open_orders: a table with the columns item, quantity, due and perhaps channel.
+    skip_bad_rows: as in `load`.
 
     >>> import dcopt
-    >>> shop = Channel(price=10, cost=6, unmet="lost", base_demand=dcopt.Uniform(0, 100))
-    >>> dcopt.solve(build(discount=0, channels={"shop": shop})).levels
+    >>> shop = dcopt.Channel(price=10, cost=6, unmet="lost", base_demand=dcopt.Uniform(0, 100))
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels
     array([[40.]])
     """
     keys = {"channels": channels, "items": items, "constraints": constraints, "name": name, "season": season}

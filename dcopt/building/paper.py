@@ -15,10 +15,13 @@ from dcopt.model.model import Model
 def paper_model(**symbols: Any) -> Model:
     """The paper's numerical example, with any of its symbols changed.
 
-    The symbols are a1, b1, a2, b2 and gamma, and with 1 for the store or 2 for online: r, c, h, l,
-    M, x, v and u (the ends of uniform base demand), eps (any other base demand) and unmet.
+    symbols: the stock effects a1, b1, a2 and b2, and the discount gamma. With 1 for the store or 2 for online: r
+        (price),
+        c (cost), h (holding), l (penalty), M (capacity), x (stock on hand), v and u (the ends of uniform base demand),
+        eps (any other base demand) and unmet.
 
-    >>> paper_model(b1=0.01, unmet2="lost").stock_effect[0, 0]
+    >>> import dcopt
+    >>> dcopt.paper_model(b1=0.01, unmet2="lost").stock_effect[0, 0]
     array([ 0.2 , -0.01])
     """
     store = Channel(price=36, cost=20, holding=2, penalty=36, unmet="lost", capacity=1000)

@@ -39,13 +39,16 @@ def formulate(
     demand_scale: Any = None,
     demand_shift: Any = None,
 ) -> Part:
-    """The model as part of a cvxpy problem: under its own distributions, or under samples or scenarios.
+    """The model as part of a cvxpy problem.
 
-    `cuts` is the number of tangents per item and channel. With `demand_scale` or `demand_shift`, base demand ε becomes
-    scale × ε + shift. Each is affine in your own variables and parameters, and shaped (items, channels) or one for all.
+    model: under its own distributions, unless samples or scenarios are given.
+    samples, scenarios, seed, sampling, formulation: as in `dcopt.solve`.
+    cuts: the number of tangents per item and channel.
+    demand_scale, demand_shift: base demand ε becomes scale × ε + shift. Each is affine in your own variables and
+        parameters, and shaped (items, channels) or one for all.
 
-    >>> import dcopt
-    >>> part = formulate(dcopt.paper_model())
+    >>> import cvxpy as cp, dcopt
+    >>> part = dcopt.cvxpy.formulate(dcopt.paper_model())
     >>> mine = [cp.sum(part.level) <= 900]
     >>> _ = cp.Problem(cp.Maximize(part.profit), part.constraints + mine).solve(solver="CLARABEL")
     >>> round(float(part.plan().levels.sum()))
@@ -59,7 +62,15 @@ def formulate(
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """A part's expressions for some of its rows. Scenarios lie along the last axis."""
+    """A part's expressions for some of its rows, from `part.at`. Scenarios lie along the last axis.
+
+    level, order, expected_demand, expected_shortage: as in a `Part`, in units, shaped as the rows were chosen.
+
+    >>> import dcopt
+    >>> store = dcopt.cvxpy.formulate(dcopt.paper_model(), samples=20).at("item", "store")
+    >>> store.rows, store.level.shape, store.scenario_demand.shape
+    ([('item', 'store')], (), (20,))
+    """
 
     level: cp.Expression
     order: cp.Expression
@@ -109,9 +120,17 @@ class Selection:
 
 
 class Part:
-    """Expressions in real units, shaped (items, channels). Maximise `profit` subject to `constraints`.
+    """A model's cvxpy expressions, from `formulate`. Maximise `profit` subject to `constraints`.
 
+    They are in real units of stock and money, and shaped (items, channels) but for the profits.
     `expected_shortage` is only held from below, so limit it from above or put a cost on it.
+
+    model: the one that was formulated.
+
+    >>> import dcopt
+    >>> part = dcopt.cvxpy.formulate(dcopt.paper_model(), samples=20)
+    >>> part.level.shape, part.profit.shape, part.item_profit.shape, part.scenario_profit.shape
+    ((1, 2), (), (1,), (20,))
     """
 
     def __init__(self, formulation: CvxpyFormulation) -> None:

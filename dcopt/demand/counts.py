@@ -135,7 +135,16 @@ class _Counts(Family):
 
 @dataclass(frozen=True, eq=False)
 class Poisson(_Counts):
-    """The Poisson distribution."""
+    """The Poisson distribution, for counts whose variance is their mean.
+
+    mean: of demand, in units per period.
+
+    >>> import dcopt
+    >>> demand = dcopt.Poisson(mean=4)
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=demand)
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels.round(1)
+    array([[6.]])
+    """
 
     mean: Parameter
     name = "poisson"
@@ -157,7 +166,16 @@ class Poisson(_Counts):
 
 
 class NegativeBinomial(Moments, _Counts):
-    """Counts with more spread than Poisson: `sd` squared must exceed `mean`."""
+    """Counts with more spread than Poisson.
+
+    mean, sd: of demand, in units per period. The square of `sd` must exceed `mean`.
+
+    >>> import dcopt
+    >>> demand = dcopt.NegativeBinomial(mean=4, sd=3)
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=demand)
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels.round(1)
+    array([[6.]])
+    """
 
     name = "negative_binomial"
 

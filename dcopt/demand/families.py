@@ -62,7 +62,16 @@ class _Ranged(Family):
 
 @dataclass(frozen=True, eq=False)
 class Uniform(_Ranged):
-    """Any amount from `low` to `high`, all as likely."""
+    """Any amount within a range, all as likely.
+
+    low, high: the least and the most demand, in units per period.
+
+    >>> import dcopt
+    >>> demand = dcopt.Uniform(low=50, high=150)
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=demand)
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels.round(1)
+    array([[130.]])
+    """
 
     low: Parameter
     high: Parameter
@@ -87,7 +96,16 @@ class Uniform(_Ranged):
 
 @dataclass(frozen=True, eq=False)
 class Triangular(_Ranged):
-    """From `low` to `high`, most likely at `mode`."""
+    """A triangular distribution.
+
+    low, mode, high: the least, the likeliest and the most demand, in units per period.
+
+    >>> import dcopt
+    >>> demand = dcopt.Triangular(low=0, mode=30, high=90)
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=demand)
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels.round(1)
+    array([[57.1]])
+    """
 
     low: Parameter
     mode: Parameter
@@ -127,7 +145,17 @@ class Triangular(_Ranged):
 
 @dataclass(frozen=True, eq=False)
 class Beta(_Ranged):
-    """A beta distribution with shapes `alpha` and `beta`, stretched from `low` to `high`."""
+    """A beta distribution, stretched over a range.
+
+    alpha, beta: its shapes, above 0.
+    low, high: the least and the most demand, in units per period.
+
+    >>> import dcopt
+    >>> demand = dcopt.Beta(alpha=2, beta=6, low=0, high=100)
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=demand)
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels.round(1)
+    array([[37.1]])
+    """
 
     alpha: Parameter
     beta: Parameter
@@ -165,7 +193,16 @@ def normal_loss(t: Array) -> Array:
 
 
 class Normal(Moments):
-    """The normal distribution, not truncated."""
+    """The normal distribution, not truncated.
+
+    mean, sd: of demand, in units per period.
+
+    >>> import dcopt
+    >>> demand = dcopt.Normal(mean=100, sd=20)
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=demand)
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels.round(1)
+    array([[116.8]])
+    """
 
     name = "normal"
 
@@ -183,7 +220,16 @@ class Normal(Moments):
 
 
 class LogNormal(Moments):
-    """The lognormal distribution. `mean` and `sd` are those of demand, not of its logarithm."""
+    """The lognormal distribution.
+
+    mean, sd: of demand itself in units per period, not of its logarithm.
+
+    >>> import dcopt
+    >>> demand = dcopt.LogNormal(mean=100, sd=30)
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=demand)
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels.round(1)
+    array([[122.6]])
+    """
 
     name = "lognormal"
 
@@ -207,7 +253,16 @@ class LogNormal(Moments):
 
 
 class Gamma(Moments):
-    """The gamma distribution."""
+    """The gamma distribution: never negative, and skewed to the right.
+
+    mean, sd: of demand, in units per period.
+
+    >>> import dcopt
+    >>> demand = dcopt.Gamma(mean=100, sd=30)
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=demand)
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels.round(1)
+    array([[124.]])
+    """
 
     name = "gamma"
 
@@ -236,8 +291,10 @@ class WorstCase(Moments):
     under all of them. No single one is worst at every z: the distribution with this shortage is zero with the chance
     sd² / (mean² + sd²), and has the upper tail of Student's t with two degrees of freedom, whose variance is infinite.
 
+    mean, sd: of demand, in units per period.
+
     >>> import dcopt
-    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=WorstCase(mean=100, sd=20))
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=dcopt.WorstCase(mean=100, sd=20))
     >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels
     array([[115.]])
     """

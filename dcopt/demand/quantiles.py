@@ -22,6 +22,15 @@ class Quantiles(KeepsReadOnly):
 
     Between two quantiles, all amounts are as likely. Each tail is that of a normal distribution through the two
     outermost quantiles that differ. Demand stops at zero, unless a value is negative.
+
+    chances: a list of shares between 0 and 1.
+    values: the demand at each of them, in units per period.
+
+    >>> import dcopt
+    >>> demand = dcopt.Quantiles(chances=[0.1, 0.5, 0.9], values=[70, 100, 150])
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=demand)
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels.round(1)
+    array([[137.5]])
     """
 
     chances: Any

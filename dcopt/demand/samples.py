@@ -16,7 +16,17 @@ from dcopt.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Samples(KeepsReadOnly):
-    """Demand that takes each of `values`, all as likely or in proportion to `weights`."""
+    """Demand that takes one of some given values.
+
+    values: a list of demands, in units per period.
+    weights: one for each value, to which its chance is in proportion. By default all are as likely.
+
+    >>> import dcopt
+    >>> demand = dcopt.Samples([10, 20, 40], weights=[2, 1, 1])
+    >>> shop = dcopt.Channel(price=10, cost=2, unmet="lost", base_demand=demand)
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).levels.round(1)
+    array([[40.]])
+    """
 
     values: Any
     weights: Any = None

@@ -47,11 +47,19 @@ def load(
     sheet: str | None = None,
     skip_bad_rows: bool = False,
 ) -> Model:
-    """The model in a TOML file.
+    """The model in a TOML file. The options are for the tables that it names.
 
-    The options are for the tables that it names: `columns` maps dcopt's names to other headers,
-    `decimal` is "point" or "comma", `encoding` is for text that is not UTF, and `sheet` for xlsx.
-    With `skip_bad_rows`, the item table's bad rows are left out, and listed in the warnings.
+    path: of the model file.
+    columns: maps dcopt's names to other headers.
+    decimal: "point" or "comma", where the numbers leave it open.
+    encoding: for text that is not UTF, such as "cp1250".
+    sheet: of an xlsx file that has several such tables.
+    skip_bad_rows: leave out the item table's bad rows, and list them in the warnings.
+
+    >>> import dcopt, pathlib
+    >>> _ = pathlib.Path("model.toml").write_text(dcopt.example(), "utf-8")
+    >>> dcopt.load("model.toml").channels
+    ('store', 'online')
     """
     reading = Reading(columns, decimal, None, encoding, sheet, skip_bad_rows)
     return with_columns_checked(read_model(as_path(path), reading), reading)
@@ -226,7 +234,14 @@ def _holes(sheet: Source, name: str) -> list[str]:
 
 
 def example(name: str = "paper") -> str:
-    """The text of a commented starter model."""
+    """The text of a commented starter model.
+
+    name: "paper", "lost_sales", "backorder", "tight_capacity", "budget", "season", or "prices" for a price list.
+
+    >>> import dcopt, tomllib
+    >>> list(tomllib.loads(dcopt.example("budget"))["constraints"])
+    ['cash', 'promise']
+    """
     if name not in EXAMPLES:
         raise InputError(f"there is no example {name!r}. {hint(name, EXAMPLES)}")
     package = Path(__file__).parent.parent

@@ -34,7 +34,16 @@ def _order_list(plan: Stocking) -> Table:
 
 
 def write_orders(plan: Stocking, path: PathLike) -> None:
-    """Write the rows with something to order as CSV or xlsx, sorted by supplier if the item table names one."""
+    """Write the rows with something to order, sorted by supplier if the item table names one.
+
+    plan: a `Plan` or an `Evaluation`. Its `order_list()` gives the same table as a DataFrame.
+    path: ends in .csv or .xlsx.
+
+    >>> import dcopt, pandas as pd
+    >>> dcopt.write_orders(dcopt.solve(dcopt.paper_model(x1=100)), "orders.csv")
+    >>> pd.read_csv("orders.csv").order.round().tolist()
+    [493.0, 389.0]
+    """
     table = _order_list(plan)
     check_target(path := Path(path), SUFFIXES)
     is_workbook = path.suffix.lower() == ".xlsx"
@@ -55,9 +64,17 @@ def _whole(value: object) -> object:
 
 
 def write_purchase_orders(plan: Stocking, folder: PathLike) -> list[Path]:
-    """Write a CSV file for each supplier who gets an order, and for each store that gets transfers.
+    """Write a CSV file for each supplier who gets an order and each store that gets transfers, and return the paths.
 
-    Returns their paths. The folder is made if need be. Files of the same names are replaced, and others stay.
+    plan: a `Plan` or an `Evaluation`.
+    folder: made if need be. Files of the same names are replaced, and others stay.
+
+    >>> import dcopt
+    >>> shop = dcopt.Channel(price=10, cost=6, unmet="lost", base_demand=dcopt.Poisson(20))
+    >>> items = {"item": ["mug", "pan"], "supplier": ["Claymoor", "Brightwell"]}
+    >>> plan = dcopt.solve(dcopt.build(discount=0, items=items, channels={"shop": shop}))
+    >>> sorted(path.name for path in dcopt.write_purchase_orders(plan, "to_send"))
+    ['Brightwell.csv', 'Claymoor.csv']
     """
     files = purchase_orders(plan, folder := Path(folder))
     try:

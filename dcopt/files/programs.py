@@ -49,6 +49,13 @@ def export(
 
     Cuts are refined first, so the file's optimum is the plan's `objective`. MPS has no way to ask for a
     maximum that all solvers read, so that file minimises the negative.
+
+    model: the problem to write.
+    path: ends in .lp or .mps.
+    formulation, samples, scenarios, seed, sampling: as in `solve`.
+
+    >>> import dcopt
+    >>> dcopt.export(dcopt.paper_model(), "program.lp", samples=10)
     """
     path = Path(path)
     check_target(path, SUFFIXES)

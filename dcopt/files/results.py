@@ -20,7 +20,16 @@ _FORMULA = re.compile(r"'*[-=+@]|[\t\r]")
 
 
 def write(result: Result, path: PathLike) -> None:
-    """Write any result as CSV, xlsx or JSON, by the path's ending."""
+    """Write a result to a file, which is replaced in one step or not at all.
+
+    result: a plan, or any other result.
+    path: ends in .csv, .xlsx or .json.
+
+    >>> import dcopt, pandas as pd
+    >>> dcopt.write(dcopt.solve(dcopt.paper_model()), "plan.csv")
+    >>> pd.read_csv("plan.csv").level.round().tolist()
+    [593.0, 389.0]
+    """
     path = Path(path)
     check_target(path, SUFFIXES)
     if path.suffix.lower() == ".xlsx":

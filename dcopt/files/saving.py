@@ -25,6 +25,14 @@ def save(model: Model, path: PathLike) -> None:
 
     A catalogue's item table goes beside it as NAME.items.csv, any scenarios as NAME.scenarios.csv, and any
     open orders as NAME.open_orders.csv.
+
+    model: one with a SciPy distribution, an added term or a constraint of your own kind cannot be saved.
+    path: of the TOML file.
+
+    >>> import dcopt
+    >>> dcopt.save(dcopt.paper_model(r1=40), "model.toml")
+    >>> dcopt.load("model.toml").price
+    array([[40., 32.]])
     """
     write_files(model_files(model, as_path(path)))
 

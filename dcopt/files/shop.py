@@ -112,7 +112,14 @@ max = 1100
 
 
 def write_shop(folder: PathLike) -> list[Path]:
-    """Write a made-up shop into a folder, which is made if need be, and return the paths. No file is replaced."""
+    """Write a made-up shop to try dcopt on, and return the paths.
+
+    folder: made if need be. No file is replaced.
+
+    >>> import dcopt
+    >>> "sales.csv" in [path.name for path in dcopt.write_shop("shop")]
+    True
+    """
     folder = as_path(folder)
     files = {folder / name: text.encode() for name, text in _texts().items()}
     try:

@@ -55,7 +55,15 @@ def fit(
     stock, in_stock: further files or tables, if the history does not hold these.
     stock_at: "start" or "end", for when in a period stock was counted.
     open_orders: a file or a table of open purchase orders, with item, quantity, due and perhaps channel.
-    dates: "day-first", "month-first" or "year-first". The other options are those of `load`.
+    dates: "day-first", "month-first" or "year-first".
+    confidence: of the intervals of the stock effects, as a share.
+    columns, decimal, encoding, sheet, skip_bad_rows: as in `load`.
+
+    >>> import dcopt, pandas as pd
+    >>> sales = pd.DataFrame({"date": pd.date_range("2026-01-05", periods=12, freq="7D"), "sales": [8, 12] * 6})
+    >>> prices = {"discount": 0.99, "channels": {"shop": {"price": 10, "cost": 6, "unmet": "lost"}}}
+    >>> dcopt.fit(sales, prices).model.demand.mean.round()
+    array([[10.]])
     """
     reading = Reading(columns, decimal, dates, encoding, sheet, skip_bad_rows)
     past = read_history(history, model, reading, Form(every, missing, channels, stock_at, stock, in_stock, controls))

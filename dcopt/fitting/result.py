@@ -21,7 +21,20 @@ from dcopt.model.model import Model
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result):
-    """`model` is ready to solve, for the `period` that was asked for."""
+    """Estimated demand, from `fit`. `rows` has each item's and channel's.
+
+    model: ready to solve.
+    period: the date that it plans for.
+    controls: those that were used.
+    confidence: of the intervals, as a share.
+    caveat: when the effects are causal, in words.
+
+    >>> import dcopt, pandas as pd
+    >>> sales = pd.DataFrame({"date": pd.date_range("2026-01-05", periods=12, freq="7D"), "sales": [8, 12] * 6})
+    >>> prices = {"discount": 0.99, "channels": {"shop": {"price": 10, "cost": 6, "unmet": "lost"}}}
+    >>> dcopt.fit(sales, prices).period
+    '2026-03-30'
+    """
 
     model: Model
     period: str

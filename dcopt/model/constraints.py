@@ -117,7 +117,18 @@ class Total(Constraint):
 
 @dataclass(frozen=True, kw_only=True)
 class Budget(Total):
-    """Limits cost × level, summed; with `on="orders"`, what the purchases cost after price breaks."""
+    """Limits cost × level, summed over the chosen rows.
+
+    min, max: in money. With `by`, one number for all groups, or a mapping by group.
+    where: chooses rows, as {column: a value or a list}; "item" and "channel" are columns too.
+    on: "levels", or "orders" for what the purchases cost after price breaks.
+    by: a column, "item" or "channel", for a limit on each of its values.
+
+    >>> import dcopt
+    >>> model = dcopt.paper_model().with_constraints(cash=dcopt.Budget(max=15_000, on="orders"))
+    >>> round(dcopt.solve(model).order_cost)
+    15000
+    """
 
     kind = "budget"
 
@@ -131,7 +142,19 @@ class Budget(Total):
 
 @dataclass(frozen=True, kw_only=True)
 class Linear(Total):
-    """Limits weights × level, summed. `weights` is a number, a column's name or a mapping by channel."""
+    """Limits weights × level, summed over the chosen rows.
+
+    min, max: in the unit of the weights. With `by`, one number for all groups, or a mapping by group.
+    where: chooses rows, as {column: a value or a list}; "item" and "channel" are columns too.
+    on: "levels" or "orders".
+    by: a column, "item" or "channel", for a limit on each of its values.
+    weights: per unit of stock: a number, a column's name, or a mapping by channel in which a missing one weighs 0.
+
+    >>> import dcopt
+    >>> model = dcopt.paper_model().with_constraints(space=dcopt.Linear(weights={"store": 2}, max=1000))
+    >>> round(dcopt.solve(model).levels[0, 0])
+    500
+    """
 
     weights: float | str | Mapping[str, float] = 1.0
     kind = "linear"
@@ -151,6 +174,14 @@ class ServiceLevel(Constraint):
 
     The quantile comes from the model's own distribution even when profit is sampled, so the
     promise holds exactly.
+
+    min, max: chances between 0 and 1.
+    where: chooses rows, as {column: a value or a list}; "item" and "channel" are columns too.
+
+    >>> import dcopt
+    >>> model = dcopt.paper_model().with_constraints(promise=dcopt.ServiceLevel(min=0.99))
+    >>> dcopt.solve(model).service_level.round(2)
+    array([[0.99, 0.99]])
     """
 
     kind = "service_level"
@@ -267,7 +298,16 @@ def _promise(name: str, side: Side, limit: float, positions: Array, problem: Set
 class FillRate(Constraint):
     """Limits the share of expected demand met from stock in each chosen row: L ≤ (1 − min) E D.
 
-    With `aggregate`, both sides are summed over the chosen rows, or over each value of the column `by`.
+    min: a share between 0 and 1.
+    max: not allowed.
+    where: chooses rows, as {column: a value or a list}; "item" and "channel" are columns too.
+    aggregate: sum both sides over the chosen rows.
+    by: with `aggregate`, a column, "item" or "channel", for a limit on each of its values.
+
+    >>> import dcopt
+    >>> model = dcopt.paper_model().with_constraints(promise=dcopt.FillRate(min=0.999, where={"channel": "online"}))
+    >>> print(dcopt.solve(model).fill_rate[0, 1].round(3))
+    0.999
     """
 
     aggregate: bool = False
@@ -402,7 +442,18 @@ class FillRate(Constraint):
 
 @dataclass(frozen=True, kw_only=True)
 class CVaR(Constraint):
-    """Limits the mean of total profit over the worst `tail` share of scenarios."""
+    """Limits the mean of total profit over the worst scenarios.
+
+    min: the floor, in money per period.
+    max: not allowed.
+    where: chooses rows, as {column: a value or a list}; "item" and "channel" are columns too.
+    tail: the share of scenarios that count as the worst, such as 0.05.
+
+    >>> import dcopt
+    >>> model = dcopt.paper_model().with_constraints(risk=dcopt.CVaR(min=0, tail=0.1))
+    >>> dcopt.solve(model, samples=100).constraints["risk"].met
+    True
+    """
 
     tail: float
     kind = "cvar"

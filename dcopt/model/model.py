@@ -25,10 +25,38 @@ from dcopt.model.timing import later
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Model(Catalogue):
-    """A stock planning problem. Make one with `load`, `build` or `paper_model`; it never changes.
+    """A stock planning problem. Make one with `load`, `build` or `paper_model`.
 
-    Arrays are (items, channels) and carry the names of the file's keys. An item that is missing
-    from a channel has `present` false there, no demand and no capacity.
+    It never changes, also once copied or unpickled. Arrays are (items, channels) unless said otherwise, and carry the
+    names and units of the keys of a `Channel`.
+
+    items, channels: their names, in the order of the arrays.
+    discount: the worth today of 1 next period, from 0 to 1.
+    present: false where an item is missing from a channel. It has no demand and no capacity there.
+    price, cost, holding, penalty, ship_cost, transfer_cost: money per unit.
+    capacity, on_hand, case_pack, min_order, seen_min, seen_max, usual_level: in units.
+    backorder: true where unmet demand waits.
+    stock_effect: shaped (items, channels, channels); [i, a, b] is the demand gained in a per unit of the level in b.
+    elasticity: the power of the level by which demand grows, or 0.
+    base_demand: before any season. Like `demand`, it has `mean`, `sd`, `cdf(z)`, `quantile(p)`, `shortage(z)`,
+        `distribution` and `parameters`.
+    season, row_season: multipliers shaped (periods, channels), and a row's own, (items, channels, n), padded with NaN.
+    period, today, look_ahead, plain_columns, constraints, suppliers, open_orders: as in `build`.
+    lead_time, lead_days: in periods before rounding up; and in days where it was given so, else NaN.
+    on_order, on_order_total: units due in 1, 2, ... periods, shaped (items, channels, n); or a total in their place.
+    ships_from, supplied_by, supplier_of: the place of a row's source among the channels, or of its supplier; or -1.
+    columns: the item table's further columns by name, each with `text` and `numbers`.
+    row_terms: the keys such as `order_every`, as they were stated.
+    doubts: a fit's remarks, each with a mask of the rows that it is about.
+    terms: of the objective, beyond the paper's.
+    warnings: sentences on the input, which each plan repeats.
+
+    >>> import dcopt
+    >>> model = dcopt.paper_model()
+    >>> model.channels, model.price
+    (('store', 'online'), array([[36., 32.]]))
+    >>> print(model.price[model.index("item", "online")])
+    32.0
     """
 
     constraints: Mapping[str, Constraint] = field(default_factory=Frozen)

@@ -22,11 +22,17 @@ SAMPLINGS = ("stratified", "random")
 
 
 def sample(model: Model, n: int, *, seed: int = 0, sampling: str = "stratified") -> Array:
-    """`n` scenarios of base demand, shaped (items, channels, n).
+    """Scenarios of base demand in units, shaped (items, channels, n).
 
-    Rows are independent, unless the model has scenarios of its own: those are drawn whole.
-    Stratified sampling draws once from each of `n` equally likely slices, in random order.
-    With a lead time, they are of the period in which today's order arrives.
+    model: its rows are independent, unless it has scenarios of its own: those are drawn whole. With a lead time, they
+        are
+        of the period in which today's order arrives.
+    n, seed: how many, and their seed.
+    sampling: "random", or "stratified" to draw once from each of `n` equally likely slices, in random order.
+
+    >>> import dcopt
+    >>> dcopt.sample(dcopt.paper_model(), 500).shape
+    (1, 2, 500)
     """
     check_model(model)
     n, sampling = count("samples", n), choose("sampling", sampling, SAMPLINGS)

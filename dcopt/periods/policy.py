@@ -22,9 +22,15 @@ _POINTS = 201
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Policy(Result):
-    """Call it with stock on hand, shaped (..., 2), to get the levels to order up to.
+    """Call it with units on hand, shaped (..., 2), to get the levels to order up to. It comes from `policy`.
 
-    The first row is the model's own stock on hand, and the others are a grid of states.
+    model: the item that it is for.
+    rows: the first is of the model's own stock on hand, and the others are a grid of states.
+
+    >>> import dcopt
+    >>> rule = dcopt.policy(dcopt.paper_model())
+    >>> rule.target.round(), rule.region([[0, 0], [900, 900]])
+    (array([593., 389.]), array([1, 4]))
     """
 
     model: Model
@@ -78,8 +84,10 @@ class Policy(Result):
 def policy(model: Model) -> Policy:
     """The myopic policy of an item with two channels.
 
+    model: with one item and two channels.
+
     >>> import dcopt
-    >>> policy(dcopt.paper_model())([900, -40]).round(1)
+    >>> dcopt.policy(dcopt.paper_model())([900, -40]).round(1)
     array([900. , 370.9])
     """
     pair = two_channel(model, myopic=True)

@@ -50,7 +50,18 @@ class Play:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Simulation(Result):
-    """Each policy's play on the same demand. `profit` and `interval` are those of the first policy."""
+    """Each policy's play on the same demand, from `simulate`. Money is discounted to the first period.
+
+    model, periods, paths, seed, confidence: as given.
+    plays: by policy: its `profit`, `interval` and `books`; `profits` on each path; and `service_level`, `fill_rate` and
+        `mean_level`, shaped (items, channels).
+    interval: the ends of the confidence interval of `profit`. Both are those of the first policy.
+
+    >>> import dcopt
+    >>> played = dcopt.simulate(dcopt.paper_model(), "myopic", periods=4, paths=50)
+    >>> played.interval[0] < played.profit < played.interval[1]
+    True
+    """
 
     model: Model
     periods: int
@@ -132,12 +143,23 @@ def simulate(
     confidence: float = 0.95,
     against: Mapping[str, Any] | None = None,
 ) -> Simulation:
-    """Play a policy from the model's stock on hand, and any policies named in `against` on the same demand.
+    """Play a policy from the model's stock on hand, and any others on the same demand.
 
-    A policy is "optimal", "myopic" or "heuristic"; levels to order up to, in any form that `evaluate`
-    takes; or a function of stock on hand, shaped (paths, items, channels), and the period, from 1.
-    With lead times, its stock and all levels are inventory positions, which count stock on order. A plan
+    model: the problem to play.
+    policy: "optimal", "myopic" or "heuristic"; levels to order up to, in any form that `evaluate` takes; or a function
+        of stock on hand, shaped (paths, items, channels), and the period, from 1.
+    periods, paths, seed: the length of each path of demand, their number, and their seed.
+    confidence: of the intervals, as a share.
+    against: further policies, by name.
+
+    With lead times, a policy's stock and all levels are inventory positions, which count stock on order. A plan
     stands for the positions that its orders lead to. Transfers beyond a warehouse's stock are cut in proportion.
+
+    >>> import dcopt
+    >>> lean = {"store": 300, "online": 200}
+    >>> played = dcopt.simulate(dcopt.paper_model(), "myopic", periods=4, paths=50, against={"lean": lean})
+    >>> played.loss("lean")[0] > 0
+    True
     """
     check_model(model)
     refuse_terms(model, "a simulation")

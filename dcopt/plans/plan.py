@@ -207,7 +207,28 @@ class Stocking(Result):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Plan(Stocking):
-    """The levels that a solver found, checked against every bound and constraint."""
+    """The levels that a solver found, checked against every bound and constraint.
+
+    Arrays are (items, channels), and stock is in units. With a lead time, a level is the expected stock once today's
+    order has arrived, and all figures are of that period.
+
+    model: the problem that it solves.
+    levels: stock after ordering.
+    constraints: by name, each one's `kind`, `min`, `max`, `value`, `met`, `binding` and `shadow_price`.
+    status: "optimal" if that is proved; else "feasible" or "time_limit".
+    method, backend, solver, formulation, samples: what really ran, or None.
+    objective, gap: the value of what was optimised, and how far it may be from the optimum, relative to it.
+    gap_bound: with `confidence`, the `bound` on what a sampled plan loses per period.
+    capacity_price: the money per period that one more unit of capacity is worth, or NaN.
+    overrides, override_cost: the orders that were held, with NaN elsewhere, and what `objective` loses by them.
+    notes, route_notes: remarks on the answer, and those among them that say why a faster route was not taken.
+    build_seconds, solve_seconds: the time outside and inside the solver.
+
+    >>> import dcopt
+    >>> plan = dcopt.solve(dcopt.paper_model(x1=100))
+    >>> plan.status, plan.orders.round()
+    ('optimal', array([[493., 389.]]))
+    """
 
     status: str  # "optimal"; "time_limit"; or "feasible" where no bound proves the gap that was asked for
     method: str

@@ -28,14 +28,18 @@ def formulate(
     demand_scale: Any = None,
     demand_shift: Any = None,
 ) -> StockBlock:
-    """The model as a block with no objective: under its own distributions, or under samples or scenarios.
+    """The model as a Pyomo block with no objective.
 
-    `cuts` is the number of tangents per item and channel. With `demand_scale` or `demand_shift`, base demand ε becomes
-    scale × ε + shift. Each maps [item, channel] to an expression that is affine in your own variables.
+    model: under its own distributions, unless samples or scenarios are given.
+    samples, scenarios, seed, sampling, formulation: as in `dcopt.solve`.
+    cuts: the number of tangents per item and channel.
+    demand_scale, demand_shift: base demand ε becomes scale × ε + shift. Each maps [item, channel] to an expression that
+        is
+        affine in your own variables.
 
     >>> import dcopt, pyomo.environ as pyo
     >>> m = pyo.ConcreteModel()
-    >>> m.stock = formulate(dcopt.paper_model())
+    >>> m.stock = dcopt.pyomo.formulate(dcopt.paper_model())
     >>> m.shelf = pyo.Constraint(expr=m.stock.level["item", "store"] <= 500)
     >>> m.goal = pyo.Objective(expr=m.stock.profit, sense=pyo.maximize)
     >>> _ = pyo.SolverFactory("highs").solve(m)
@@ -51,18 +55,32 @@ def formulate(
 
 
 class StockBlock(ScalarBlock):  # type: ignore[misc]
-    """`level`, `order`, `expected_demand` and `expected_shortage` by [item, channel]; `profit`, and `item_profit`.
+    """A model's Pyomo expressions, from `formulate`, in real units of stock and money.
 
-    With scenarios, numbered in `scenarios`, there is `scenario_profit` by [scenario], and `scenario_demand`,
-    `scenario_shortage` and `scenario_leftover` by [item, channel, scenario]. These are built on first use.
+    item_names, channel_names: the index sets.
+    level, order, expected_demand, expected_shortage: by [item, channel].
+    profit, item_profit: expected profit, in all and by [item].
+    scenarios: their numbers, if the block has any. The members by scenario are built on first use.
+    scenario_profit: by [scenario].
+    scenario_demand, scenario_shortage, scenario_leftover: by [item, channel, scenario].
+    variables: those that the model's terms and constraints bring, as lists by name.
 
-    `variables` has those that the model's terms and constraints bring, as lists by name.
+    Shortages and leftovers are only held from below, so limit them from above or put a cost on them.
 
-    All are in real units. `item_names` and `channel_names` are the index sets. Shortages and leftovers
-    are only held from below, so limit them from above or put a cost on them.
+    >>> import dcopt
+    >>> list(dcopt.pyomo.formulate(dcopt.paper_model()).level)
+    [('item', 'store'), ('item', 'online')]
     """
 
     _formulation: PyomoFormulation
+    item_names: Any
+    channel_names: Any
+    level: Any
+    order: Any
+    expected_demand: Any
+    expected_shortage: Any
+    profit: Any
+    scenarios: Sequence[int]
     variables: Mapping[str, Sequence[Any]]
     item_profit: Mapping[str, Any]
     scenario_profit: Mapping[int, Any]

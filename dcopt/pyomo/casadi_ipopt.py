@@ -43,7 +43,16 @@ _ENDINGS = {
 
 
 def ipopt() -> Any:
-    """A Pyomo solver that runs Ipopt: the program on PATH if there is one, and else casadi's library."""
+    """A Pyomo solver that runs Ipopt: the program on PATH if there is one, and else casadi's library.
+
+    >>> import dcopt, pyomo.environ as pyo
+    >>> m = pyo.ConcreteModel()
+    >>> m.price = pyo.Var(bounds=(1, 50), initialize=10)
+    >>> m.goal = pyo.Objective(expr=(m.price - 6) * m.price**-2, sense=pyo.maximize)
+    >>> _ = dcopt.pyomo.ipopt().solve(m)
+    >>> round(m.price.value, 1)
+    12.0
+    """
     if shutil.which("ipopt"):
         return pyo.SolverFactory("ipopt", options=OPTIONS | {"option_file_name": os.devnull})
     if importlib.util.find_spec("casadi") is None:

@@ -51,9 +51,16 @@ def write_report(
     sheet: str | None = None,
     skip_bad_rows: bool = False,
 ) -> None:
-    """Write a page with the spend, the risks of running out, the orders, the profit, and what holds it back.
+    """Write a page with the spend, the risks, the orders and their reasons, the profit, and what holds it back.
 
-    Its comparisons take further solves. Those that would pass `time_limit`, in seconds, are left out.
+    plan: from `solve`.
+    path: ends in .html.
+    time_limit: in seconds. Comparisons and explanations take further solves, and those that would pass it are left out.
+    history: past sales for the pictures, in any form that `fit` takes. They do not change the plan.
+    channels, dates, columns, decimal, encoding, sheet, skip_bad_rows: how to read the history, as in `fit`.
+
+    >>> import dcopt
+    >>> dcopt.write_report(dcopt.solve(dcopt.paper_model()), "report.html")
     """
     deadline = Deadline.after(time_limit)
     if not isinstance(plan, Plan):

@@ -30,7 +30,15 @@ _STYLE = {
 
 
 def plot(result: Result, path: PathLike | None = None) -> Figure:
-    """Draw a result as a matplotlib figure, and write it as PNG, SVG or PDF if a path is given."""
+    """Draw a result as a matplotlib figure.
+
+    result: any but an `Explanation`.
+    path: a file to write it to as well, ending in .png, .svg or .pdf.
+
+    >>> import dcopt
+    >>> figure = dcopt.plot(dcopt.sweep(dcopt.paper_model(), "r1", [34, 36, 38]))
+    >>> figure.set_size_inches(6, 4)
+    """
     from dcopt.report import backtest_plots, plan_plots, study_plots
 
     if path is not None:

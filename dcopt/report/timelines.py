@@ -91,7 +91,7 @@ def sketch(line: Timeline, unit: str) -> dict[str, Any]:
     least, highest = min(stock.min(), 0), max(stock.max(), 0) or 1.0
 
     def demand_at(units: Array) -> Array:
-        return np.interp(units, (0, most), _DEMAND[::-1])
+        return np.asarray(np.interp(units, (0, most), _DEMAND[::-1]))
 
     def stock_at(units: Any) -> Any:
         return np.interp(units, (least, highest), _STOCK[::-1])

@@ -28,10 +28,12 @@ class Declined(NotApplicableError):
 
 
 def closed_form(model: Model) -> Array:
-    """The optimal levels y = (I − G)⁻¹ F⁻¹(s). Raises NotApplicableError, with the cause, where that fails.
+    """The optimal levels y = (I − G)⁻¹ F⁻¹(s), in units, shaped (items, channels).
+
+    model: where the formula fails for it, NotApplicableError gives the cause.
 
     >>> import dcopt
-    >>> closed_form(dcopt.paper_model()).round(2)
+    >>> dcopt.closed_form(dcopt.paper_model()).round(2)
     array([[592.55, 388.54]])
     """
     check_model(model)

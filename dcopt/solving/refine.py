@@ -46,12 +46,14 @@ def refine(
 ) -> Plan | list[Plan]:
     """Solve your cvxpy problem or Pyomo model, adding cuts until its stock parts are exact.
 
-    `parts` is what `formulate` returned, or a list of those, and you get a plan for each. Your own
-    variables hold their optimal values afterwards. `solver` is a name, or for Pyomo also a solver object.
+    problem: your own variables in it hold their optimal values afterwards.
+    parts: what `formulate` returned; or a list of those, and you get a plan for each.
+    solver: a name, or for Pyomo also a solver object.
+    time_limit, mip_gap, solver_options, verbose: as in `solve`.
 
     >>> import cvxpy as cp, dcopt
     >>> part = dcopt.cvxpy.formulate(dcopt.paper_model(), cuts=8)
-    >>> refine(cp.Problem(cp.Maximize(part.profit), part.constraints), part).levels.round()
+    >>> dcopt.refine(cp.Problem(cp.Maximize(part.profit), part.constraints), part).levels.round()
     array([[593., 389.]])
     """
     listed = list(parts) if isinstance(parts, list | tuple) else [parts]

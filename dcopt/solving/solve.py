@@ -76,19 +76,27 @@ def solve(
 ) -> Plan:
     """The levels that maximise expected profit per period: the paper's problem (15).
 
-    method: "auto" is exact by the fastest route, or "saa" once samples or scenarios are given.
+    model: from `load`, `build`, `paper_model` or a fit.
+    method: "auto" is exact by the fastest route, or "saa" once samples or scenarios are given. "closed-form" is the
+        formula or an error, "exact" a solver on the true distributions, and "saa" the sample average.
     solver: "native", "ecos", "clarabel", "highs", "ipopt", or any other that the back end has.
+    backend: "cvxpy" or "pyomo"; by default it follows from the solver.
+    formulation: "cuts", or "scenarios" for one hinge per scenario. Both reach the same optimum.
+    samples, seed, sampling: the scenarios to draw, as in `sample`; 2,000 by default under "saa".
     scenarios: base demand shaped (items, channels, n), as `sample` gives it.
     constraints: functions that take the cvxpy part, or the Pyomo block, and return more constraints.
-    time_limit, mip_gap: when to stop. With no time limit, the same input gives the same plan on any clock.
-    confidence, replications: bound what a sampled plan loses, in `plan.gap_bound`.
-    horizon, grid: solve the recursion over this many periods, or `math.inf`, and return a HorizonPlan.
+    time_limit, mip_gap: the seconds and the relative gap at which to stop. With no time limit, the same input gives the
+        same plan on any clock.
+    confidence, replications: bound what a sampled plan loses, in `plan.gap_bound`, from so many further samples.
+    horizon, grid: solve the recursion over this many periods, or `math.inf`, with so many points per channel, and
+        return
+        a HorizonPlan.
     solver_options: a general solver's own options, by its own names. With them, a general solver runs.
     verbose: print each step, and a general solver's own log.
-    overrides: orders to hold, as an order list with its column `override`, or a mapping by (item, channel).
+    overrides: orders to hold, in units, as an order list with its column `override`, or a mapping by (item, channel).
 
     >>> import dcopt
-    >>> round(solve(dcopt.paper_model()).profit, 2)
+    >>> round(dcopt.solve(dcopt.paper_model()).profit, 2)
     10307.73
     """
     options = Options(

@@ -35,9 +35,15 @@ _TITLES = {
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Reproduction(Result):
-    """One row per figure: as `printed`, as `computed` from the first seed, and its `mean` and `sd` over all seeds.
+    """The paper's figures beside dcopt's, from `reproduce`.
 
-    `agrees` says whether the print lies within four standard deviations of that mean.
+    rows: one per figure: as `printed`, as `computed` from the first seed, and its `mean` and `sd` over all seeds.
+        `agrees` says whether the print lies within four standard deviations of that mean.
+    studies, seed, seeds: those that were run.
+
+    >>> import dcopt
+    >>> dcopt.reproduce("table1", seeds=5).studies
+    ('table1',)
     """
 
     studies: tuple[str, ...]
@@ -77,7 +83,15 @@ def _readable(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def reproduce(study: str | None = None, *, seed: int = 0, seeds: int = 20) -> Reproduction:
-    """One of "table1", "figure1", "table3", "table4" and "propositions", or all of them, at the paper's full size."""
+    """Compute the paper's studies at their full size.
+
+    study: "table1", "figure1", "table3", "table4" or "propositions"; by default all.
+    seed, seeds: the first seed of the sampled figures, and how many to run, from 5.
+
+    >>> import dcopt
+    >>> {"printed", "computed"} <= set(dcopt.reproduce("table1", seeds=5).rows[0])
+    True
+    """
     studies = STUDIES if study is None else (choose("study", study, STUDIES),)
     seed, seeds = count("seed", seed, 0), count("seeds", seeds, 5, 10_000)
     runs: dict[tuple[str, int], list[Figures]] = defaultdict(list)

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from datetime import date
 from numbers import Real
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 
@@ -38,11 +38,40 @@ TOP_KEYS = ("format", "discount", "name", "items", "season", *LATER_KEYS, "chann
 
 
 class Channel(TypedDict, total=False):
-    """The keys of `[channels.NAME]` in a model file. `Channel(price=36, ...)` makes a plain dict."""
+    """The keys of `[channels.NAME]` in a model file. `Channel(price=36, ...)` makes a plain dict.
+
+    price, cost: money per unit sold, and per unit ordered. Required.
+    unmet: "lost", or "backorder": the customer waits and pays on delivery. Required.
+    base_demand: a distribution of units per period, before stock effects. Required, without scenarios.
+    holding: money per unit left at the end of a period.
+    penalty: money per unit short, beyond the margin lost or delayed.
+    capacity: the highest level, in units.
+    on_hand: units in stock before ordering. Negative is a backlog.
+    stock_effect: by channel, the change in this channel's demand per unit of that channel's level.
+    elasticity, usual_level: base demand is multiplied by (level / usual_level) ^ elasticity.
+    season: multipliers of base demand, one for each period, repeating.
+    case_pack, min_order: in units. An order is a multiple of the pack; it is zero or at least the minimum.
+    lead_time: the periods that an order takes, or a length such as "10 days".
+    on_order: units on their way: a total, or a list whose first arrives a period from now.
+    supplier: the name of one of the model's suppliers.
+    order_every: the periods between order days, or a length such as "2 weeks".
+    next_order: the periods until the next order day, or its date.
+    setup_cost: money for each order of a row.
+    price_breaks: the cost of all units from a quantity on, as "100:4.50 500:4.20", a mapping or pairs.
+    sells_until, salvage: the last period with demand or a date in it, and the money that a unit is worth after that.
+    ships_from, ship_cost: the channel whose stock serves this one's customers too, and money per unit shipped.
+    supplied_by, transfer_cost: the channel that is this one's warehouse, and money per unit moved.
+    seen_min, seen_max, fit_doubts: the levels that a fit saw, and its remarks. They lead only to warnings.
+
+    >>> import dcopt
+    >>> shop = dcopt.Channel(price=10, cost=6, unmet="lost", case_pack=12, base_demand=dcopt.Uniform(0, 100))
+    >>> dcopt.solve(dcopt.build(discount=0, channels={"shop": shop})).orders
+    array([[36.]])
+    """
 
     price: float
     cost: float
-    unmet: str
+    unmet: Literal["lost", "backorder"]
     holding: float
     penalty: float
     capacity: float | None

@@ -27,9 +27,18 @@ _MOST_TARGETS = 1000
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class HorizonPlan(Plan):
-    """The first period of the optimal policy. `profit` is that period's C+, and `value` is V_1(x) of (8).
+    """The first period of the optimal policy, from `solve`. It is a `Plan`, whose `profit` is that period's.
 
-    The errors are the changes that come from using a grid half as fine.
+    horizon: in periods.
+    value: the expected discounted profit over the horizon, V_1(x) of the paper's (8).
+    value_error, level_error: the changes, in money and in units, that come from using a grid half as fine.
+    myopic_levels: those of planning one period alone, shaped (items, channels).
+    myopic_loss: the value lost by following the myopic policy in every period.
+    targets: the levels to order towards, shaped (periods, channels).
+
+    >>> import dcopt
+    >>> dcopt.solve(dcopt.paper_model(), horizon=2, grid=17).targets.shape
+    (2, 2)
     """
 
     horizon: float

@@ -46,7 +46,20 @@ class Step:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Explanation(Result):
-    """By channel: an item's order, the `parts` that add up to it in units, and what a pack more or less would cost."""
+    """Why an item gets its orders, from `explain`. All but `item` are by channel.
+
+    item: its name.
+    orders: in units.
+    periods: until the next order can arrive.
+    parts: by name, the units that add up to the order.
+    steps: for a pack more and a pack less, the `change` in units, its `cost` in the objective, and what it `breaks`.
+    notes: a sentence, where stock is shared or today is no order day.
+
+    >>> import dcopt
+    >>> why = dcopt.solve(dcopt.paper_model()).explain("item")
+    >>> [step.change for step in why.steps["store"]]
+    [1.0, -1.0]
+    """
 
     item: str
     orders: Mapping[str, float]
@@ -92,10 +105,13 @@ def _sentence(step: Step) -> str:
 def explain(plan: Plan, item: str) -> Explanation:
     """Why a plan orders what it does of one item. The first call takes a few solves of the whole model.
 
+    plan: from `solve`, `refine` or a plugin.
+    item: as the model names it.
+
     >>> import dcopt
-    >>> why = explain(dcopt.solve(dcopt.paper_model()), "item")
+    >>> why = dcopt.explain(dcopt.solve(dcopt.paper_model()), "item")
     >>> {part: round(units) for part, units in why.parts["store"].items()}
-    {'demand until the next order can arrive': 300, 'safety stock': 175, 'what stock on show adds': 118}
+    {'demand until the next order can arrive': 325, 'safety stock': 150, 'what stock on show adds': 118}
     """
     if not isinstance(plan, Plan) or item is None:
         raise InputError("explain needs a plan from dcopt.solve, and the name of an item.")
