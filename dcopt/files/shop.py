@@ -139,6 +139,7 @@ def commands(folder: Path) -> list[list[str]]:
     counts = ["--stock", f"{folder / 'stock.csv'}", "--stock-at", "end"]
     history = [f"{folder / 'sales.csv'}", *counts, "--model", f"{folder / 'prices.toml'}"]
     results = ["--orders", f"{folder / 'orders.xlsx'}", "--report", f"{folder / 'report.html'}"]
+    results += ["--history", f"{folder / 'sales.csv'}"]
     return [
         ["dcopt", "fit", *history, "--output", model],
         ["dcopt", "solve", model, *results],

@@ -225,10 +225,13 @@ def _overdrawn(model: Model, orders: Array, noise: Array) -> Iterator[str]:
     if not isinstance(term := model.terms.get(TRANSFERS), Transfers):
         return
     stock, taken = in_warehouses(as_given(model)), to_source(orders, model.supplied_by)
-    allowed = stock + to_source(noise, model.supplied_by) / 100 + FEASIBILITY * stock
-    if (over := term.limited & (taken > allowed)).any():
-        at, name = first_row(model, over)
-        yield f"The transfers from {name} come to {amount(taken.flat[at])}, but it has only {amount(stock.flat[at])}."
+    leeway = to_source(noise, model.supplied_by) / 100 + FEASIBILITY * stock
+    for most, kept in ((stock, ""), (term.available, " beyond what it keeps for its own customers")):
+        if (over := term.limited & (taken > most + leeway)).any():
+            at, name = first_row(model, over)
+            has = f"{amount(most.flat[at])}{kept}"
+            yield f"The transfers from {name} come to {amount(taken.flat[at])}, but it has only {has}."
+            return
 
 
 def _excess(report: ConstraintReport) -> float:

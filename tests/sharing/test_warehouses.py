@@ -169,3 +169,11 @@ def test_a_store_with_no_transit_loses_no_sales_while_another_waits():
     demands = network.demands(20, network.warm_up + 12)
     tuned = network.tuned(network.demands(40, network.warm_up + 20, seed=1))
     assert network.costs(network.by_dcopt(), demands).mean() < 1.04 * network.costs(tuned, demands).mean()
+
+
+def test_no_step_from_the_best_transfers_gains_without_a_reason():
+    model = dcopt.load(MODELS / "warehouse.toml")
+    plan = dcopt.solve(model.with_values({"warehouse.on_hand": [24, 3]}))
+    gains = [step for steps in plan.explain("kettle").steps.values() for step in steps if step.cost < 0]
+    assert gains
+    assert all("keeps for its own customers" in step.breaks for step in gains)
