@@ -77,7 +77,15 @@ def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], read
         if name in placed and (negative := placed[name][0].values[name] < 0).any():
             notes.append(placed[name][0].table.remark(negative, name, f"negative {name}, taken as {meaning}"))
     past = _gathered(placed, prices, (stated | counted) & prices.present, form, notes)
-    return replace(past, storing=np.asarray(idle & counted.any(axis=0)))
+    late = _old_counts(placed["stock"][0], past) if "stock" in placed else ()
+    return replace(past, storing=np.asarray(idle & counted.any(axis=0)), notes=(*past.notes, *late))
+
+
+def _old_counts(counts: Entries, past: History) -> tuple[str, ...]:
+    days = counts.days[~np.isnan(counts.values["stock"])]
+    if not (days.size and days.max() < past.dates[-1] and past.prices.discount > 0):
+        return ()
+    return (f"The latest stock count is of {days.max()}, before the last period of sales. Add a newer one.",)
 
 
 def _stated(period: str | None) -> str:

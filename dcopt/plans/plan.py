@@ -19,7 +19,7 @@ from dcopt.model.arrival.figures import parts_per_period, profit_per_period
 from dcopt.model.catalogue import has_fees, has_terms, has_warehouses, labelled, order_cycles
 from dcopt.model.model import Model
 from dcopt.model.profit import Figures
-from dcopt.model.sharing.serving import as_at_sources
+from dcopt.model.sharing.serving import as_at_sources, plans_ahead
 from dcopt.model.supply.tariff import fees_paid, order_costs
 from dcopt.model.timing import days_in
 from dcopt.plans.constraint_report import ConstraintReport, limit_blocks
@@ -290,7 +290,8 @@ class Plan(Stocking):
         blocks = super()._blocks()
         if self.overrides is not None and self.override_cost is not None:
             held = counted(int(np.sum(~np.isnan(self.overrides))), "override")
-            blocks.append(f"With {held}, the plan earns {money(self.override_cost)} less than it could.")
+            ahead = ", over the periods that its orders last" if plans_ahead(self.model).any() else ""
+            blocks.append(f"With {held}, the plan earns {money(self.override_cost)} less than it could{ahead}.")
         if bound := self.gap_bound:
             blocks.append(
                 f"With {bound.confidence * 100:g}% confidence, this plan earns at most {money(bound.bound)} per period "

@@ -60,4 +60,7 @@ def sharing_notes(model: Model) -> Iterator[str]:
     if has_warehouses(model):
         sells = np.any(is_source(model.supplied_by) & (model.demand.mean > 0))
         own = " Its service and demand are those of its own customers today." * bool(sells)
-        yield f"A warehouse's purchase is for all its stores, and counts their stock too.{own}"
+        yield (
+            "A warehouse's purchase is for all its stores, and counts their stock too. It earns later, so profit shows "
+            f"only its fees.{own}"
+        )

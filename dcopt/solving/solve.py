@@ -24,6 +24,7 @@ from dcopt.solving.what_if.explanation import explain
 from dcopt.solving.what_if.overrides import with_overrides
 
 log = logging.getLogger("dcopt")
+_NO_OVERRIDES = "The list has no overrides. Fill in its column override; the column order is not read."
 
 
 class _Keywords(TypedDict, total=False):
@@ -120,6 +121,8 @@ def solve(
             check_model(model)
             orders = as_overrides(model, overrides)
             plan = optimise(model, options) if np.isnan(orders).all() else with_overrides(model, orders, options)
+            if plan.overrides is None and not isinstance(overrides, Mapping):
+                plan = replace(plan, warnings=(*plan.warnings, _NO_OVERRIDES))
         log.info("%s by method %s, solver %s", plan.status, plan.method, plan.solver or "none")
         for note in plan.notes:
             log.info("%s", note)

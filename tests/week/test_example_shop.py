@@ -182,3 +182,32 @@ def test_a_weekly_count_beside_order_lines_is_read_as_beside_weekly_sales(stock_
     assert summed.rows[0]["sold_out"] == np.mean(sales == opening) > 0
     assert summed.effects[0]["estimate"] == pytest.approx(weekly.effects[0]["estimate"])
     assert summed.model.on_hand == weekly.model.on_hand
+
+
+def test_a_slack_budget_that_rules_out_a_suppliers_order_is_named(command):
+    command(FIT)
+    plan = dcopt.solve(dcopt.load("model.toml").with_values({"constraints.cash.max": 1500}))
+    assert not plan.constraints["cash"].binding
+    assert plan.explain("K108").parts["warehouse"]["the limit cash"] < 0
+
+
+def test_the_nearest_override_works_and_its_knock_on_is_named(command):
+    command(FIT)
+    model = dcopt.load("model.toml")
+    with pytest.raises(dcopt.InputError, match="does not fit the capacity") as error:
+        dcopt.solve(model, overrides={("K107", "store"): 20})
+    nearest = float(str(error.value).split()[-1].rstrip("."))
+    assert dcopt.solve(model, overrides={("K107", "store"): nearest}).status == "optimal"
+    with pytest.raises(dcopt.InfeasibleError):
+        dcopt.solve(model, overrides={("K107", "store"): nearest + 1})
+    parts = dcopt.solve(model, overrides={("K103", "warehouse"): 6}).explain("K101").parts["warehouse"]
+    assert "your override" not in parts
+    assert parts["your overrides of other lines"] > 0
+
+
+def test_a_list_with_no_overrides_and_forgotten_counts_get_warnings(command):
+    counts = Path("stock.csv").read_text().splitlines()
+    Path("stock.csv").write_text("\n".join(line for line in counts if "2026-03-01" not in line))
+    assert any("latest stock count is of 2026-02-22" in each for each in command(FIT)["warnings"])
+    command("solve model.toml --orders list.csv")
+    assert any("has no overrides" in each for each in command("solve model.toml --overrides list.csv")["warnings"])

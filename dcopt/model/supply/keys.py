@@ -37,7 +37,10 @@ class Calendar(NamedTuple):
         if isinstance(entry, str | date) and not self.has_period:
             return 'needs the length of a period. Add, say, period = "week" above the first [table]'
         if isinstance(entry, date) and not self.has_today:
-            return "needs the date on which the present period starts. Add, say, today = 2026-03-02 at the top"
+            return (
+                "needs the date on which the present period starts, which `dcopt fit` adds to a price list. Or add, "
+                "say, today = 2026-03-02 at the top"
+            )
         return None
 
 

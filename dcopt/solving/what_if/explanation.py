@@ -32,7 +32,7 @@ from dcopt.solving.route import optimise
 
 _OPTIONS = Options(effort=Effort(mip_gap=1e-5, work=0.1), explain=False)  # a step need not be proved as a plan is
 _OF_FEES = ("setup_cost", "price_breaks")
-_SAFETY = "safety stock"
+_SAFETY, _OVERRIDE = "safety stock", "your override"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +97,7 @@ class Explanation(Result):
 
 
 def _sentence(step: Step) -> str:
-    effect = f"{'cost' if step.cost >= 0 else 'gain'} {money(abs(step.cost))}"
+    effect = f"{'lower' if step.cost >= 0 else 'raise'} profit by {money(abs(step.cost))}"
     but = f", but is ruled out: {step.breaks[0].lower()}{step.breaks[1:]}" if step.breaks else "."
     return f"{amount(abs(step.change))} {'more' if step.change > 0 else 'less'} would {effect}{but}"
 
@@ -173,6 +173,9 @@ def _parts(plan: Plan) -> dict[str, Array]:
             parts["safety stock, and stock beyond need"] = change * (orders <= 0)
             lost = _lost_on_the_way(plan.model) * (orders > 0)
             parts["sales lost before the order arrives"], change = -lost, change * (orders > 0) + lost
+        elif name == _OVERRIDE and plan.overrides is not None:
+            parts["your overrides of other lines"] = change * np.isnan(plan.overrides)
+            change = change * ~np.isnan(plan.overrides)
         parts[name] = parts.get(name, 0) + change
     return parts
 
@@ -200,7 +203,7 @@ def _no_fees(model: Model) -> dict[str, Any]:
 def _stages(plan: Plan) -> Iterator[tuple[str, Array]]:
     """Each thing that shapes the orders, and the orders once it is allowed for. The last are the plan's own."""
     stages = _models(plan)
-    own = "your override" if plan.overrides is not None else "your own program or options"
+    own = _OVERRIDE if plan.overrides is not None else "your own program or options"
     for at, (name, model) in enumerate(stages):
         if at == len(stages) - 1 and plan.overrides is None and plan.solver in (None, "native") and not plan.samples:
             yield name, plan.orders
@@ -229,7 +232,7 @@ def _models(plan: Plan) -> list[tuple[str, Model]]:
         ]
         without(
             f"the limit {name}",
-            [*binds, plan.overrides is not None],
+            [*binds, plan.overrides is not None, model.integer or has_fees(model)],  # then a slack limit can matter
             lambda name=name: model.with_constraints(**{name: None}),
         )
     model = replace(model, constraints={})
