@@ -109,7 +109,7 @@ class Stocking(Result):
     @cached_property
     def suppliers(self) -> Mapping[str, SupplierOrder]:
         """By name: whether each supplier gets an order, its value and its fee, and what was added to reach a value."""
-        return Frozen(supplier_orders(self.model, self.levels))
+        return Frozen(supplier_orders(self.model, self.levels, self.overrides is None or np.isnan(self.overrides)))
 
     @cached_property
     def late_orders(self) -> tuple[LateOrder, ...]:

@@ -48,8 +48,8 @@ class LateOrder:
     problem: str  # "overdue" or "too late"
 
 
-def supplier_orders(model: Model, levels: Array) -> dict[str, SupplierOrder]:
-    """By name, for each supplier that has terms."""
+def supplier_orders(model: Model, levels: Array, free: Array | bool = True) -> dict[str, SupplierOrder]:
+    """By name, for each supplier that has terms. The rows that are not `free` were set by a planner."""
     if not model.suppliers:
         return {}
     arrival = at_arrival(model)
@@ -59,7 +59,7 @@ def supplier_orders(model: Model, levels: Array) -> dict[str, SupplierOrder]:
     np.minimum.at(waits, codes, model.next_order)
     waits[waits == np.iinfo(int).max] = 0
     lines: dict[int, list[tuple[str, str]]] = {}
-    for item, channel in zip(*np.nonzero(topped_up(model, levels)), strict=True):
+    for item, channel in zip(*np.nonzero(topped_up(model, levels) & free), strict=True):
         lines.setdefault(int(codes[item, channel]), []).append((model.items[item], model.channels[channel]))
     return {
         name: SupplierOrder(

@@ -189,6 +189,7 @@ def test_a_slack_budget_that_rules_out_a_suppliers_order_is_named(command):
     plan = dcopt.solve(dcopt.load("model.toml").with_values({"constraints.cash.max": 1500}))
     assert not plan.constraints["cash"].binding
     assert plan.explain("K108").parts["warehouse"]["the limit cash"] < 0
+    assert "the limit cash" not in dcopt.solve(dcopt.load("model.toml")).explain("K108").parts["warehouse"]
 
 
 def test_the_nearest_override_works_and_its_knock_on_is_named(command):
@@ -200,7 +201,9 @@ def test_the_nearest_override_works_and_its_knock_on_is_named(command):
     assert dcopt.solve(model, overrides={("K107", "store"): nearest}).status == "optimal"
     with pytest.raises(dcopt.InfeasibleError):
         dcopt.solve(model, overrides={("K107", "store"): nearest + 1})
-    parts = dcopt.solve(model, overrides={("K103", "warehouse"): 6}).explain("K101").parts["warehouse"]
+    plan = dcopt.solve(model, overrides={("K103", "warehouse"): 6})
+    assert ("K103", "warehouse") not in plan.suppliers["Brightwell"].topped_up
+    parts = plan.explain("K101").parts["warehouse"]
     assert "your override" not in parts
     assert parts["your overrides of other lines"] > 0
 

@@ -226,15 +226,12 @@ def _models(plan: Plan) -> list[tuple[str, Model]]:
             model = make()
 
     none = np.zeros(model.shape)
-    for name in reversed(list(model.constraints)):
-        binds = [
-            each.binding for label, each in plan.constraints.items() if label.partition("[")[0] == name or label == name
-        ]
-        without(
-            f"the limit {name}",
-            [*binds, plan.overrides is not None, model.integer or has_fees(model)],  # then a slack limit can matter
-            lambda name=name: model.with_constraints(**{name: None}),
-        )
+    binding = {
+        part for label, each in plan.constraints.items() if each.binding for part in (label, label.split("[")[0])
+    }
+    lumpy = plan.overrides is not None or model.integer or has_fees(model)  # then a slack limit can matter too
+    for name in sorted(reversed(list(model.constraints)), key=binding.__contains__):
+        without(f"the limit {name}", lumpy or name in binding, lambda name=name: model.with_constraints(**{name: None}))
     model = replace(model, constraints={})
     without("the supplier's terms", has_fees(model), lambda: replace(model, **_no_fees(model)))
     without("the minimum order", model.min_order, lambda: replace(model, min_order=none))
