@@ -106,10 +106,15 @@ class Stocking(Result):
         """The suppliers' fees and the set-up costs of today's orders."""
         return float(np.sum(fees_paid(self._arrival, self.orders)))
 
+    @property
+    def _free(self) -> Array | bool:
+        """The rows whose order no planner has set."""
+        return True
+
     @cached_property
     def suppliers(self) -> Mapping[str, SupplierOrder]:
         """By name: whether each supplier gets an order, its value and its fee, and what was added to reach a value."""
-        return Frozen(supplier_orders(self.model, self.levels, self.overrides is None or np.isnan(self.overrides)))
+        return Frozen(supplier_orders(self.model, self.levels, self._free))
 
     @cached_property
     def late_orders(self) -> tuple[LateOrder, ...]:
@@ -285,6 +290,10 @@ class Plan(Stocking):
         ran += [f"through {self.backend}"] if self.backend else []
         ran += [f"gap {self.gap:.0e}"] if self.gap and self.gap > 1e-8 else []
         return f"{'Optimal' if self.status == 'optimal' else 'Feasible'} plan ({', '.join(ran)})"
+
+    @property
+    def _free(self) -> Array | bool:
+        return self.overrides is None or np.isnan(self.overrides)
 
     def _blocks(self) -> list[Block]:
         blocks = super()._blocks()

@@ -20,7 +20,8 @@ from dcopt.histories.form import Form
 from dcopt.histories.history import History
 from dcopt.histories.read import read_history
 from dcopt.model.arrival.equivalent import is_timed
-from dcopt.model.catalogue import has_links, has_warehouses, labelled
+from dcopt.model.catalogue import has_fees, has_links, has_warehouses, labelled
+from dcopt.model.model import Model
 from dcopt.model.supply.tariff import order_costs
 from dcopt.plans.constraint_report import ConstraintReport, describe_limit, leading_limits
 from dcopt.plans.plan import Plan, Stocking, lead_columns, planner_notes, shipped_column, totals
@@ -122,7 +123,7 @@ def _content(plan: Plan, history: History | None, deadline: Deadline) -> dict[st
         "totals": _grid(totals(plan)) if catalogue and len(model.channels) > 1 else None,
         "first_rows": _FIRST_ROWS,
         "unlisted": max(rows - _MOST_ROWS, 0),
-        "limits": [_limit(name, each, unit) for name, each in limits.items()],
+        "limits": [_limit(name, each, unit, plan.model) for name, each in limits.items()],
         "remarks": remarks,
         "capped": bool(np.isfinite(model.capacity[model.present]).any()),
         "full": int(np.sum(plan.capacity_price > 0)),
@@ -185,9 +186,10 @@ def _grid(table: Table) -> dict[str, Any]:
     }
 
 
-def _limit(name: str, report: ConstraintReport, period: str) -> dict[str, str]:
+def _limit(name: str, report: ConstraintReport, period: str, model: Model) -> dict[str, str]:
     if not report.binding:
-        worth = "Not reached." if report.shadow_price is None else "Not reached, so relaxing it gains nothing."
+        lumpy = model.integer or has_fees(model)  # a whole pack or order more may not fit
+        worth = "Not reached." if lumpy or report.shadow_price is None else "Not reached, so relaxing it gains nothing."
     elif not report.shadow_price:
         worth = "Binds. This plan gives it no price per unit."
     else:
@@ -197,7 +199,7 @@ def _limit(name: str, report: ConstraintReport, period: str) -> dict[str, str]:
         worth = f"Binds. {verb} it by {unit} gains about {amount(abs(price), 3)} per {period}."
     return {
         "name": name,
-        "limit": describe_limit(report.min, report.max),
+        "limit": describe_limit(report.min, report.max, plan.model),
         "value": amount(report.value),
         "worth": worth,
     }

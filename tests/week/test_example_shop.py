@@ -189,7 +189,10 @@ def test_a_slack_budget_that_rules_out_a_suppliers_order_is_named(command):
     plan = dcopt.solve(dcopt.load("model.toml").with_values({"constraints.cash.max": 1500}))
     assert not plan.constraints["cash"].binding
     assert plan.explain("K108").parts["warehouse"]["the limit cash"] < 0
-    assert "the limit cash" not in dcopt.solve(dcopt.load("model.toml")).explain("K108").parts["warehouse"]
+    rich = dcopt.solve(plan.model.with_values({"constraints.cash.max": 9000}))
+    assert "the limit cash" not in rich.explain("K108").parts["warehouse"]
+    dcopt.write_report(plan, "report.html")
+    assert "gains nothing" not in Path("report.html").read_text("utf-8")
 
 
 def test_the_nearest_override_works_and_its_knock_on_is_named(command):

@@ -230,7 +230,7 @@ def _models(plan: Plan) -> list[tuple[str, Model]]:
         part for label, each in plan.constraints.items() if each.binding for part in (label, label.split("[")[0])
     }
     lumpy = plan.overrides is not None or model.integer or has_fees(model)  # then a slack limit can matter too
-    for name in sorted(reversed(list(model.constraints)), key=binding.__contains__):
+    for name in sorted(model.constraints, key=lambda name: name not in binding)[::-1]:
         without(f"the limit {name}", lumpy or name in binding, lambda name=name: model.with_constraints(**{name: None}))
     model = replace(model, constraints={})
     without("the supplier's terms", has_fees(model), lambda: replace(model, **_no_fees(model)))
