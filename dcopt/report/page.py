@@ -199,7 +199,7 @@ def _limit(name: str, report: ConstraintReport, period: str, model: Model) -> di
         worth = f"Binds. {verb} it by {unit} gains about {amount(abs(price), 3)} per {period}."
     return {
         "name": name,
-        "limit": describe_limit(report.min, report.max, plan.model),
+        "limit": describe_limit(report.min, report.max),
         "value": amount(report.value),
         "worth": worth,
     }
