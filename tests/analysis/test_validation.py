@@ -203,3 +203,12 @@ def test_regret_against_a_plan_with_no_known_gap(monkeypatch):
     unproved = replace(dcopt.solve(dcopt.paper_model()), status="time_limit", gap=None)
     monkeypatch.setattr("dcopt.analysis.evaluation.optimise", lambda *_: unproved)
     assert "may be short of the optimum" in dcopt.evaluate(dcopt.paper_model(), [500, 300]).warnings[-1]
+
+
+def test_a_formula_that_raises_is_told_where():
+    def mistyped(model):
+        return model.costs
+
+    line = mistyped.__code__.co_firstlineno + 1
+    reason = dcopt.validate(dcopt.paper_model(), mistyped, draws=1).counterexample.reason
+    assert reason.endswith(f"(test_validation.py, line {line})")

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import re
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -73,7 +75,9 @@ def judged(model: Model, formula: Formula, options: Options, tolerance: float) -
     except NotApplicableError as error:
         return Trial(model, "declined", error.reason if isinstance(error, Declined) else str(error))
     except (Exception, SystemExit) as error:
-        crash = f"{type(error).__name__}: {error}"
+        frames = traceback.extract_tb(error.__traceback__)[1:2]  # the formula's own, unless calling it failed
+        where = "".join(f" ({Path(each.filename).name}, line {each.lineno})" for each in frames)
+        crash = f"{type(error).__name__}: {error}{where}"
     if answer is None and crash is None:
         return Trial(model, "declined", "it returned None")
     try:
