@@ -118,6 +118,8 @@ class Cells:
                 return self.listed, np.arange(len(self))
         first = np.full(len(self.values), len(self))
         np.minimum.at(first, self.codes, np.arange(len(self)))
+        if np.all(np.diff(first, append=len(self)) > 0):  # in order and all in use, as a reader gives them
+            return list(self.values), self.codes.astype(np.intp)
         order = np.argsort(first, kind="stable")
         return [self.values[at] for at in order[: np.sum(first < len(self))].tolist()], np.argsort(order)[self.codes]
 

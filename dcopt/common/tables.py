@@ -82,7 +82,10 @@ class Source:
     def spellings(self, name: str) -> Coded:
         """A column's distinct cells as trimmed text, "" for an empty one, and which of them each row has."""
         values, codes = self.by_name[name].coded
-        spellings, merged = factorize(map(self._text, values))
+        texts = list(map(str.strip if set(map(type, values)) == {str} else self._text, values))
+        if len(set(texts)) == len(texts):
+            return texts, codes.copy()
+        spellings, merged = factorize(texts)
         return spellings, merged[codes]
 
     def _text(self, cell: Any) -> str:

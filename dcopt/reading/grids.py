@@ -14,17 +14,18 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.cells import Cells, is_empty, numbering
+from dcopt.common.cells import Cells, Coded, is_empty, numbering
 from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.reading import limits
 from dcopt.reading.options import Reading
+from dcopt.reading.regular import regular_columns
 from dcopt.reading.workbooks import LOOK, Row, Score, read_workbook, unmerge
 
 # Rows are read in pieces that fit the processor's cache, and each distinct cell of a column is kept once. That
 # keeps both time and memory in proportion to the rows.
 _ROWS, _CHARACTERS = 500, 1 << 16
-Piece = tuple[list[Row], Array]  # some rows by column, and the number of cells in each
+Body = tuple[list[Coded], Array]  # all rows under the header by column, and the number of cells in each
 
 
 @dataclass(frozen=True)
@@ -62,25 +63,29 @@ def read_grid(path: Path, content: bytes, reading: Reading, score: Score) -> Gri
         sheet = read_workbook(path, content, reading, score)
         top, header, _ = _header(path, iter(sheet.rows), score)
         unmerge(path, sheet, top)
-        size = _Size(path, sheet.size, len(header))
-        return replace(_grid(header, _pieces(iter(sheet.rows[top:]), size), top, None), epoch=sheet.epoch)
+        body = _body(header, iter(sheet.rows[top:]), _Size(path, sheet.size, len(header)))
+        return replace(_grid(header, body, top, None), epoch=sheet.epoch)
     text = reading.text(path, content)
     delimiter = _delimiter(text, score)
     top, header, rows = _header(path, _rows(_blocks(text), delimiter), score)
-    size = _Size(path, len(text), len(header))
-    if '"' not in text:
-        start = 0
-        for _ in range(top):
-            start = text.find("\n", start) + 1 or len(text)
-        return _grid(header, _split(_blocks(text, start), delimiter, size), top, delimiter)
-    if text.count('"') % 2:
+    if '"' in text and text.count('"') % 2:
         again = _rows(_blocks(text), delimiter)
         if at := next((at for at, _ in enumerate(again, 1) if again.line_num > at), 0):
             raise InputError(f"{path}, row {at}: a quotation mark is never closed, and swallows the rows after it.")
-    return _grid(header, _pieces(rows, size), top, delimiter)
+    if columns := regular_columns(text, _lines_of(top, text, delimiter), delimiter, len(header)):
+        return _grid(header, (columns, np.full(len(columns[0][1]), len(header), np.int32)), top, delimiter)
+    return _grid(header, _body(header, rows, _Size(path, len(text), len(header))), top, delimiter)
 
 
-def _blocks(text: str, start: int = 0) -> Iterator[str]:
+def _lines_of(rows: int, text: str, delimiter: str) -> int:
+    """How many lines the first rows take, since a cell may have several."""
+    parser = _rows(_blocks(text), delimiter)
+    list(itertools.islice(parser, rows))
+    return int(parser.line_num)
+
+
+def _blocks(text: str) -> Iterator[str]:
+    start = 0
     while start < len(text):
         end = text.find("\n", start + _CHARACTERS) + 1 or len(text)
         yield text[start:end]
@@ -106,23 +111,27 @@ def _rows(blocks: Iterable[str], delimiter: str) -> Any:
     return _own_csv().reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _pieces(rows: Iterator[Row], size: _Size) -> Iterator[Piece]:
+def _named(header: Row) -> int:
+    """How many columns there are up to the last that has a header."""
+    return max(at + 1 for at, cell in enumerate(header) if not is_empty(cell))
+
+
+def _body(header: Row, rows: Iterator[Row], size: _Size) -> Body:
+    """Of the cells past the last header, a row keeps only whether any holds something, in one more column."""
+    named = _named(header)
+    known = [numbering() for _ in range(named + 1)]
+    codes = [[np.zeros(0, np.int32)] for _ in known]
+    widths = [np.zeros(0, np.int32)]
     while piece := list(itertools.islice(rows, _ROWS)):
-        widths = np.fromiter(map(len, piece), np.int32)
-        size.add(len(piece), int(widths.max()))
-        yield list(itertools.zip_longest(*piece, fillvalue="")), widths
-
-
-def _split(blocks: Iterable[str], delimiter: str, size: _Size) -> Iterator[Piece]:
-    """Text with no quotation marks needs no parser, and is split twice as fast if its rows are equally wide."""
-    for block in blocks:
-        rows, width = block.count("\n"), block.count(delimiter, 0, block.find("\n")) + 1
-        cells = block.replace("\n", f"{delimiter}\n{delimiter}").split(delimiter)
-        if block.endswith("\n") and cells[width :: width + 1] == ["\n"] * rows:
-            size.add(rows, width)
-            yield [cells[at : -1 : width + 1] for at in range(width)], np.full(rows, width, np.int32)
-        else:
-            yield from _pieces(_rows([block], delimiter), size)
+        widths.append(np.fromiter(map(len, piece), np.int32))
+        size.add(len(piece), int(widths[-1].max()))
+        cells: list[Row] = list(itertools.zip_longest(*piece, fillvalue=""))
+        beyond = [column for column in cells[named:] if _width(list(set(column)))]
+        cells[named:] = [[_width(row) > 0 or "" for row in zip(*beyond, strict=True)]] if beyond else []
+        cells += [[""] * len(piece)] * (len(known) - len(cells))
+        for numbers, parts, column in zip(known, codes, cells, strict=True):
+            parts.append(np.fromiter(map(numbers.__getitem__, column), np.int32, len(piece)))
+    return list(zip(map(list, known), map(np.concatenate, codes), strict=True)), np.concatenate(widths)
 
 
 def _width(row: Row) -> int:
@@ -171,21 +180,14 @@ def _header(path: Path, rows: Iterator[Row], score: Score) -> tuple[int, Row, It
     return top, start[top - 1], itertools.chain(start[top:], rows)
 
 
-def _grid(header: Row, pieces: Iterator[Piece], top: int, delimiter: str | None) -> Grid:
-    named = max(at + 1 for at, cell in enumerate(header) if not is_empty(cell))
-    known, nothing = [numbering() for _ in range(named)], np.zeros(0, np.int32)
-    codes, lengths, spills = [[nothing] for _ in known], [nothing], [nothing > 0]
-    for cells, widths in pieces:
-        cells += [[""] * widths.size] * (named - len(cells))
-        for numbers, parts, column in zip(known, codes, cells, strict=False):
-            parts.append(np.fromiter(map(numbers.__getitem__, column), np.int32, widths.size))
-        beyond = [[not is_empty(cell) for cell in column] for column in cells[named:] if _width(list(set(column)))]
-        lengths.append(widths)
-        spills.append(np.array(beyond, bool).reshape(-1, widths.size).sum(axis=0) > 0)
-
-    headers = ["" if is_empty(cell) else str(cell).strip() for cell in header]
-    columns = [Cells(*each) for each in zip(headers, map(list, known), map(np.concatenate, codes), strict=False)]
-    widths, spilt = np.concatenate(lengths), np.concatenate(spills)
+def _grid(header: Row, body: Body, top: int, delimiter: str | None) -> Grid:
+    coded, widths = body
+    named = _named(header)
+    headers = ["" if is_empty(cell) else str(cell).strip() for cell in header[:named]]
+    columns = [Cells(name, *each) for name, each in zip(headers, coded, strict=False)]
+    spilt = np.zeros(widths.size, bool)
+    for values, codes in coded[named:]:
+        spilt |= ~np.fromiter(map(is_empty, values), bool)[codes]
     blank = np.flatnonzero(~spilt)
     for each in sorted(columns, key=lambda each: len(each.values)):
         if blank.size:

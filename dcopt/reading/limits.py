@@ -54,11 +54,15 @@ def check_unpacked(place: object, unpacked: int, packed: int) -> None:
         )
 
 
-def check_cells(place: object, cells: int, size: int) -> None:
+def most_cells(size: int) -> int:
     """Short rows are filled up to the width of long ones, so a small file can stand for a huge table."""
-    if cells > size + _MOST_PADDING:
+    return size + _MOST_PADDING
+
+
+def check_cells(place: object, cells: int, size: int) -> None:
+    if cells > most_cells(size):
         raise InputError(
-            f"{place}: some rows are so wide that the table passes the limit of {size + _MOST_PADDING:,} cells for "
+            f"{place}: some rows are so wide that the table passes the limit of {most_cells(size):,} cells for "
             "a file of its size. Remove stray cells and merged ranges to the right of the table."
         )
 

@@ -23,6 +23,7 @@ _VALID = {
     mark: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}([{other}' ])(?:(?:\d{{3}}\1)*|(?:\d\d\1)*)\d{{3}})(?:\{mark}\d*)?")
     for mark, other in (".,", ",.")
 }
+_WITH_A_POINT = re.compile(r"-?\d{1,20}\.(?:\d\d?|\d{4,20})|-?0\.\d{3}", re.ASCII)  # which cannot part thousands
 
 
 class Numeral(NamedTuple):
@@ -55,3 +56,12 @@ def parse(text: str) -> Numeral:
         if valid.fullmatch(shape["digits"])
     }
     return Numeral(values, shape["before"] or shape["after"] or "")
+
+
+def possible_marks(text: str) -> str:
+    """The decimal marks with which `text` is a number.
+
+    >>> [possible_marks(text) for text in ("12.5", "0.125", "1.125", "1.125,5", "a.b")]
+    ['.', '.', '.,', ',', '']
+    """
+    return "." if _WITH_A_POINT.fullmatch(text) else "".join(parse(text).values)

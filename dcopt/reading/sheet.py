@@ -121,9 +121,9 @@ class Sheet(Source):
         for name, cells in self.by_name.items():
             if name not in _LABELS:
                 marked = (cell for cell in cells.values if type(cell) is str and ("." in cell or "," in cell))
-                readings = [numerals.parse(cell).values for cell in itertools.islice(marked, _EVIDENCE)]
+                readings = set(map(numerals.possible_marks, itertools.islice(marked, _EVIDENCE)))
                 if all(readings):
-                    found[name] = {next(iter(values)) for values in readings if len(values) == 1}
+                    found[name] = {marks for marks in readings if len(marks) == 1}
         return found
 
 

@@ -57,11 +57,9 @@ def open_table(given: Any, title: str, reading: Reading, score: Score) -> Source
 
 
 def _parquet(path: Path, content: bytes) -> Any:
-    try:
-        import pyarrow
-        from pyarrow import parquet
-    except ImportError:
-        raise InputError(f"{path}: parquet needs pyarrow. Install dcopt with the extra [parquet].") from None
+    import pyarrow
+    from pyarrow import parquet
+
     try:
         file = parquet.ParquetFile(pyarrow.BufferReader(content))
         if (cells := file.metadata.num_rows * file.metadata.num_columns) > limits.MOST_CELLS:

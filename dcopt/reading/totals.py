@@ -62,7 +62,7 @@ def _is_total(table: Source, row: int, name: str, end: int) -> bool:
 def totals_among_items(table: Source) -> Array:
     """The rows anywhere in an item table with a name such as "Total", if the figures bear that out."""
     labels, codes = table.spellings("item")
-    named = np.array([bool(TOTAL.fullmatch(label)) for label in labels], bool)[codes]
+    named = np.fromiter(map(bool, map(TOTAL.fullmatch, labels)), bool)[codes]
     if named.any() and "unmet" in table.names:  # only an item has one, as every row of a saved table does
         named &= table.empty("unmet")
     rows = np.flatnonzero(named)

@@ -1,6 +1,7 @@
 """Item tables as shops and analysts have them."""
 
 import pandas as pd
+import pyarrow
 import pytest
 from scipy import stats
 
@@ -147,7 +148,7 @@ def test_any_table_gives_the_same_plan_and_merges_back(library, file, tmp_path):
     elif library in ("polars", "lazy"):
         given = getattr(pytest.importorskip("polars"), "LazyFrame" if library == "lazy" else "DataFrame")(columns)
     else:
-        given = pytest.importorskip("pyarrow").table(columns)
+        given = pyarrow.table(columns)
     model = dcopt.build(discount=0.999, items=given, channels=STORE)
     if library == "parquet":
         table.to_parquet(tmp_path / "items.csv")

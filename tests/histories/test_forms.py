@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 
 import dcopt
@@ -52,7 +53,7 @@ def lines(seed):
 def test_order_lines_are_summed(kind, every, freq, first, last, tmp_path):
     given = table = lines(len(kind))
     if kind in ("parquet", "arrow"):
-        given = pytest.importorskip("pyarrow").Table.from_pandas(table)
+        given = pyarrow.Table.from_pandas(table)
     if kind in ("csv", "xlsx", "parquet"):
         given = tmp_path / f"lines.{kind}"
         getattr(table, f"to_{kind.replace('xlsx', 'excel')}")(given, index=False)

@@ -5,6 +5,7 @@ import pickle
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 
 import dcopt
@@ -214,7 +215,7 @@ FORMS = {
     "series": lambda: long_table().set_index(["item", "channel", "scenario"])["demand"],
     "mapping": lambda: long_table().to_dict("list"),
     "polars": lambda: pytest.importorskip("polars").DataFrame(long_table().to_dict("list")),
-    "arrow": lambda: pytest.importorskip("pyarrow").table(long_table().to_dict("list")),
+    "arrow": lambda: pyarrow.table(long_table().to_dict("list")),
     "a column a scenario": by_row,
     "named columns": lambda: by_row().add_prefix("draw_").reset_index(),
     "unnamed index": lambda: by_row().rename_axis([None, None]),

@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import openpyxl
 import pandas as pd
+import pyarrow.parquet
 import pytest
 import xlsxwriter
 from openpyxl.utils.datetime import CALENDAR_MAC_1904
@@ -77,42 +78,37 @@ def test_a_code_that_its_writer_did_not_escape_stays_whole(tmp_path):
 
 
 @pytest.fixture
-def arrow():
-    return pytest.importorskip("pyarrow")
-
-
-@pytest.fixture
-def parquet(arrow, tmp_path):
+def parquet(tmp_path):
     def parquet(**columns):
-        table = arrow.table({"date": DAYS, "sales": SALES} | columns)
-        pytest.importorskip("pyarrow.parquet").write_table(table, tmp_path / "history.parquet")
+        table = pyarrow.table({"date": DAYS, "sales": SALES} | columns)
+        pyarrow.parquet.write_table(table, tmp_path / "history.parquet")
         return tmp_path / "history.parquet"
 
     return parquet
 
 
-def test_a_column_that_is_not_used_may_hold_anything(arrow, parquet):
-    never = arrow.array([datetime(9999, 12, 31, 23, 59, 59)] * 20, arrow.timestamp("us", "Europe/Berlin"))
-    far = arrow.array([2**31 - 1] * 20, arrow.date32())
-    for column in (never, far, arrow.array([1] * 20, arrow.time64("ns"))):
+def test_a_column_that_is_not_used_may_hold_anything(parquet):
+    never = pyarrow.array([datetime(9999, 12, 31, 23, 59, 59)] * 20, pyarrow.timestamp("us", "Europe/Berlin"))
+    far = pyarrow.array([2**31 - 1] * 20, pyarrow.date32())
+    for column in (never, far, pyarrow.array([1] * 20, pyarrow.time64("ns"))):
         assert_same_fit(parquet(valid_to=column))
     with pytest.raises(dcopt.InputError, match=r"column 'date': 'unreadable date32.* is not a date"):
         dcopt.fit(parquet(date=far), PRICES)
 
 
-def test_damaged_notes_of_pandas_do_no_harm(arrow):
+def test_damaged_notes_of_pandas_do_no_harm():
     notes = {"pandas": '{"columns": [{"name": "sales"}], "index_columns": []}'}
-    assert_same_fit(arrow.table({"date": DAYS, "sales": SALES}).replace_schema_metadata(notes))
+    assert_same_fit(pyarrow.table({"date": DAYS, "sales": SALES}).replace_schema_metadata(notes))
 
 
-def test_text_that_is_not_utf_8_is_a_damaged_file(arrow, parquet):
+def test_text_that_is_not_utf_8_is_a_damaged_file(parquet):
     with pytest.raises(dcopt.InputError, match="not a readable parquet file"):
-        dcopt.fit(parquet(item=arrow.array([b"\xff"] * 20).view(arrow.string())), PRICES)
+        dcopt.fit(parquet(item=pyarrow.array([b"\xff"] * 20).view(pyarrow.string())), PRICES)
 
 
 @pytest.mark.parametrize("code", ["123", "1200", "0", "1.5"])
-def test_a_decimal_code_matches_the_number_that_it_is(code, arrow, parquet):
-    codes = arrow.array([Decimal(code)] * 20, arrow.decimal128(38, 9))
+def test_a_decimal_code_matches_the_number_that_it_is(code, parquet):
+    codes = pyarrow.array([Decimal(code)] * 20, pyarrow.decimal128(38, 9))
     history = parquet(item=codes)
     assert dcopt.fit(history, PRICES).model.items == (code,)
     assert_same_fit(history, PRICES | {"items": {"item": [float(code)]}})

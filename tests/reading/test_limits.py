@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 
 import openpyxl
+import pyarrow.parquet
 import pytest
 from support import MODELS
 
@@ -114,8 +115,8 @@ def test_a_table(case, file, monkeypatch):
 
 
 def test_a_parquet_file(tmp_path, monkeypatch):
-    table = pytest.importorskip("pyarrow").table({"item": [1] * 6, "price": [2] * 6})
-    pytest.importorskip("pyarrow.parquet").write_table(table, tmp_path / "items.parquet")
+    table = pyarrow.table({"item": [1] * 6, "price": [2] * 6})
+    pyarrow.parquet.write_table(table, tmp_path / "items.parquet")
     monkeypatch.setattr(limits, "MOST_CELLS", 11)
     with pytest.raises(dcopt.InputError, match="12 cells; the limit is 11"):
         read_table(tmp_path / "items.parquet", Reading(), ["item"])

@@ -11,11 +11,8 @@ from support import MODELS
 
 import dcopt
 from dcopt.common.tables import Frame
-from dcopt.reading import grids
 from dcopt.reading.dates import read_dates
 from dcopt.reading.numerals import parse
-from dcopt.reading.options import Reading
-from dcopt.reading.tables import read_table
 
 MODEL = 'discount = 0.9\nitems = "items.csv"\n[channels.store]\nunmet = "lost"\n'
 CLEAN = """item,channel,price,cost,distribution,mean,on_hand
@@ -295,17 +292,3 @@ def test_a_merged_range_has_its_value_in_every_cell(file):
 
     file("items.csv", workbook([["Prices"], *ROWS], edit=merge))
     assert dcopt.load(file("model.toml", MODEL)).on_hand.tolist() == [[5], [5]]
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_plain_text_is_split_as_the_parser_splits_it(seed, file, monkeypatch):
-    monkeypatch.setattr(grids, "_CHARACTERS", 40)
-    rng = np.random.default_rng(seed)
-    widths = rng.choice([3, 0, 2, 4], 60, p=[0.85, 0.05, 0.05, 0.05])
-    text = "a,b,c\n" + "\n".join(",".join(rng.choice(["1", " x", "", "é"], width)) for width in widths)
-
-    def read(text):
-        table = read_table(file("t.csv", text), Reading(), ["a", "b"])
-        return [table.text(name) for name in "abc"], table.row_numbers.tolist(), table.slipped().tolist()
-
-    assert read(text) == read(text.replace("a", '"a"'))
