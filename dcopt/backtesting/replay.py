@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from dcopt.backtesting.rules import by_rule, cover_target, is_counted, on_rows, percentile_target, throughput
+from dcopt.common.threads import in_threads
 from dcopt.common.values import Array
 from dcopt.demand.families import Constant
 from dcopt.errors import DcoptError
@@ -19,7 +22,6 @@ from dcopt.model.model import Model, with_stock
 from dcopt.model.sharing.rationing import rationed
 from dcopt.model.sharing.serving import Serving
 from dcopt.model.supply.suppliers import Entries
-from dcopt.plans.plan import Plan
 from dcopt.solving.effort import Effort
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
@@ -78,24 +80,39 @@ def replay(
 ) -> tuple[dict[str, Record], int]:
     """Each policy's record from the period `first` on, and how many of dcopt's plans were not proved optimal."""
     model, unproved = history.model, 0
-    carried, opening = model.discount > 0, _opening(history.until(first))
+    opening = _opening(history.until(first))
     shelves = {name: Shelf(model, *opening) for name in ("dcopt", "percentile", "cover")}
-    for period, demand in enumerate(demand_met(history, first), first):
-        log.info("replaying %s, period %d of %d", history.dates[period], period - first + 1, len(history) - first)
-        past = replace(history.until(period), prices=history.prices.in_period(period - len(history) + 1))
-        orders = dict.fromkeys(shelves, np.zeros(model.shape))
-        # While the shop is shut, only orders with a lead time are placed: else a day that it is open would get none.
-        ordering = (past.upcoming == period) | (model.delay > 0)
-        if ordering.any():
-            share = replace(effort, deadline=effort.deadline.share(1 / (len(history) - period)))
-            plan = _plan(past, controls, shelves["dcopt"].counted, share)
-            orders["dcopt"], unproved = plan.orders, unproved + (plan.status != "optimal")
-            targets = {"percentile": percentile_target(past, carried=carried), "cover": cover_target(past, cover)}
-            for name, target in targets.items():
-                orders[name] = by_rule(past, target, shelves[name].counted.sum(axis=0), plan.model)
-        for name, shelf in shelves.items():
-            shelf.trade(orders[name] * ordering, demand)
+    # No fit depends on the orders, so the next ones are made while a period is solved.
+    with contextlib.closing(in_threads(partial(_looking_back, history, controls), range(first, len(history)))) as views:
+        for period, demand in enumerate(demand_met(history, first), first):
+            log.info("replaying %s, period %d of %d", history.dates[period], period - first + 1, len(history) - first)
+            orders = dict.fromkeys(shelves, np.zeros(model.shape))
+            with _dated(history.dates[period]):
+                past, ordering, fitted = next(views)
+                if fitted is not None:
+                    share = replace(effort, deadline=effort.deadline.share(1 / (len(history) - period)))
+                    stock = shelves["dcopt"].counted
+                    plan = optimise(with_stock(fitted, stock[0], stock[1:]), Options(effort=share))
+                    unproved += plan.status != "optimal"
+                    orders = {"dcopt": plan.orders} | _by_rules(past, cover, shelves, plan.model)
+            for name, shelf in shelves.items():
+                shelf.trade(orders[name] * ordering, demand)
     return {name: shelf.record() for name, shelf in shelves.items()}, unproved
+
+
+def _looking_back(history: History, controls: Sequence[str] | None, period: int) -> tuple[History, Array, Model | None]:
+    """The history before a period, the rows that order in it, and the fitted model if any do."""
+    past = replace(history.until(period), prices=history.prices.in_period(period - len(history) + 1))
+    # While the shop is shut, only orders with a lead time are placed: else a day that it is open would get none.
+    ordering = (past.upcoming == period) | (history.model.delay > 0)
+    if not ordering.any():
+        return past, ordering, None
+    return past, ordering, _as_replayed(findings_of(past, controls, period, {}, replayed=True).model, past.positions)
+
+
+def _by_rules(past: History, cover: float, shelves: Mapping[str, Shelf], model: Model) -> dict[str, Array]:
+    targets = {"percentile": percentile_target(past, carried=model.discount > 0), "cover": cover_target(past, cover)}
+    return {name: by_rule(past, target, shelves[name].counted.sum(axis=0), model) for name, target in targets.items()}
 
 
 def _opening(past: History) -> tuple[Array, Array]:
@@ -105,12 +122,13 @@ def _opening(past: History) -> tuple[Array, Array]:
     return model.on_hand, (waits < model.delay) * np.where(is_counted(past), np.round(mean), mean)
 
 
-def _plan(past: History, controls: Sequence[str] | None, stock: Array, effort: Effort) -> Plan:
+@contextlib.contextmanager
+def _dated(day: np.datetime64) -> Iterator[None]:
+    """Name the period in any error."""
     try:
-        fitted = _as_replayed(findings_of(past, controls, len(past), {}, strict=False).model, past.positions)
-        return optimise(with_stock(fitted, stock[0], stock[1:]), Options(effort=effort))
+        yield
     except DcoptError as error:
-        error.args = (f"in the period {past.calendar.dates([len(past)])[0]}: {error}",)
+        error.args = (f"in the period {day}: {error}",)
         raise
 
 

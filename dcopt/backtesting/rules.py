@@ -55,7 +55,7 @@ def throughput(history: History) -> Array:
 
 def is_counted(history: History) -> Array:
     """The rows whose sales are whole numbers, and those of all that they supply."""
-    model, split = history.model, on_rows(history, np.any(history.sales % 1 > 0, axis=1))
+    model, split = history.model, on_rows(history, np.any(history.sales > np.floor(history.sales), axis=1))
     split = split + to_source(split, model.ships_from)
     sold = on_rows(history, np.ones(history.positions.size)) > 0
     return np.asarray((split + to_source(split, model.supplied_by) == 0) & (sold | (throughput(history) > 0)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -24,6 +25,8 @@ from dcopt.model.model import Model
 from dcopt.model.profit import linear_term
 from dcopt.model.supply import tariff
 
+log = logging.getLogger("dcopt")
+
 _NEW = 8  # periods of sales, below which an item is new
 _MOST = 3  # times the largest sale, from which a level gets a warning
 _FAR_ABOVE = f"the plan may hold over {_MOST} times the most that ever sold, for each period that it covers"
@@ -44,18 +47,24 @@ class Findings:
 
 
 def findings_of(
-    history: History, controls: Sequence[str] | None, period: int, at: Mapping[str, Any], *, strict: bool = True
+    history: History, controls: Sequence[str] | None, period: int, at: Mapping[str, Any], *, replayed: bool = False
 ) -> Findings:
-    """Fit every series, for the period of this number and those that an order placed then must cover."""
-    positions = history.positions
+    """Fit every series, for the period of this number and those that an order placed then must cover.
+
+    A period that is `replayed` takes any value of a control, and leaves it to the replay to show progress.
+    """
+    positions, progress = history.positions, log.debug if replayed else log.info
+    progress("fitting the demand of %s series", f"{positions.size:,}")
     model = replace(history.model, today=history.calendar.dates([period])[0].item())
     horizons = np.ravel(_horizons(history, model))[positions]
     periods = period + np.arange(horizons.max())
-    terms = Controls(history, controls, periods, at, strict=strict)
+    terms = Controls(history, controls, periods, at, strict=not replayed)
     evidence = evidence_of(history, terms, periods, horizons)
     found = forecast(evidence)
+    progress("estimating stock effects")
     effects = effects_of(evidence, found)
     if effects.used.any():
+        progress("fitting demand again, with the stock effects")
         found = forecast(evidence, effects.shown)
     demands = base_demands(demands_of(found, horizons), found, effects, horizons)
     needed = (np.arange(periods.size)[:, None] < horizons) & (found.ahead > 0)

@@ -34,7 +34,7 @@ def read_counts(counts: Array, sales: Array, lost: Array, counted_at: str | None
     if counted_at is None:
         counted_at, notes = _when_counted(counts, sales, restocked.sum() / max(np.sum(lost & ~np.isnan(counts)), 1))
     # Whole sales against a fractional stock ran out when no whole unit was left.
-    whole = np.all(sales % 1 == 0, axis=1, keepdims=True)
+    whole = np.all(sales == np.round(sales), axis=1, keepdims=True)
     if counted_at == "end":
         sold_out = lost & np.where(whole, counts < 1, counts <= 1e-6 * sales)
         return Stock(np.maximum(counts + sales, 0), counts, sold_out, tuple(notes))
@@ -67,8 +67,8 @@ def _when_counted(counts: Array, sales: Array, restocked: float) -> tuple[str, l
     plain = max(5, 0.3 * changed.sum())
     if for_start >= plain and for_start > for_end:
         return "start", []
-    with_own, with_previous = _opposed(counts[:, 1:], sales[:, 1:]), _opposed(counts[:, 1:], sales[:, :-1])
-    opposed = with_own > max(4, 2 * with_previous)
+    with_own = _opposed(counts[:, 1:], sales[:, 1:])
+    opposed = with_own > 4 and with_own > 2 * _opposed(counts[:, 1:], sales[:, :-1])
     if max(for_end, topped_up) >= max(plain, 3 * for_start) or (opposed and restocked > 0.05):
         return "end", [
             "Stock falls with its own period's sales, so it is taken as the count at the end of the period. "
@@ -103,7 +103,8 @@ def _last_count(closing: Array) -> Array:
 
 def sold_since_count(closing: Array, sales: Array) -> Array:
     """For each series, the sales after its latest count; 0 if it has none."""
-    return np.asarray(np.nansum(sales, axis=1, where=np.arange(closing.shape[1]) > _last_count(closing)[:, None]))
+    since = np.arange(closing.shape[1]) > _last_count(closing)[:, None]
+    return np.asarray(np.sum(sales, axis=1, where=since & ~np.isnan(sales)))
 
 
 def last_stock(closing: Array, sales: Array) -> Array:

@@ -8,7 +8,7 @@ from scipy import stats
 
 import dcopt
 from dcopt.fitting.forecasting.smoothing import smoothed
-from dcopt.fitting.forecasting.spread import beyond
+from dcopt.fitting.forecasting.spread import at_least, beyond
 
 CASES = Path(__file__).parent.parent / "histories" / "shops"
 WEEK = np.array([0.7, 0.8, 0.9, 1, 1.2, 1.8, 0.6])
@@ -71,7 +71,15 @@ def test_demand_beyond_a_sell_out_has_the_moments_of_the_tail(least, mean, exces
     counts = np.arange(least, 2000)
     mass = stats.nbinom(mean / excess, 1 / (1 + excess)).pmf(counts)
     expected = np.average(counts, weights=mass)
-    assert beyond(least, mean, excess) == pytest.approx((expected, np.average((counts - expected) ** 2, weights=mass)))
+    found = np.ravel(beyond(*np.array([[least], [mean], [excess]], float)))
+    assert found == pytest.approx([expected, np.average((counts - expected) ** 2, weights=mass)])
+
+
+def test_summed_tails_are_those_of_the_negative_binomial():
+    rng = np.random.default_rng(0)
+    counts, means, excess = rng.integers(1, 120, 5000), rng.lognormal(2, 2, 5000), rng.lognormal(-1, 2, 5000)
+    expected = stats.nbinom(means / excess, 1 / (1 + excess)).sf(counts - 1)
+    assert at_least(1.0 * counts, means, excess) == pytest.approx(expected, rel=1e-8, abs=1e-200)
 
 
 def test_steady_demand_gets_no_decay_and_no_season():

@@ -14,7 +14,7 @@ from dcopt.fitting.estimation.instruments import NOT_ON_SHOW, REASONS, SHARED_SE
 from dcopt.fitting.forecasting.families import rounded
 from dcopt.fitting.forecasting.forecast import Evidence, Forecast
 from dcopt.fitting.forecasting.pooling import pooled
-from dcopt.fitting.forecasting.smoothing import average, in_blocks, ratio, residuals, smoothed, sums_before
+from dcopt.fitting.forecasting.smoothing import average, in_blocks, ratio, residuals, smoothed, sums_before, total
 from dcopt.histories.history import History
 from dcopt.model.catalogue import is_source
 from dcopt.model.sharing.serving import as_at_sources
@@ -78,7 +78,8 @@ def effects_of(evidence: Evidence, found: Forecast) -> Effects:
     codes, weights, usual = _instruments(evidence, found, stocks / sales.step, half_life)
     stocks = np.nan_to_num(stocks) * sales.seen[:, None] / sales.step
     usual, ahead = np.split(np.clip(usual, 0, stocks.max(axis=0)), [len(stocks)])
-    data = sales.counts, sales.sold_out, weights, (stocks - usual) * (codes == 0), exposure, half_life
+    above = (stocks - usual) * (codes == 0)
+    data = sales.sold_out, half_life, sales.counts, weights, above, exposure
     bias = _BIAS + _BIAS_OF_SELL_OUTS * average(sales.sold_out, sales.seen)
     turnover = np.minimum(ratio(found.demand.sum(axis=0), stocks.sum(axis=0)), 1e6)
     demand, unsure = found.demand, np.zeros(exposure.shape)
@@ -90,19 +91,25 @@ def effects_of(evidence: Evidence, found: Forecast) -> Effects:
             break
 
     # An elasticity must explain what the linear effect does of the instrument's sum.
-    logs = expected(demand, effects, *data[3:])[0][:, None] * np.log((stocks + 0.5) / (usual + 0.5))
-    per_effect = ratio(*(np.abs(np.sum(weights * each, axis=0)) for each in (data[3], logs))) * own
+    demand = demand.astype(float)
+    at_usual, _ = in_blocks(expected, demand, effects, above, exposure, half_life)
+    logs = at_usual[:, None] * np.log((stocks + 0.5) / (usual + 0.5))
+    per_effect = ratio(*(np.abs(total(weights, each)) for each in (above, logs))) * own
     errors = np.where(per_effect > 0, error, np.inf) * np.maximum(per_effect, 1e-9)
     elasticities = _pooled(channel, bias * own, estimate * per_effect, errors)
 
     used, reason = _settled(history, found, linear)
     # What other items suggest must not explain more than all of this one's demand.
     used = rounded(np.where(np.abs(estimate) > 2 * error, used, np.clip(used, -turnover, turnover)) * ~sales.dead)
-    if _runs_backwards(found, demand, np.sum(data[3] * used, axis=1) * found.steady):
+    drawn = np.sum(above * used, axis=1) * found.steady
+    if drawn.any() and _runs_backwards(found, demand, drawn):
         used, reason = 0 * used, np.where(used != 0, BACKWARDS, reason)
     reason = np.where(codes > 0, np.array(REASONS, object)[codes], reason)
-    at_usual, at_own = expected(demand, used, *data[3:])
-    return Effects(linear, elasticities, used, reason, ahead * sales.step, at_own / at_usual, patched)
+    shown = np.ones(1)
+    if used.any():
+        at_usual, at_own = in_blocks(expected, demand, used, above, exposure, half_life)
+        shown = at_own / at_usual
+    return Effects(linear, elasticities, used, reason, ahead * sales.step, shown, patched)
 
 
 def _instruments(evidence: Evidence, found: Forecast, stocks: Array, half_life: Array) -> tuple[Array, ...]:
@@ -116,24 +123,27 @@ def _instruments(evidence: Evidence, found: Forecast, stocks: Array, half_life: 
     exposure = np.vstack([found.exposure, found.factors])
     shares = np.nan_to_num(ratio(stocks, average(stocks, sales.seen[:, None])) - 1, posinf=0) * sales.seen[:, None]
     others = (shares.sum(axis=2, keepdims=True) - shares * np.bincount(item)[item]) * (item.max() + 1 >= _PEERS)
-    # Stock that answers earlier sales is no instrument, as a good spell lasts for a while and then fades.
-    earlier = np.stack([found.means, *smoothed(found.demand * sales.seen, sales.seen, _ANSWERED)[:, :-1]], axis=1)
     stocks, others = (np.pad(each, ((0, len(exposure) - past), (0, 0), (0, 0)), "edge") for each in (stocks, others))
-
-    def screen(series: Array, exposure: Array, others: Array, earlier: Array, *more: Array) -> tuple[Array, ...]:
-        controls = np.hstack([exposure[:, None], others, evidence.controls.columns(series[0])])
-        codes, left = screened(controls, *more)
-        return codes, left, residuals(left[:past], np.hstack([controls[:past], earlier]), exposure[:past] > 0)
-
     seen, exact = np.vstack([sales.seen, found.factors < 0]), np.sum(sales.seen & ~sales.sold_out, axis=0)
-    delay, series = as_at_sources(model, model.delay), np.indices(seen.shape)[1]
+    delay = as_at_sources(model, model.delay)
     uneven = (delay[item] != delay[item, channel, None]).T
-    codes, left, free = in_blocks(screen, series, exposure, others, earlier, stocks, seen, uneven, exact)
+
+    def screen(exposure: Array, series: Array, stocks: Array, seen: Array, *more: Array) -> tuple[Array, ...]:
+        others, demand, means = more
+        controls = np.hstack([exposure[:, None], others, evidence.controls.columns(series)])
+        codes, left = screened(controls, stocks, seen, uneven[:, series], exact[series])
+        lately = ratio(*(sums_before(each, half_life[series])[past] for each in (left * seen[:, None], exposure)))
+        usual = (np.nan_to_num(stocks) - left + lately * exposure[:, None]) * (exposure > 0)[:, None]
+        # Stock that answers earlier sales is no instrument, as a good spell lasts for a while and then fades.
+        earlier = np.stack([means, *smoothed(demand * seen[:past], seen[:past], _ANSWERED)[:, :-1]], axis=1)
+        return codes, usual, residuals(left[:past], np.hstack([controls[:past], earlier]), exposure[:past] > 0)
+
+    codes, usual, free = in_blocks(
+        screen, exposure, np.arange(item.size), stocks, seen, others, found.demand, found.means
+    )
     codes = np.where(is_source(model.supplied_by)[item].T, NOT_ON_SHOW, codes)
     sharing = np.bincount(evidence.history.holders)[evidence.history.holders] > 1
     codes = np.where(sharing & (average(sales.sold_out, sales.seen) > _OFTEN), SHARED_SELL_OUTS, codes)
-    lately = ratio(*(sums_before(each, half_life)[past] for each in (left * seen[:, None], exposure)))
-    usual = (np.nan_to_num(stocks) - left + lately * exposure[:, None]) * (exposure > 0)[:, None]
     reach = np.maximum(_STEADY_REACH * sales.seen.sum(axis=0) * found.steady, _REACH)
     return codes, in_blocks(instruments, free * (codes == 0), found.exposure, reach), usual
 
@@ -154,7 +164,7 @@ def _stocks(history: History, seen: Array) -> tuple[Array, Array]:
     width, own = len(history.model.channels), history.stock.T
     wanted = history.positions // width * width + np.arange(width)[:, None]
     source = np.minimum(np.searchsorted(history.positions, wanted), history.positions.size - 1)
-    stocks = np.where(history.positions[source] == wanted, own[:, source], np.nan)
+    stocks = np.where(history.positions[source] == wanted, own.take(source, 1), np.nan)
     known = seen[:, None] & ~np.isnan(stocks)
     mean = np.where(known.any(axis=0), ratio(np.sum(stocks, axis=0, where=known), known.sum(axis=0)), np.nan)
     return np.where(known, stocks, mean), np.any(known.any(axis=0) & (seen[:, None] & ~known), axis=(0, 1))

@@ -6,11 +6,13 @@ is fitted to the series' own errors (Newey 1988), and so is what a sell-out hide
 
 from __future__ import annotations
 
+from itertools import accumulate
+
 import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.fitting.forecasting import spread
-from dcopt.fitting.forecasting.smoothing import average, least_level, ratio, sums_around
+from dcopt.fitting.forecasting.smoothing import average, least_level, ratio, single, sums_around, total
 
 _PRIOR_ERRORS = 2  # that the negative binomial's tail counts as, beside a series' own errors above a sell-out
 _PRIOR_PERIODS = 60  # that normal errors count as, when the score is fitted
@@ -29,66 +31,79 @@ def expected(demand: Array, effects: Array, stocks: Array, exposure: Array, half
 
 def newton_step(started: bool, demand: Array, unsure: Array, effects: Array, *data: Array) -> tuple[Array, ...]:
     """Better effects and their standard errors, with the mean and variance of each period's demand."""
-    counts, sold_out, instruments, stocks, exposure, half_life = data
+    sold_out, half_life, *amounts = data
+    demand, unsure, effects, counts, instruments, stocks, exposure = map(single, (demand, unsure, effects, *amounts))
     seen, (usual, means) = exposure > 0, expected(demand, effects, stocks, exposure, half_life)
     typical = spread.usual_mean(demand, seen)
     excess = spread.moment_excess((demand - means) ** 2 + unsure, seen, usual, typical)
     excess = spread.excess_at(usual, typical, excess) * usual / means  # an effect shifts demand, and adds no excess
-    demand, unsure = counts.copy(), np.zeros(counts.shape)
-    demand[sold_out], unsure[sold_out] = spread.beyond(counts[sold_out], means[sold_out], excess[sold_out])
+    demand, unsure = counts.copy(), np.zeros_like(counts)
+    out = np.flatnonzero(sold_out)
+    edge = (each.take(out).astype(float) for each in (counts, means, excess))
+    demand.flat[out], unsure.flat[out] = spread.beyond(*edge)
     variances = means * (1 + excess)
     sd = np.sqrt(variances * (average(((demand - means) ** 2 + unsure) / variances, seen) + 1e-12))
-    errors, weights = (demand - means) / sd, instruments * sd[:, None]
-    edges, coarse = np.where(seen, (counts - means - 0.5 * sold_out) / sd, -np.inf), _COARSE / sd.mean(axis=0)
-    powers = _filled_in(_powers(errors, 6), edges, sold_out, coarse)
-    cubic, gain = _best_score(powers, seen, coarse) if started else (np.eye(3, 1), 1)
+    errors, weights = (demand - means) / sd, instruments * sd[:, None].astype(float)
+    edges = np.where(seen, (counts - means - single(sold_out) / 2) / sd, -np.inf)
+    coarse = _COARSE / sd.mean(axis=0, dtype=float)
+    powers = _filled_in(_powers(errors, 6 if started else 1), edges, sold_out, coarse)
+    cubic, gain = _best_score(powers, seen, coarse) if started else (np.ones((1, 1), np.float32), 1)
 
     def scores(shift: Array) -> Array:
-        values = np.sum(_powers(errors - shift, 3) * cubic, axis=1, keepdims=True)
-        return _filled_in(values, edges - shift, sold_out, coarse)
+        values = total(_powers(errors - shift, len(cubic)), cubic[:, None])
+        return _filled_in(values[None], edges - shift, sold_out, coarse).swapaxes(0, 1)
 
     moves = (stocks / sd[:, None]).swapaxes(0, 1)
     nudges = _NUDGE / (np.linalg.norm(moves, axis=1, keepdims=True) + 1e-12)
-    slopes = [np.sum(weights * (scores(-move) - scores(move)), axis=0) for move in moves * nudges] / (2 * nudges)
+    slopes = [total(weights, scores(-move) - scores(move)) for move in moves * nudges] / (2 * nudges)
     told = (np.einsum("ccs->cs", slopes) > 0) & stocks.any(axis=0)
-    influence = np.einsum("scd,tds->tcs", np.linalg.pinv((slopes * told * told[:, None]).T), weights)
-    score = np.sum(powers[:, :3] * cubic, axis=1)
-    score = seen * (score - average(score, seen))
+    inverse = np.linalg.pinv((slopes * told * told[:, None]).T)
+    influence = np.einsum("cds,tds->tcs", np.ascontiguousarray(inverse.transpose(1, 2, 0)), weights)
+    score = total(powers[: len(cubic)], cubic[:, None])
+    score = seen * (score - average(score.astype(float), seen))
     # The instrument is blind to a moving level, but not to the error of its estimate, so that estimate goes back in.
-    effects = effects + np.sum(influence * (score + gain * usual / sd)[:, None], axis=0)
+    effects = effects + total(influence, (score + gain * usual / sd)[:, None])
     error = _standard_error(influence, score, seen * np.maximum(1 - unsure / variances, 0.05))
     told &= error > 0
-    return effects * told, np.where(told, error, np.inf), np.where(sold_out, means + sd * powers[:, 0], counts), unsure
+    demand.flat[out] = (means + sd * powers[0]).take(out)
+    return effects * told, np.where(told, error, np.inf), demand, unsure
 
 
 def _standard_error(influence: Array, score: Array, clear: Array) -> Array:
     """By the sandwich formula, if that gives more than equal variances do: a few odd periods must prove nothing."""
     squares = (influence - average(influence, clear[:, None])) ** 2
     equal = clear * ratio(np.sum(score**2, axis=0), clear.sum(axis=0))
-    return np.asarray(np.sqrt(np.maximum(*(np.sum(squares * each[:, None], axis=0) for each in (score**2, equal)))))
+    return np.asarray(np.sqrt(np.maximum(*(total(squares, each[:, None]) for each in (score**2, equal)))))
 
 
 def _filled_in(values: Array, edges: Array, sold_out: Array, coarse: Array) -> Array:
-    """(periods, functions, series) of the errors. A sell-out gets their mean over the errors above its edge."""
-    order, prior = np.argsort(-edges, axis=0)[:, None], _PRIOR_ERRORS * (1 + (2 * coarse) ** 4)
-    ranked, total = np.take_along_axis(values, order, axis=0), np.zeros(values.shape[1:])
-    for above, (value, hidden) in enumerate(zip(ranked, np.take_along_axis(sold_out[:, None], order, 0), strict=True)):
-        np.copyto(value, (total + prior * value) / (above + prior), where=hidden)
-        total += value
-    np.put_along_axis(values, order, ranked, axis=0)
-    return values
+    """(functions, periods, series) of the errors. A sell-out gets their mean over the errors above its edge."""
+    cells = np.argsort(-edges, axis=0) * coarse.size + np.arange(coarse.size)
+    prior = _PRIOR_ERRORS * (1 + (2 * coarse) ** 4)
+    pulls = single(sold_out.take(cells) / (np.arange(len(cells))[:, None] + prior))
+    ranked = values.reshape(len(values), -1).take(cells, axis=1)
+    sums = np.zeros_like(ranked[:, 0])
+    for above, (value, pull) in enumerate(zip(ranked.swapaxes(0, 1), pulls, strict=True)):
+        value += pull * (sums - above * value)
+        sums += value
+    filled = np.empty((len(values), cells.size), values.dtype)
+    for function, in_order in zip(filled, ranked, strict=True):
+        function[cells] = in_order
+    return filled.reshape(values.shape)
 
 
 def _powers(errors: Array, highest: int) -> Array:
-    bounded = np.clip(errors, -_WIDEST, _WIDEST)[:, None]
-    return np.hstack([errors[:, None], bounded * np.cumprod(np.repeat(bounded, highest - 1, axis=1), axis=1)])
+    """The errors, and the higher powers of the bounded errors, along a further axis in front."""
+    bounded = np.clip(errors, -_WIDEST, _WIDEST)
+    _, *higher = accumulate([bounded] * highest, np.multiply)
+    return np.array([errors, *higher])
 
 
 def _best_score(powers: Array, seen: Array, coarse: Array) -> tuple[Array, Array]:
     """The cubic that estimates a shift best, and its mean slope. It gains where errors are skewed or bounded."""
-    moments = average(powers, seen[:, None]).T
+    moments = average(powers.swapaxes(0, 1), single(seen)[:, None]).T.astype(float)
     covariance = moments[:, np.add.outer(np.arange(3), np.arange(3)) + 1] - moments[:, :3, None] * moments[:, None, :3]
     ridge = np.outer((_PRIOR_PERIODS / np.maximum(seen.sum(axis=0), 1) + coarse**2) ** 2, [1e-9, 2, 6])
     slopes = np.column_stack([np.ones(len(moments)), 2 * moments[:, 0], 3 * moments[:, 1]])
     cubic = np.linalg.solve(covariance + ridge[:, None] * np.eye(3), slopes[:, :, None])[:, :, 0]
-    return cubic.T, np.sum(cubic * slopes, axis=1)
+    return single(cubic.T.copy()), np.sum(cubic * slopes, axis=1)

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from dcopt.common.values import Array
-from dcopt.fitting.forecasting.smoothing import average, ratio, residuals, sums_before
+from dcopt.fitting.forecasting.smoothing import average, ratio, residuals, single, sums_before
 
 REASONS = (  # why an effect cannot be told; its code is its place here, and 0 means that it can
     None,
@@ -40,13 +40,13 @@ def screened(controls: Array, stocks: Array, seen: Array, uneven: Array, exact: 
     free = left * ~(constant | follows | uneven)
     alone = np.hstack([residuals(free[:, [at]], np.delete(free, at, axis=1), seen) for at in range(len(uneven))])
     together = average(alone**2, used) < _TOGETHER * average(free**2, used)
-    rare = seen.sum(axis=0) * variance**2 < _FEWEST_MOVES * average(left**4, used)
+    rare = seen.sum(axis=0) * variance**2 < _FEWEST_MOVES * average(np.square(left**2), used)
     return np.select([absent, constant, uneven, few, follows, together, rare], list(range(1, NOT_ON_SHOW))), left
 
 
 def instruments(stocks: Array, exposure: Array, half_life: Array) -> Array:
     """Weights on each period's demand that sum to nothing for any level that moves more slowly than `half_life`."""
-    exposure = exposure[:, None]
+    stocks, exposure = single(stocks), single(exposure)[:, None]
     stocks, before = stocks * (exposure > 0), sums_before(exposure, half_life)[:-1]
     after = sums_before(exposure[::-1], half_life)[-2::-1]
     news = ratio(stocks * before - exposure * sums_before(stocks, half_life)[:-1], before + exposure)

@@ -71,6 +71,8 @@ def _near_sales(peak: Array, overdispersion: Array, ceiling: Array) -> Array:
     for _ in range(30):
         excess = found[rows] * peak[rows]
         rows = rows[(spread.at_least(ceiling[rows] + 1, peak[rows], excess) > _FAR) & (excess > _POISSON)]
+        if not rows.size:
+            break
         found[rows] *= 0.8
     return found
 
@@ -95,6 +97,7 @@ def _best_family(
     counted = spread.log_likelihood(counts, sold_out, seen, means, spread.excess_at(means, usual, excess))
     shares = np.where(seen, np.maximum(counts - 0.5 * sold_out, 0.25) / means, 1)
     exact = seen & ~sold_out
+    counted -= np.sum(exact * special.gammaln(counts + 1), axis=0)
     mean, sd, normal = _censored_normal(shares, sold_out, seen)
     location, sigma, lognormal = _censored_normal(np.log(shares), sold_out, seen)
     normal -= np.sum(exact * np.log(means), axis=0)

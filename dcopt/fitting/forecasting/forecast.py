@@ -16,7 +16,7 @@ from dcopt.fitting.forecasting.lifts import Lifts, lifts_of
 from dcopt.fitting.forecasting.outliers import without_outliers
 from dcopt.fitting.forecasting.sales import Sales, tidy
 from dcopt.fitting.forecasting.seasons import YEAR, weekday_factors, yearly_factors
-from dcopt.fitting.forecasting.smoothing import in_blocks, judged, least_level, ratio
+from dcopt.fitting.forecasting.smoothing import in_blocks, judged, least_level, ratio, total
 from dcopt.histories.calendar import weekday
 from dcopt.histories.history import History
 
@@ -174,20 +174,23 @@ def _filled_in(
     members = (days == np.arange(days.max() + 1)[:, None]).astype(float)
     rows = np.flatnonzero(sold_out.any(axis=0))
     for _ in range(_STEPS):
-        out, weights, mean, filled, variance = (each[:, rows] for each in (sold_out, scored, means, demand, unsure))
+        weights, mean, filled, variance = (each.take(rows, 1) for each in (scored, means, demand, unsure))
         usual = spread.usual_mean(filled, weights)
         excess = spread.moment_excess((filled - mean) ** 2 + variance, weights, mean, usual)
+        out = np.flatnonzero(sold_out.take(rows, 1))
+        least, own = counts.take(rows, 1).take(out), out % rows.size
         # A series' first periods have no forecast yet, and their sales stand in for one.
-        least = counts[:, rows][out]
-        expected, own = np.where(weights[out], mean[out], least), np.nonzero(out)[1]
-        filled[out], variance[out] = spread.beyond(least, expected, spread.excess_at(expected, usual[own], excess[own]))
+        expected = np.where(weights.take(out), mean.take(out), least)
+        excess = spread.excess_at(expected, usual[own], excess[own])
+        filled.flat[out], variance.flat[out] = spread.beyond(least, expected, excess)
         # A group moves by itself only as far as it has more evidence than a few average periods.
         prior, before = 3 * usual, mean
         sold, due = members @ (filled * weights), members @ (mean * weights)
         moves = (sold + prior * ratio(sold.sum(axis=0), due.sum(axis=0))) / (due + prior)
         mean = mean * np.maximum(moves, 1e-3)[days]
-        sold, due = (np.sum(each * weights * lifted[:, rows], axis=0) + prior for each in (filled, mean))
-        mean = np.where(lifted[:, rows], mean * sold / due, mean)
+        if (raised := lifted.take(rows, 1)).any():
+            sold, due = (total(each, weights & raised) + prior for each in (filled, mean))
+            mean = np.where(raised, mean * sold / due, mean)
         means[:, rows], demand[:, rows], unsure[:, rows] = mean, filled, variance
         rows = rows[np.max(np.abs(mean / before - 1), axis=0) > _SETTLED]
         if not rows.size:

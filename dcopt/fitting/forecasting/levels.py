@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 from scipy import special
@@ -16,7 +17,9 @@ from dcopt.fitting.forecasting.smoothing import (
     ratio,
     scorer,
     shared_weights,
+    single,
     smoothed,
+    total,
 )
 
 _PULLS = (0.03, 0.3)  # towards the level of the last year, for changes that last and for those that fade
@@ -51,9 +54,10 @@ def levels_of(counts: Array, exposure: Array, year: float, *, rough: bool = Fals
     half_life, start = np.full(steady.size, np.inf), np.zeros(steady.size, int)
     if (rows := np.flatnonzero(~steady)).size:
         weights = shared_weights(_TEMPER * recent[:, rows])
-        path[:, rows] = in_blocks(rivals.blend, counts[:, rows], exposure[:, rows], weights)
+        moving = counts.take(rows, 1), exposure.take(rows, 1)
+        path[:, rows] = in_blocks(rivals.blend, *moving, weights)
         half_life[rows] = np.exp(np.log(rivals.half_lives) @ weights)
-        start[rows] = in_blocks(_shift, counts[:, rows], exposure[:, rows])
+        start[rows] = in_blocks(_shift, *moving)
 
     # One jump calls for a quick decay, which then chases noise. If all is steady since, the mean since is better.
     if (rows := np.flatnonzero(start)).size:
@@ -75,7 +79,7 @@ def _steady(losses: Array, shares: Array) -> Array:
 def _shift(counts: Array, exposure: Array) -> Array:
     """The period from which a second level explains each series best, or 0 if there is no clear and sudden one."""
     sold, due = np.cumsum(counts, axis=0), np.cumsum(exposure, axis=0)
-    fits = sum(special.xlogy(a, ratio(a, b) + 1e-12) for a, b in ((sold, due), (sold[-1] - sold, due[-1] - due)))
+    fits = sum(a * np.log(ratio(a, b) + 1e-12) for a, b in ((sold, due), (sold[-1] - sold, due[-1] - due)))
     gains, rows = np.asarray(fits) / dispersion(counts, exposure), np.arange(counts.shape[1])
     last = np.argmax(gains, axis=0)
     # A trend, too, gains from a second level, but about as much wherever that begins.
@@ -92,20 +96,31 @@ class _Rivals:
         self._slow, self._quick = slow, 2.0 ** np.arange(stride // 2, np.ceil(np.log2(slow)), stride)
         self.half_lives = np.array([*np.tile(self._quick, len(_PULLS)), *self._quick[2:-1], slow])
 
-    def _levels(self, counts: Array, exposure: Array) -> list[Array]:
-        *quick, anchor = smoothed(counts, exposure, [*self._quick, self._slow])
-        pulled = [level + pull * (anchor - level) for pull in _PULLS for level in quick]
-        # A level at twice the half-life lags a trend twice as far, so the gap between the two is the lag.
-        trending = [np.maximum(2 * one - other, one / 2) for one, other in pairwise(quick[2:])]
-        return [*pulled, *trending, anchor]
-
     def losses(self, counts: Array, exposure: Array) -> tuple[Array, Array]:
         """Over the whole history, with no decay first; and over recent periods, without it."""
-        loss, least = scorer(counts, exposure, dispersion(counts, exposure)), least_level(counts, exposure)
-        levels = smoothed(counts, exposure, np.inf), *self._levels(counts, exposure)
+        counts, exposure = single(counts), single(exposure)
+        loss = scorer(counts, exposure, dispersion(counts, exposure))
+        forecasts = smoothed(counts, exposure, [np.inf, *self._quick, self._slow])[:, :-1]
+        forecasts *= exposure
+        steady, *quick, anchor = forecasts
+        pulled = ((1 - pull) * each + pull * anchor for pull in _PULLS for each in quick)
+        least = least_level(counts, exposure) * exposure
         ages = np.arange(len(counts))[::-1] / max(self._slow / 2, 26)
-        sums = np.array([0.5 ** np.outer([0, 1], ages) @ loss((level[:-1] + least) * exposure) for level in levels])
+        weights = single(0.5 ** np.outer([0, 1], ages))
+        rivals = chain([steady], pulled, _trending(quick), [anchor])
+        sums = np.array([np.einsum("kt,ts->ks", weights, loss(each + least)) for each in rivals], float)
         return sums[:, 0], sums[1:, 1]
 
     def blend(self, counts: Array, exposure: Array, weights: Array) -> Array:
-        return np.asarray(sum(map(np.multiply, weights, self._levels(counts, exposure))))
+        levels = smoothed(counts, exposure, [*self._quick, self._slow])
+        pulled, trending = np.split(weights[:-1], [len(_PULLS) * self._quick.size])
+        pulled = pulled.reshape(len(_PULLS), self._quick.size, -1)
+        pulls = np.array(_PULLS)[:, None, None]
+        on_anchor = weights[-1] + np.sum(pulls * pulled, axis=(0, 1))
+        on_levels = np.vstack([np.sum((1 - pulls) * pulled, axis=0), on_anchor])
+        return np.asarray(sum(map(np.multiply, trending, _trending(levels[:-1])), total(levels, on_levels[:, None])))
+
+
+def _trending(levels: Sequence[Array] | Array) -> Iterator[Array]:
+    """A level at twice the half-life lags a trend twice as far, so the gap between the two is the lag."""
+    return (np.maximum(2 * one - other, one / 2) for one, other in pairwise(levels[2:]))

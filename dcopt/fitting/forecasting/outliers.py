@@ -5,8 +5,6 @@ The yardstick is an order statistic, so a few outliers cannot hide each other. A
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
 
 from dcopt.common.values import Array
@@ -30,26 +28,37 @@ def without_outliers(sales: Sales, days: float, controls: Controls) -> tuple[Sal
     lone = np.sum(counts > 0, axis=0) == 1
     if lone.any() and not lone.all():  # only the catalogue can judge a single sale
         high = np.where(lone, np.minimum(high, high[~lone].max()), high)
-    support = in_blocks(partial(_own_support, days), counts)
+    # Support only raises a limit, so few series need a closer look.
+    rows = np.flatnonzero(counts.max(axis=0) > fence * (high + _SLACK))
+    support = np.maximum(_own_support(days, counts[:, rows]), high[rows])
     if counts.shape[1] >= _FEWEST_ITEMS:
         rank = max(_FEWEST_ITEMS, int(_SHARED * counts.shape[1]))
         shared = np.partition(counts / (high + _SLACK), -rank, axis=1)[:, [-rank]]
-        support = np.maximum(support, shared * high)
+        support = np.maximum(support, shared * high[rows])
     for occasion in controls.occasions():  # such as a promotion, which bears out as much as it often brings
         lifts = ratio(counts, middle)[occasion & (counts > 0)]
         lift = min(np.quantile(lifts, 0.75, method="lower"), _MOST_LIFT) if lifts.size else 0
-        support = np.maximum(support, occasion * lift * middle)
-    support = np.maximum(support, high)
-    limits = fence * (support + _SLACK)
-    wild = counts > limits
+        support = np.maximum(support, occasion[:, rows] * lift * middle[rows])
+    most, outliers = in_blocks(_write_offs, counts, sales.seen, sales.sold_out)
+    sold, limits, emptied = counts[:, rows], fence[rows] * (support + _SLACK), outliers.copy()
+    wild = sold > limits
     # The further a sale is beyond its limit, the likelier it is a slip, and the less it counts (Hampel 1974).
-    ordinary = np.floor(np.clip(np.max(counts * ~wild, axis=0), limits**2 / np.maximum(counts, limits), limits))
-    # A whole stock that goes at once, where most periods sell nothing, is more often a write-off than a customer.
-    most, idle = np.max(counts * ~sales.sold_out, axis=0), np.sum(sales.seen & (counts == 0), axis=0)
-    emptied = sales.sold_out & (counts > _FENCE * (most + _SLACK))
-    emptied &= (idle > np.maximum(sales.seen.sum(axis=0) / 2, _FEW)) & (emptied.sum(axis=0) <= _MOST_WRITE_OFFS)
-    counts = np.select([emptied, wild], [most, ordinary], counts)
-    return sales._replace(counts=counts, sold_out=sales.sold_out & ~wild & ~emptied), wild | emptied
+    ordinary = np.floor(np.clip(np.max(sold * ~wild, axis=0), limits**2 / np.maximum(sold, limits), limits))
+    counts[:, rows] = np.where(wild, ordinary, sold)
+    outliers[:, rows] |= wild
+    np.copyto(counts, most, where=emptied)
+    return sales._replace(counts=counts, sold_out=sales.sold_out & ~outliers), outliers
+
+
+def _write_offs(counts: Array, seen: Array, sold_out: Array) -> tuple[Array, Array]:
+    """Each series' largest sale that did not sell out, and the sell-outs that count as no more.
+
+    A whole stock that goes at once, where most periods sell nothing, is more often a write-off than a customer.
+    """
+    most, idle = np.max(counts * ~sold_out, axis=0), np.sum(seen & (counts == 0), axis=0)
+    emptied = sold_out & (counts > _FENCE * (most + _SLACK))
+    emptied &= (idle > np.maximum(seen.sum(axis=0) / 2, _FEW)) & (emptied.sum(axis=0) <= _MOST_WRITE_OFFS)
+    return most, emptied
 
 
 def _yardstick(counts: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from scipy import special
 
 from dcopt.common.values import Array
 from dcopt.fitting.forecasting.seasons import other_years
-from dcopt.fitting.forecasting.smoothing import average, in_blocks, least_level, ratio, smoothed
+from dcopt.fitting.forecasting.smoothing import average, in_blocks, least_level, ratio, smoothed, totals_before
 
 _NEAR, _FAR = 28, 91  # days either way, between which a period's surroundings lie
 _HIGH, _CLEAR = 1.5, 3  # times the surroundings, and standard deviations above them, from which a period stands out
@@ -43,14 +43,15 @@ def surroundings_of(counts: Array, exposure: Array, days: float) -> Surroundings
 
 
 def _due(near: int, far: int, counts: Array, exposure: Array) -> tuple[Array, Array]:
-    periods = np.arange(len(counts))
-    sold, exposed = (np.pad(np.cumsum(each, axis=0), ((1, 0), (0, 0))) for each in (counts, exposure))
-    mean, levels = ratio(sold[-1], exposed[-1]), []
+    periods, least = np.arange(len(counts)), least_level(counts, exposure)
+    sold, exposed = totals_before(counts), totals_before(exposure)
+    mean, sides = ratio(sold[-1], exposed[-1]), []
     for ends in ((-far, -near), (near + 1, far + 1)):
         first, last = (np.clip(periods + end, 0, len(counts)) for end in ends)
-        levels.append(ratio(sold[last] - sold[first] + mean, exposed[last] - exposed[first] + 1))
-    sides = np.maximum(levels, least_level(counts, exposure)) * exposure
-    due, squares = sides.max(axis=0), ratio((counts - sides) ** 2 * (sides > 0), sides).min(axis=0)
+        level = (sold[last] - sold[first] + mean) / (exposed[last] - exposed[first] + 1)
+        sides.append(np.maximum(level, least) * exposure)
+    due, squares = np.maximum(*sides), np.minimum(*(ratio((counts - side) ** 2, side) for side in sides))
+    squares[due == 0] = 0
     spread = average(squares, due > 0)
     for _ in range(2):  # winsorised, or a peak would pass for noise
         spread = np.maximum(average(np.minimum(squares, _CLEAR**2 * spread), due > 0), 1)

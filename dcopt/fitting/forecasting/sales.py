@@ -50,15 +50,18 @@ def _steps(sold: Array, exact: Array) -> tuple[Array, Array]:
     repeated = np.where(ranked[1:] == ranked[:-1], ranked[1:], np.nan)
     gaps = np.diff(np.fmax.accumulate(repeated, axis=0), axis=0)
     least = np.min(gaps, axis=0, where=gaps > 0, initial=np.inf)
-    step, sales = np.zeros(least.size), selling.sum(axis=0)
+    sales = selling.sum(axis=0)
+
+    def fits(counts: Array) -> Array:
+        return np.asarray(np.sum(selling & (np.abs(counts - np.round(counts)) < 1e-6), axis=0) >= 0.9 * sales)
+
     # A few sales of 2 are no proof of pairs.
-    for trial in (np.ones(least.size), np.where(np.isfinite(least) & (sales >= 10), np.round(least, 9), 1)):
-        counts = sold / np.maximum(trial, 1e-9)
-        fits = np.sum(selling & (np.abs(counts - np.round(counts)) < 1e-6), axis=0) >= 0.9 * sales
-        step = np.where(fits, trial, step)
-    median = np.take_along_axis(np.sort(sold, axis=0)[::-1], np.sum(sold > 0, axis=0, keepdims=True) // 2, axis=0)[0]
-    whole = (step > 0) & ((sales > 0) | np.all(sold % 1 == 0, axis=0))
-    return np.where(whole, step, median / _FINE), whole
+    trial = np.where(np.isfinite(least) & (sales >= 10), np.round(least, 9), 1)
+    step = np.where(fits(sold / np.maximum(trial, 1e-9)), trial, fits(sold))
+    whole = (step > 0) & ((sales > 0) | np.all(sold == np.round(sold), axis=0))
+    weighed = np.sort(sold[:, ~whole], axis=0)[::-1]
+    step[~whole] = np.take_along_axis(weighed, np.sum(weighed > 0, axis=0, keepdims=True) // 2, axis=0)[0] / _FINE
+    return step, whole
 
 
 def _idle_weekdays(selling: Array, seen: Array, weekdays: Array) -> Array:
@@ -75,7 +78,7 @@ def _life(selling: Array, seen: Array, shortest: int) -> tuple[Array, Array, Arr
     within. The second rule spares goods that sell in one season only.
     """
     before, after = ~np.logical_or.accumulate(selling), ~np.logical_or.accumulate(selling[::-1])[::-1]
-    zeros = np.cumsum(seen & ~selling & ~before & ~after, axis=0)
+    zeros = np.cumsum(seen & ~selling & ~before & ~after, axis=0, dtype=np.int32)
     pause = np.max(zeros - np.maximum.accumulate(zeros * selling), axis=0)
     quiet = (zeros[-1] + 1) / (zeros[-1] + selling.sum(axis=0) + 1)  # the chance of a period with no sale
 

@@ -2,15 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from itertools import chain
 
 import numpy as np
 from scipy import sparse
 
 from dcopt.common.values import Array
-from dcopt.fitting.forecasting.smoothing import dispersion, in_blocks, plain_forecast, ratio, scorer, shared_weights
+from dcopt.fitting.forecasting.smoothing import (
+    dispersion,
+    in_blocks,
+    plain_forecaster,
+    ratio,
+    scorer,
+    shared_weights,
+    single,
+    totals_before,
+)
 
 YEAR = 365.25
 _NOISE = 8  # a little above the mean χ² of seven weekdays that do not differ
@@ -68,29 +77,26 @@ def yearly_factors(counts: Array, exposure: Array, ahead: Array, days: float) ->
     windows = [other_years(periods, past, days, width * max(days, 7)) for width in _WIDTHS]
     ranked = np.argsort(counts.sum(axis=0), kind="stable")[::-1]
     judges = ranked[:: -(-ranked.size // _JUDGES)]
-    panel = counts[:, judges], exposure[:, judges], spread[judges]
-
-    def best(rivals: Iterator[tuple[Any, Array]], plain: Array) -> Any:
-        """The key of the factors that forecast best, if they clearly beat the plain ones."""
-        totals = [(in_blocks(_loss, *panel, factors).sum(), key) for key, factors in rivals]
-        least, key = min(totals, key=lambda each: each[0])
-        return key if least < in_blocks(_loss, *panel, plain).sum() - _EVIDENCE else None
-
+    panel = single(counts[:, judges]), single(exposure[:, judges])
     sold, due = counts @ (1 / spread), in_blocks(partial(_without_season, year), counts, exposure) @ (1 / spread)
     patterns = [((window @ sold + 0.2) / (window @ due + 0.2)) ** power for window in windows for power in _STRENGTHS]
-    flat = np.ones((periods.size, judges.size))
-    shared = best(((each, each[:, None] * flat) for each in patterns), flat)
     factors = np.ones((periods.size, spread.size))
+    shared = _best(in_blocks(partial(_losses, _columns([factors[:, 0], *patterns])), *panel, spread[judges]))
     if shared is not None:
-        powers = (np.broadcast_to(shared[:, None] ** power, factors.shape) for power in _AMPLITUDES)
-        losses = np.array([in_blocks(_loss, counts, exposure, spread, each) for each in powers])
-        factors = shared[:, None] ** (_AMPLITUDES @ shared_weights(losses))
+        powers = _columns(patterns[shared] ** _AMPLITUDES[:, None])
+        losses = in_blocks(partial(_losses, powers), counts, exposure, spread)
+        factors = np.exp(np.outer(np.log(patterns[shared]), _AMPLITUDES @ shared_weights(losses)))
         spread = in_blocks(dispersion, counts, exposure * factors[:past])  # the season passed for noise until now
-        panel = *panel[:2], spread[judges]
 
-    owns = [partial(_with_own, year, window, prior) for window in windows for prior in _PRIOR_SALES]
-    own = best(((each, in_blocks(each, *panel, factors[:, judges])) for each in owns), factors[:, judges])
-    return factors if own is None else np.asarray(in_blocks(own, counts, exposure, spread, factors))
+    def own_losses(counts: Array, exposure: Array, spread: Array, factors: Array) -> Array:
+        rivals = _with_own(year, windows, _PRIOR_SALES, counts, exposure, spread, factors)
+        return _losses(chain([factors], rivals), counts, exposure, spread)
+
+    if (own := _best(in_blocks(own_losses, *panel, spread[judges], single(factors[:, judges])))) is None:
+        return factors
+    window, prior = divmod(own, len(_PRIOR_SALES))
+    chosen = partial(_with_own, year, [windows[window]], [_PRIOR_SALES[prior]])
+    return np.asarray(in_blocks(lambda *data: next(chosen(*data)), counts, exposure, spread, factors))
 
 
 def other_years(periods: Array, past: int, days: float, width: float) -> sparse.csr_array:
@@ -106,17 +112,32 @@ def other_years(periods: Array, past: int, days: float, width: float) -> sparse.
 def _without_season(year: int, counts: Array, exposure: Array) -> Array:
     """What each period would have sold at the rate of the whole year around it."""
     first = np.clip(np.arange(len(counts)) - year // 2, 0, len(counts) - year)
-    sums = [np.pad(np.cumsum(each, axis=0), ((1, 0), (0, 0))) for each in (counts, exposure)]
-    return np.asarray(exposure * ratio(*(each[first + year] - each[first] for each in sums)))
+    sums = totals_before(counts), totals_before(exposure)
+    return np.asarray(exposure * ratio(*(each[year:] - each[:-year] for each in sums))[first])
 
 
-def _with_own(
-    year: int, window: sparse.csr_array, prior: float, counts: Array, exposure: Array, spread: Array, factors: Array
-) -> Array:
+def _with_own(year: int, windows: Sequence[sparse.csr_array], priors: Sequence[float], *data: Array) -> Iterator[Array]:
+    """The shared factors times each series' own, for every window and prior."""
+    counts, exposure, spread, factors = data
     due = _without_season(year, counts, exposure * factors[: len(counts)])
-    return np.asarray(factors * (window @ counts + prior * spread) / (window @ due + prior * spread))
+    for window in windows:
+        sold, expected = ((window @ each).astype(factors.dtype) for each in (counts, due))
+        for prior in np.outer(priors, spread).astype(factors.dtype):
+            yield factors * (sold + prior) / (expected + prior)
 
 
-def _loss(counts: Array, exposure: Array, spread: Array, factors: Array) -> Array:
-    forecast = plain_forecast(counts, exposure * factors[: len(counts)])
-    return np.asarray(scorer(counts, exposure, spread)(forecast).sum(axis=0))
+def _columns(patterns: Sequence[Array] | Array) -> Array:
+    return single(np.asarray(patterns))[..., None]
+
+
+def _losses(rivals: Iterable[Array], counts: Array, exposure: Array, spread: Array) -> Array:
+    """(rivals, series): how well each of these factors forecasts."""
+    counts, exposure = single(counts), single(exposure)
+    loss, forecast = scorer(counts, exposure, spread), plain_forecaster(counts)
+    return np.array([loss(forecast(exposure * each[: len(counts)])).sum(axis=0) for each in rivals], float)
+
+
+def _best(losses: Array) -> int | None:
+    """Which of the rivals after the first forecasts best, if it clearly beats the first."""
+    plain, *others = losses.sum(axis=1)
+    return int(np.argmin(others)) if min(others) < plain - _EVIDENCE else None

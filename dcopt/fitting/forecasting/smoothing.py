@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcopt.common.threads import in_threads
 from dcopt.common.values import Array
 
-_CELLS = 40_000  # worked on together, so that they stay in the processor's cache
+_CELLS = 100_000  # worked on together, so that they stay in the processor's cache
 _RIDGE = 1e-10  # lets columns repeat or be empty
+_NEAR_NOTHING = 1e-7  # the least share that single precision can tell from none
 _WARM_UP = 3  # periods, before which a forecast is not judged
 _LEAST = 0.002  # of a series' mean, below which no forecast goes, so that no sale is impossible
 
@@ -19,19 +21,31 @@ _LEAST = 0.002  # of a series' mean, below which no forecast goes, so that no sa
 def in_blocks(function: Callable[..., Any], *arrays: Array) -> Any:
     """`function` on a few series at a time. Series lie along the last axis of all arguments and results."""
     series = arrays[0].shape[-1]
-    width = max(_CELLS * series // max(arrays[0].size, 1), 1)
-    parts = [
-        function(*(np.ascontiguousarray(each[..., at : at + width]) for each in arrays))
-        for at in range(0, max(series, 1), width)
-    ]
+    blocks = min(arrays[0].size // _CELLS + 1, max(series, 1))
+
+    def on_block(block: int) -> Any:
+        own = slice(block * series // blocks, (block + 1) * series // blocks)
+        return function(*(np.ascontiguousarray(each[..., own]) for each in arrays))
+
+    parts = list(in_threads(on_block, range(blocks)))
     if isinstance(parts[0], tuple):
         return tuple(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
     return np.concatenate(parts, axis=-1)
 
 
+def single(values: Array) -> Array:
+    """In single precision, which takes half the time and is ample for choosing between forecasts."""
+    return values.astype(np.float32, copy=False)
+
+
 def ratio(top: Array, bottom: Array) -> Array:
     """A quotient of sums, which is 0 where both are empty."""
-    return np.asarray(top / np.maximum(bottom, 1e-280))
+    return np.asarray(top / np.clip(bottom, _tiny(bottom), np.inf))
+
+
+def _tiny(values: Array) -> float:
+    """As good as zero, in their precision."""
+    return 1e-35 if values.dtype == np.float32 else 1e-280
 
 
 def smoothed(counts: Array, exposure: Array, half_lives: ArrayLike) -> Array:
@@ -42,19 +56,29 @@ def smoothed(counts: Array, exposure: Array, half_lives: ArrayLike) -> Array:
     >>> smoothed(np.array([[3.0], [6.0]]), np.ones((2, 1)), 1).ravel()
     array([0., 3., 5.])
     """
-    both = np.stack(np.broadcast_arrays(counts, exposure), axis=1)
-    sums = sums_before(both, np.asarray(half_lives, float)[..., None, None])
-    return np.moveaxis(ratio(sums[..., 0, :], sums[..., 1, :]), 0, -2)
+    half_lives = np.asarray(half_lives, float)[..., None]
+    sold, due = sums_before(counts, half_lives), sums_before(exposure, half_lives)
+    due += _tiny(due)
+    return np.moveaxis(np.divide(sold, due, out=sold), 0, -2)
 
 
-def sums_before(values: Array, half_life: Array) -> Array:
+def sums_before(values: Array, half_life: ArrayLike) -> Array:
     """Decaying sums along the first axis, before each period and after the last."""
-    decay = 0.5 ** (1 / half_life)
-    sums = np.zeros((len(values) + 1, *np.broadcast_shapes(decay.shape, values.shape[1:])))
+    shape = np.broadcast_shapes(np.shape(half_life), values.shape[1:])
+    sums = np.empty((len(values) + 1, *shape), np.result_type(values, 1.0))
+    decay = np.full(shape, 0.5 ** np.divide(1, half_life), sums.dtype)
+    sums[0] = 0
     for before, after, value in zip(sums, sums[1:], values, strict=False):
         np.multiply(before, decay, after)
         after += value
     return sums
+
+
+def totals_before(values: Array) -> Array:
+    """The same with no decay."""
+    totals = np.zeros((len(values) + 1, *values.shape[1:]))
+    np.cumsum(values, axis=0, out=totals[1:])
+    return totals
 
 
 def sums_around(values: Array, half_life: Array) -> Array:
@@ -64,18 +88,28 @@ def sums_around(values: Array, half_life: Array) -> Array:
     return np.asarray(sums_before(values, half_life)[1:] + sums_before(values[::-1], half_life)[:0:-1] - values)
 
 
+def total(values: Array, weights: Array) -> Array:
+    """The sum of their products over the periods."""
+    return np.asarray(np.einsum("t...,t...->...", values, weights))
+
+
 def average(values: Array, weights: Array) -> Array:
     """Over the periods; 0 where none has weight."""
-    return ratio(np.sum(values * weights, axis=0), np.sum(weights, axis=0))
+    return ratio(total(values, weights), np.sum(weights, axis=0, dtype=np.result_type(values, 1.0)))
 
 
 def residuals(columns: Array, controls: Array, seen: Array) -> Array:
     """(periods, columns, series), less what a constant and the controls predict, by least squares where `seen`."""
-    columns, controls = ((each - average(each, seen[:, None])).transpose(2, 0, 1) for each in (columns, controls))
-    controls = controls / (np.linalg.norm(controls * seen.T[..., None], axis=1, keepdims=True) + 1e-6)
-    known = (controls * seen.T[..., None]).mT
-    slopes = np.linalg.solve(known @ controls + _RIDGE * np.eye(controls.shape[2]), known @ columns)
-    return np.asarray(columns - controls @ slopes).transpose(1, 2, 0)
+    if not controls.shape[1]:
+        return np.asarray(columns - average(columns, seen[:, None]))
+    columns, controls = (each - average(each, seen[:, None]) for each in (columns, controls))
+    known = controls * seen[:, None]
+    known, by_series, targets = (np.ascontiguousarray(each.T) for each in (known, controls, columns))
+    products = known @ by_series.mT
+    scale = 1 / (np.sqrt(np.einsum("skk->sk", products))[..., None] + 1e-6)
+    products = scale * products * scale.mT + _RIDGE * np.eye(controls.shape[1])
+    slopes = scale * np.linalg.solve(products, scale * (known @ targets.mT))
+    return np.asarray(columns - np.einsum("tks,kcs->tcs", controls, np.ascontiguousarray(np.moveaxis(slopes, 0, -1))))
 
 
 def least_level(counts: Array, exposure: Array) -> Array:
@@ -83,39 +117,56 @@ def least_level(counts: Array, exposure: Array) -> Array:
     return np.asarray(_LEAST * (counts.sum(axis=0) + 0.1) / (exposure.sum(axis=0) + 0.1))
 
 
-def plain_forecast(counts: Array, exposure: Array) -> Array:
-    """Each period's forecast at a middling decay: the yardstick for choices that come before that of the decay."""
-    level = 0.95 * smoothed(counts, exposure, 8)[:-1] + 25 * least_level(counts, exposure)
-    return np.asarray(level * exposure)
+def plain_forecaster(counts: Array) -> Callable[[Array], Array]:
+    """From exposures to forecasts at a middling decay: the yardstick for choices that come before that of the decay."""
+    sold = sums_before(0.95 * counts, 8)[:-1]
+
+    def forecast(exposure: Array) -> Array:
+        level = ratio(sold, sums_before(exposure, 8)[:-1]) + 25 * least_level(counts, exposure)
+        return np.asarray(level * exposure)
+
+    return forecast
 
 
 def judged(seen: Array) -> Array:
     """The periods that have enough before them for a forecast."""
-    return np.asarray(seen & (np.cumsum(seen, axis=0) > _WARM_UP))
+    later, series = seen.copy(), np.arange(seen.shape[1])
+    for _ in range(_WARM_UP):
+        later[np.argmax(later, axis=0), series] = False
+    return later
 
 
 def dispersion(counts: Array, exposure: Array) -> Array:
     """Roughly, the variance of each series' forecast errors over its mean: 1 for Poisson demand."""
-    forecast, scored = plain_forecast(counts, exposure), judged(exposure > 0)
-    errors, total = np.sum((counts - forecast) ** 2 * scored, axis=0), np.sum(forecast * scored, axis=0)
+    counts, exposure = single(counts), single(exposure)
+    forecast, scored = plain_forecaster(counts)(exposure), single(judged(exposure > 0))
+    errors = (counts - forecast).astype(float)  # whose squares could overflow
     one = counts.sum(axis=0) / np.maximum(np.sum(exposure > 0, axis=0), 1)
-    return np.asarray(np.maximum(ratio(errors + one, total + one), 1))
+    return np.asarray(np.maximum(ratio(total(errors, errors * scored) + one, total(forecast, scored) + one), 1))
 
 
 def scorer(counts: Array, exposure: Array, spread: Array) -> Callable[[Array], Array]:
     """From forecasts to each period's loss: a negative quasi-log-likelihood, with `spread` from `dispersion`.
 
-    The variance grows faster than the mean and slower than its square, as that of sales does.
+    The variance grows faster than the mean and slower than its square, as that of sales does. A loss is counted from
+    that of a perfect forecast, so that large sales leave it its digits.
     """
-    linear, scored = 1 + 0.7 * (spread - 1), judged(exposure > 0)
-    size = linear / np.maximum(ratio(spread - linear, least_level(counts, exposure) / _LEAST), 1e-9)
-    weights = scored / linear
+    linear, least = 1 + 0.7 * (spread - 1), least_level(counts, exposure)
+    size = single(linear / np.maximum(ratio(spread - linear, least / _LEAST), 1e-9))
+    weights = judged(exposure > 0) / single(linear)
+    perfect = counts + least
+    wide, on_wide, on_narrow = perfect + size, (counts + size) * weights, counts * weights
 
     def loss(forecast: Array) -> Array:
-        forecast = np.maximum(forecast, 1e-9)
-        return np.asarray(((counts + size) * np.log1p(forecast / size) - counts * np.log(forecast)) * weights)
+        gap = forecast - perfect
+        return np.asarray(on_wide * _log_change(gap, wide) - on_narrow * _log_change(gap, perfect))
 
     return loss
+
+
+def _log_change(change: Array, start: Array) -> Array:
+    share = change / start
+    return np.asarray(np.log1p(np.clip(share, _NEAR_NOTHING - 1, np.inf, out=share), out=share))
 
 
 def shared_weights(losses: Array, prior: Sequence[float] | None = None) -> Array:
