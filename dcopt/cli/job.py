@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from dcopt.cli import arguments
 from dcopt.cli.flags import Flag
 from dcopt.common.clock import Deadline
-from dcopt.common.display import Result, printable
+from dcopt.common.display import Result, counted, printable
 from dcopt.errors import InputError, located
 from dcopt.files import models, orders, output, programs, results, saving
 from dcopt.files.plans import read_plan
@@ -70,6 +70,7 @@ class Job:
             model = with_open_orders(model, models.read_open_orders(self.flags.open_orders, self.reading))
         model = models.with_columns_checked(model, self.reading)
         self.check_targets(model)
+        log.info("working on %s", counted(len(model.items), "item"))
         if left := self.deadline.time_limit:
             writing = _SECONDS_A_ROW * model.present.size * len(self.given(*_TARGETS))
             self.deadline = self.deadline.extended(-min(writing, left / 2))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
+import logging
 import sys
 from argparse import Namespace
 from collections.abc import Sequence
@@ -14,8 +15,11 @@ from dcopt.cli.parser import make_parser
 from dcopt.cli.terminal import INTERRUPTED, prepare_streams, prompt_interrupts, show, show_progress
 from dcopt.common.display import Result, main_table, printable
 from dcopt.errors import DcoptError
-from dcopt.files.results import csv_text, json_text, write
+from dcopt.files.delimited import csv_text
+from dcopt.files.results import json_text, write
 from dcopt.report.plots import plot
+
+log = logging.getLogger("dcopt")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -55,6 +59,7 @@ def _run(arguments: Namespace) -> tuple[str, int]:
         if isinstance(path := getattr(arguments, flag, None), Path):
             writer(result, path)
             job.wrote(path)
+    log.info("laying out the result")
     if arguments.format == "csv":
         job.warn(result.warnings)
         text = csv_text(main_table(result))

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from dcopt.common.cells import factorize, objects
 from dcopt.common.values import Array, read_only
 
 
@@ -34,6 +35,7 @@ def by_row(warnings: Iterable[str], shape: tuple[int, int]) -> Array:
     """For each row, the words of all the warnings that concern it, the most serious first."""
     cells = np.full(shape[0] * shape[1], "", object)
     for remark in (each for each in warnings if isinstance(each, Remark)):
-        before = cells[remark.positions]
-        cells[remark.positions] = np.where(before == "", remark.words, before + f"; {remark.words}")
+        distinct, codes = factorize(cells[remark.positions].tolist())
+        longer = [f"{before}; {remark.words}" if before else remark.words for before in distinct]
+        cells[remark.positions] = objects(longer)[codes]
     return cells.reshape(shape)

@@ -10,6 +10,7 @@ from dcopt.common.values import Array
 
 FEWEST_ROWS = 256  # below this, building the table costs more than it saves
 _LONGEST = 511
+_BLOCK = 4096  # rows at a time, so that the parts of the table in use stay in the processor's cache
 _SPARE = 28  # counts beyond four standard deviations, since a pack may be far above a slow mover's demand
 
 
@@ -23,19 +24,14 @@ class CountTable:
 
     @classmethod
     def of(cls, mean: Array, variance: Array) -> CountTable:
-        """By Panjer's recursion, P(n + 1) = P(n) (a n + (1 − a) μ) / (n + 1), in which a = 0 is Poisson."""
         wanted = np.ceil(mean + 4 * np.sqrt(variance) + _SPARE)
         length = np.where(wanted <= _LONGEST, wanted, 0).astype(np.intp)
         start = np.cumsum(length + 1) - length - 1
-        order = np.argsort(-length.astype(np.int16), kind="stable")  # so that the rows still going come first
-        mean, places, ratio = mean[order], start[order], ((variance - mean) / variance)[order]
-        first = (1 - ratio) * mean
-        mass = np.exp(-first * np.divide(-np.log1p(-ratio), ratio, out=np.ones(mean.size), where=ratio > 0))
-        chances, total = np.zeros(int(length.sum()) + length.size), np.zeros(mean.size)
-        for count, going in enumerate((length.size - np.cumsum(np.bincount(length)))[:-1].tolist()):
-            total[:going] += mass[:going]
-            chances[places[:going] + (count + 1)] = total[:going]
-            mass[:going] *= (ratio[:going] * count + first[:going]) / (count + 1)
+        chances = np.zeros(int(length.sum()) + length.size)
+        order = np.argsort(-length.astype(np.int16), kind="stable")
+        for first in range(0, order.size, _BLOCK):
+            rows = order[first : first + _BLOCK]
+            _fill(chances, start[rows], length[rows], mean[rows], variance[rows])
         return cls(np.minimum(chances, 1.0, out=chances), start, length)
 
     def take(self, rows: Array) -> CountTable:
@@ -48,10 +44,34 @@ class CountTable:
         return found, (counts >= self.length) & (found < 1 - 1e-15)
 
     def quantile(self, p: Array) -> tuple[Array, Array]:
-        """The least count with F ≥ p, by a binary search in all rows at once."""
-        below, end = self.start + np.zeros(p.shape, np.intp), self.start + self.length
+        """The least count with F ≥ p."""
+        p = np.broadcast_to(p, np.broadcast_shapes(p.shape, self.start.shape))
+        counts = np.empty(p.shape)
+        for first in range(0, self.start.size, _BLOCK):
+            rows = slice(first, first + _BLOCK)
+            counts[..., rows] = self._search(p[..., rows], self.start[rows], self.length[rows])
+        return counts, (counts >= self.length) | (p >= 1)
+
+    def _search(self, p: Array, start: Array, length: Array) -> Array:
+        """A binary search in all these rows at once."""
+        below, end = start + np.zeros(p.shape, np.intp), start + length
         probe = np.empty_like(below)
-        for power in reversed(range(int(self.length.max(initial=0)).bit_length())):
+        for power in reversed(range(int(length.max()).bit_length())):
             np.minimum(np.add(below, 1 << power, out=probe), end, out=probe)
             below += np.left_shift(self.chances.take(probe) < p, power, dtype=np.intp)
-        return (below - self.start).astype(float), (below >= end) | (p >= 1)
+        return np.asarray(below - start)
+
+
+def _fill(chances: Array, start: Array, length: Array, mean: Array, variance: Array) -> None:
+    """By Panjer's recursion, P(n + 1) = P(n) (a n + (1 − a) μ) / (n + 1), in which a = 0 is Poisson.
+
+    The longest rows come first, so that those still going are always the first.
+    """
+    ratio = (variance - mean) / variance
+    first = (1 - ratio) * mean
+    mass = np.exp(-first * np.divide(-np.log1p(-ratio), ratio, out=np.ones(mean.size), where=ratio > 0))
+    total = np.zeros(mean.size)
+    for count, going in enumerate((length.size - np.cumsum(np.bincount(length)))[:-1].tolist()):
+        total[:going] += mass[:going]
+        chances[start[:going] + (count + 1)] = total[:going]
+        mass[:going] *= (ratio[:going] * count + first[:going]) / (count + 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -9,16 +10,17 @@ from pathlib import Path
 
 import numpy as np
 
-from dcopt.common.display import Table, plain
+from dcopt.common.display import Table
 from dcopt.errors import InputError
+from dcopt.files.delimited import csv_bytes
 from dcopt.files.output import check_target, write_file, write_files
-from dcopt.files.results import csv_bytes
 from dcopt.files.workbook import workbook
 from dcopt.model.selection import spelling
 from dcopt.plans.plan import Stocking, order_table
 from dcopt.plans.purchases import NO_SUPPLIER, supplier_column
 from dcopt.reading.options import PathLike
 
+log = logging.getLogger("dcopt")
 SUFFIXES = (".csv", ".xlsx")
 # An item table's own columns may hold what a supplier should not see, so a purchase order has only those that say
 # what the goods are.
@@ -44,23 +46,13 @@ def write_orders(plan: Stocking, path: PathLike) -> None:
     >>> pd.read_csv("orders.csv").order.round().tolist()
     [493.0, 389.0]
     """
+    log.info("writing %s", path)
     table = _order_list(plan)
     check_target(path := Path(path), SUFFIXES)
-    is_workbook = path.suffix.lower() == ".xlsx"
-    write_file(
-        path,
-        workbook({"orders": table}, general=list(table)[: list(table).index("on_hand")])
-        if is_workbook
-        else _csv(table),
-    )
-
-
-def _csv(table: Table) -> bytes:
-    return csv_bytes({name: list(map(_whole, plain(values))) for name, values in table.items()})
-
-
-def _whole(value: object) -> object:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    if path.suffix.lower() == ".xlsx":
+        write_file(path, workbook({"orders": table}, general=list(table)[: list(table).index("on_hand")]))
+    else:
+        write_file(path, csv_bytes(table, bare_integers=True))
 
 
 def write_purchase_orders(plan: Stocking, folder: PathLike) -> list[Path]:
@@ -87,6 +79,7 @@ def write_purchase_orders(plan: Stocking, folder: PathLike) -> list[Path]:
 
 def purchase_orders(plan: Stocking, folder: Path) -> dict[Path, bytes]:
     """The content of each file."""
+    log.info("writing purchase orders to %s", folder)
     files, taken = {}, set[str]()
     for name, table in _by_recipient(plan):
         stem = (
@@ -96,7 +89,7 @@ def purchase_orders(plan: Stocking, folder: Path) -> dict[Path, bytes]:
         stem += "_" * bool(_DEVICES.fullmatch(stem))
         names = (f"{stem} {number}" if number > 1 else stem for number in range(1, len(taken) + 2))
         taken.add((stem := next(each for each in names if each.casefold() not in taken)).casefold())
-        files[folder / f"{stem}.csv"] = _csv(table)
+        files[folder / f"{stem}.csv"] = csv_bytes(table, bare_integers=True)
     return files
 
 

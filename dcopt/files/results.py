@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import csv
 import json
-import re
+import logging
 from collections.abc import Iterable
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
-from dcopt.common.display import Result, Table, main_table, plain, summary_of, table_of
+from dcopt.common.display import Result, main_table, plain, summary_of, table_of
+from dcopt.files.delimited import csv_bytes
 from dcopt.files.output import check_target, write_file
 from dcopt.files.workbook import workbook
 from dcopt.reading.options import PathLike
 
+log = logging.getLogger("dcopt")
 SUFFIXES = (".csv", ".xlsx", ".json")
-_FORMULA = re.compile(r"'*[-=+@]|[\t\r]")
 
 
 def write(result: Result, path: PathLike) -> None:
@@ -32,6 +31,7 @@ def write(result: Result, path: PathLike) -> None:
     """
     path = Path(path)
     check_target(path, SUFFIXES)
+    log.info("writing %s", path)
     if path.suffix.lower() == ".xlsx":
         content = _workbook(result)
     elif path.suffix.lower() == ".json":
@@ -51,30 +51,6 @@ def json_text(result: Result) -> str:
             text = json.dumps(value, allow_nan=False, indent=2).replace("\n", "\n  ")
         fields.append(f"  {json.dumps(key)}: {text}")
     return "{\n" + ",\n".join(fields) + "\n}\n"
-
-
-def csv_text(table: Table) -> str:
-    """CSV in which text that a spreadsheet would run as a formula has an apostrophe in front."""
-    lines: list[str] = []
-    # The writer quotes a cell for the characters of its line end only, so it has to be given both.
-    writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")
-    writer.writerow(map(_csv_cell, table))
-    writer.writerows(zip(*(map(_csv_cell, plain(cells)) for cells in table.values()), strict=True))
-    return "".join(f"{line[:-2]}\n" for line in lines)
-
-
-def _csv_cell(cell: Any) -> Any:
-    if type(cell) is float:
-        text = repr(cell)
-        return f"{text}0" if text[-4:-3] == "." and 1 <= abs(cell) < 1000 else text  # 1.125 might be a thousand
-    return f"'{cell}" if type(cell) is str and _FORMULA.match(cell) else cell
-
-
-def csv_bytes(table: Table) -> bytes:
-    """The content of a CSV file."""
-    text = csv_text(table)
-    encoding = "utf-8" if text.isascii() else "utf-8-sig"  # without the mark, Excel garbles accents
-    return text.encode(encoding, "replace")
 
 
 def _workbook(result: Result) -> bytes:

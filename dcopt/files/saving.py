@@ -9,9 +9,9 @@ from typing import Any
 from dcopt.building.document import to_document
 from dcopt.common.cells import as_typed
 from dcopt.errors import InputError
+from dcopt.files.delimited import csv_bytes
 from dcopt.files.models import read_model
 from dcopt.files.output import write_files
-from dcopt.files.results import csv_bytes
 from dcopt.model.constraints import KINDS
 from dcopt.model.keys.assembly import FORMAT
 from dcopt.model.keys.forecasts import scenario_table

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dcopt.errors import InputError
+from dcopt.files.delimited import csv_text
 from dcopt.files.output import write_files
-from dcopt.files.results import csv_text
 from dcopt.reading.options import PathLike, as_path
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import io
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dcopt.common.display import Table, cells, decimals, is_share, plain
 from dcopt.errors import InputError
 
+log = logging.getLogger("dcopt")
 _MOST_ROWS = 1_048_575  # under the header
 _WIDEST = 60  # characters
 _MEASURED_ROWS = 5000
@@ -31,6 +33,7 @@ def workbook(sheets: Mapping[str, Table], general: Sequence[str] = ()) -> bytes:
         for title, table in sheets.items():
             sheet = book.add_worksheet(title)
             for at, (name, given) in enumerate(table.items()):
+                log.info("writing the sheet %s, column %d of %d", title, at + 1, len(table))
                 values = plain(given)
                 style = book.add_format({"num_format": "General" if name in general else _number_format(name, values)})
                 words = any(isinstance(value, str) for value in values)
@@ -42,6 +45,7 @@ def workbook(sheets: Mapping[str, Table], general: Sequence[str] = ()) -> bytes:
                     elif value is not None:
                         sheet.write(row, at, value, style)
             _lay_out(sheet, len(values), len(table))
+        log.info("packing the workbook")
     return content.getvalue()
 
 

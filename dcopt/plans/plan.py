@@ -202,7 +202,9 @@ class Stocking(Result):
                 table["order_cost"] = order_costs(self.model, self.orders)[self.model.present]
         if (rows := table["order"].size) <= _LONG:
             return [table]
-        largest = np.argsort(-table["order_cost"], kind="stable")[:_LARGEST]
+        costs = table["order_cost"]
+        large = np.flatnonzero(costs >= np.partition(costs, -_LARGEST)[-_LARGEST])
+        largest = large[np.argsort(-costs[large], kind="stable")[:_LARGEST]]
         return [
             {name: values[largest] for name, values in table.items()},
             f"These are the largest orders by cost. There are {rows - _LARGEST:,} more rows.",

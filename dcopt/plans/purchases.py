@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from dcopt.common.cells import factorize
 from dcopt.common.values import Array
 from dcopt.model.catalogue import AS_WRITTEN, Catalogue, Column, has_links, has_warehouses, labelled
 from dcopt.model.selection import grouped
@@ -16,6 +17,9 @@ from dcopt.plans.sharing import source_names
 
 NO_SUPPLIER = "(no supplier)"
 _LONGEST_QUANTITY = 7  # digits; a longer whole number is a code, which a spreadsheet would show as 4.0E+12
+_DIGITS = 12  # that a figure keeps; rounding errors are in the last few of a float's 16
+_MOST_DECIMALS = 22  # a float holds no higher power of ten exactly
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(_MOST_DECIMALS + 1)])
 
 
 def supplier_column(model: Catalogue) -> str | None:
@@ -63,26 +67,36 @@ def order_list(model: Catalogue, orders: Array, further: Mapping[str, Array]) ->
     table = labelled(model, **moves, **own, **figures, **further)
     rows = np.flatnonzero((table["order"] > 0) | ~np.isnan(table["override"]))
     if supplier:
-        names = [name.casefold() for name in table[supplier]]
-        rows = np.array(sorted(rows, key=lambda row: (not names[row], names[row])), int)
+        rows = rows[np.argsort(_alphabetical_ranks(table[supplier])[rows], kind="stable")]
     if moves:
         stores = np.where(model.supplied_by < 0, -1, np.arange(len(model.channels)))[model.present]
         rows = rows[np.argsort(stores[rows], kind="stable")]
     return {name: _without_noise(values[rows]) if name in figures else values[rows] for name, values in table.items()}
 
 
+def _alphabetical_ranks(names: Array) -> Array:
+    """In any letter case, and with the empty name last."""
+    distinct, codes = factorize(names.tolist())
+    keys = [(not name, name.casefold()) for name in distinct]
+    ranks = {key: rank for rank, key in enumerate(sorted(keys))}
+    return np.asarray(np.array([ranks[key] for key in keys], np.min_scalar_type(len(keys)))[codes])
+
+
 def _as_written(column: Column) -> Array:
     """Numbers, if that changes how no cell reads. Codes such as 007 or 1.10 stay text."""
     given = column.text != ""
-    for text, number in zip(column.text[given], column.numbers[given].tolist(), strict=True):
-        if text != f"{number:.15g}" or not abs(number) < 10**_LONGEST_QUANTITY:
-            return column.text
-    return column.numbers
+    if not np.all(np.abs(column.numbers[given]) < 10**_LONGEST_QUANTITY):
+        return column.text
+    numbers = dict(zip(column.text[given].tolist(), column.numbers[given].tolist(), strict=True))
+    return column.numbers if all(text == f"{number:.15g}" for text, number in numbers.items()) else column.text
 
 
 def _without_noise(values: Array) -> Array:
     """3.3, not 3.3000000000000003."""
-    return np.array([float(f"{value:.12g}") for value in values.tolist()])
+    sizes = np.where(np.isfinite(values) & (values != 0), np.abs(values), 1)
+    decimals = np.clip(_DIGITS - 1 - np.floor(np.log10(sizes)), 0, _MOST_DECIMALS)
+    scale = _POWERS_OF_TEN[decimals.astype(int)]
+    return np.asarray(np.round(values * scale) / scale)
 
 
 def by_supplier(model: Catalogue, orders: Array, most: int) -> dict[str, Array] | None:
@@ -98,10 +112,11 @@ def by_supplier(model: Catalogue, orders: Array, most: int) -> dict[str, Array] 
     if len(names) > most:
         names[most - 1 :] = [f"({len(names) - most + 1:,} others)"]
     places = np.minimum(np.argsort(largest), most - 1)[groups.codes[ordered]]
-    pairs = np.unique(places * len(model.items) + np.nonzero(ordered)[0])  # an item counts once, in any channels
+    bought = np.zeros((len(names), len(model.items)), bool)  # an item counts once, in any channels
+    bought[places, np.nonzero(ordered)[0]] = True
     return {
         "supplier": np.array(names, object),
-        "items_to_order": np.bincount(pairs // len(model.items)),
+        "items_to_order": bought.sum(axis=1),
         "total_order": np.bincount(places, orders[ordered]),
         "order_cost": np.bincount(places, costs[ordered]),
     }

@@ -11,6 +11,7 @@ import numpy as np
 from dcopt.common.display import amount, counted
 from dcopt.common.remarks import about
 from dcopt.common.values import Array, times
+from dcopt.demand.sums import is_count
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed, own_demand, weighs_leftovers
 from dcopt.model.arrival.look_ahead import lot_sizes, pays_only_over_life
@@ -198,9 +199,9 @@ def _counted_fractions(model: Model, orders: Array) -> Array:
     if has_links(model):  # stock that is kept for others comes in their units
         for link in (model.ships_from, model.supplied_by):
             split &= to_source(~model.base_demand.discrete, link) == 0
-    if split.any():
-        values = model.base_demand.take(np.flatnonzero(split)).quantile(np.array([[0.2], [0.5], [0.8], [0.99]]))
-        split[split] = np.all(values == np.round(values), axis=0)
+    if (unsure := split & ~is_count(model.base_demand)).any():  # samples are discrete, but need not be whole
+        values = model.base_demand.take(np.flatnonzero(unsure)).quantile(np.array([[0.2], [0.5], [0.8], [0.99]]))
+        split[unsure] = np.all(values == np.round(values), axis=0)
     return np.asarray(split)
 
 

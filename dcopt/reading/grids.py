@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import io
 import itertools
+import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date
@@ -22,9 +23,11 @@ from dcopt.reading.options import Reading
 from dcopt.reading.regular import regular_columns
 from dcopt.reading.workbooks import LOOK, Row, Score, read_workbook, unmerge
 
+log = logging.getLogger("dcopt")
 # Rows are read in pieces that fit the processor's cache, and each distinct cell of a column is kept once. That
 # keeps both time and memory in proportion to the rows.
 _ROWS, _CHARACTERS = 500, 1 << 16
+_PIECES_A_STEP = 100  # between reports of progress
 Body = tuple[list[Coded], Array]  # all rows under the header by column, and the number of cells in each
 
 
@@ -124,6 +127,8 @@ def _body(header: Row, rows: Iterator[Row], size: _Size) -> Body:
     widths = [np.zeros(0, np.int32)]
     while piece := list(itertools.islice(rows, _ROWS)):
         widths.append(np.fromiter(map(len, piece), np.int32))
+        if len(widths) % _PIECES_A_STEP == 0:
+            log.info("reading %s, row %s", size.path, f"{len(widths) * _ROWS:,}")
         size.add(len(piece), int(widths[-1].max()))
         cells: list[Row] = list(itertools.zip_longest(*piece, fillvalue=""))
         beyond = [column for column in cells[named:] if _width(list(set(column)))]

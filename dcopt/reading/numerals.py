@@ -23,7 +23,7 @@ _VALID = {
     mark: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}([{other}' ])(?:(?:\d{{3}}\1)*|(?:\d\d\1)*)\d{{3}})(?:\{mark}\d*)?")
     for mark, other in (".,", ",.")
 }
-_WITH_A_POINT = re.compile(r"-?\d{1,20}\.(?:\d\d?|\d{4,20})|-?0\.\d{3}", re.ASCII)  # which cannot part thousands
+_WITH_A_POINT = re.compile(r"-?(?:(?P<ambiguous>[1-9]\d{0,2}\.\d{3})|\d{1,20}\.\d{1,20})", re.ASCII)
 
 
 class Numeral(NamedTuple):
@@ -64,4 +64,6 @@ def possible_marks(text: str) -> str:
     >>> [possible_marks(text) for text in ("12.5", "0.125", "1.125", "1.125,5", "a.b")]
     ['.', '.', '.,', ',', '']
     """
-    return "." if _WITH_A_POINT.fullmatch(text) else "".join(parse(text).values)
+    if usual := _WITH_A_POINT.fullmatch(text):  # as most cells are, for which parsing takes ten times as long
+        return ".," if usual["ambiguous"] else "."
+    return "".join(parse(text).values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ from dcopt.reading.sheet import Sheet
 from dcopt.reading.totals import totals_among_items, without_last_totals
 from dcopt.reading.workbooks import Row, Score
 
+log = logging.getLogger("dcopt")
 _BETWEEN_PARTS = "_"  # of a key; with "-" or "/", a spreadsheet would take 1-12 for a date
 
 
@@ -47,13 +49,17 @@ def whole(table: Source) -> Source:
 
 def open_table(given: Any, title: str, reading: Reading, score: Score) -> Source:
     """A file, whose header is the row that scores highest, or a table in memory, which is called `title`."""
-    if not isinstance(given, str | os.PathLike):
-        table: Source = Frame(given, title, reading.rename)
-    elif (content := reading.content(path := Path(given))).startswith(b"PAR1") and b"\0" in content[:100]:
-        table = Frame(_parquet(path, content), str(path), reading.rename)
-    else:
-        table = Sheet(str(path), read_grid(path, content, reading, score), reading)
+    in_memory = not isinstance(given, str | os.PathLike)
+    table = Frame(given, title, reading.rename) if in_memory else _in_file(Path(given), reading, score)
     return _composed(without_last_totals(table, reading.doubts), reading)
+
+
+def _in_file(path: Path, reading: Reading, score: Score) -> Source:
+    log.info("reading %s", path)
+    content = reading.content(path)
+    if content.startswith(b"PAR1") and b"\0" in content[:100]:
+        return Frame(_parquet(path, content), str(path), reading.rename)
+    return Sheet(str(path), read_grid(path, content, reading, score), reading)
 
 
 def _parquet(path: Path, content: bytes) -> Any:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from dcopt.common.cells import as_text
@@ -11,6 +13,7 @@ from dcopt.common.values import LARGEST, Array
 from dcopt.reading import numerals
 from dcopt.reading.dates import looks_like_date
 
+_TOTAL_LINE = re.compile(f"\n(?:{TOTAL.pattern})\n", TOTAL.flags)  # one search is quicker than one for each name
 _MOST_LAST = 3  # rows of totals under a table: a subtotal, a total and an average
 _ROUNDING = 1e-4  # by how much a total may differ from the sum of figures that were rounded, as a share
 
@@ -62,6 +65,8 @@ def _is_total(table: Source, row: int, name: str, end: int) -> bool:
 def totals_among_items(table: Source) -> Array:
     """The rows anywhere in an item table with a name such as "Total", if the figures bear that out."""
     labels, codes = table.spellings("item")
+    if not _TOTAL_LINE.search("\n".join(["", *labels, ""])):
+        return np.zeros(len(table), bool)
     named = np.fromiter(map(bool, map(TOTAL.fullmatch, labels)), bool)[codes]
     if named.any() and "unmet" in table.names:  # only an item has one, as every row of a saved table does
         named &= table.empty("unmet")

@@ -168,6 +168,8 @@ def _row_entries(layout: Layout, supply: Supply, key: str, calendar: Calendar) -
     sources = [Entries(tuple(supply.stated(key)), supply.of_row)]
     if key in layout.table.names:
         sources.append(_cells(layout.table, key, calendar, supply.warnings))
+    elif all(entry is None for entry in (*distinct, *sources[0].distinct)):
+        return None
     codes = layout.channel_of
     for source in sources:
         codes = np.where(
