@@ -89,8 +89,12 @@ def sums_around(values: Array, half_life: Array) -> Array:
 
 
 def total(values: Array, weights: Array) -> Array:
-    """The sum of their products over the periods."""
-    return np.asarray(np.einsum("t...,t...->...", values, weights))
+    """The sum of their products over the periods. Masks count as ones and zeros.
+
+    >>> total(np.array([True, True, False]), np.array([True, True, True]))
+    array(2.)
+    """
+    return np.asarray(np.einsum("t...,t...->...", values, weights, dtype=np.result_type(values, weights, 1.0)))
 
 
 def average(values: Array, weights: Array) -> Array:
