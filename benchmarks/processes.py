@@ -23,6 +23,9 @@ def reset_peak():
 
 def measure_here(prepare, repeats):
     """Print the best time of the jobs that `prepare` makes, and the memory of the first. Quick jobs get more runs."""
+    import dcopt.public  # times and memory leave out imports, which dcopt makes on first use
+    import dcopt.solving.native.solver  # noqa: F401
+
     times = []
     while len(times) < repeats or (repeats > 1 and len(times) < 15 and sum(times) < 2):
         job = prepare()

@@ -1,4 +1,4 @@
-"""The public names, which `dcopt` takes from here on first use."""
+"""The public names, each of which `dcopt` imports on first use from the module that is named here."""
 
 from dcopt.analysis.comparison import Comparison, compare
 from dcopt.analysis.convergence import Convergence, convergence

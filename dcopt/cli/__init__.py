@@ -1,24 +1,38 @@
-"""The command line."""
+"""The command line. Each command imports what only it needs when it runs, so that all start quickly."""
 
 from __future__ import annotations
 
+import atexit
+import gc
 import signal
 import sys
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `dcopt` with these arguments, and return its exit code."""
-    with _interrupts_held() as interrupts:
+    with _interrupts_held() as interrupts, _never_collected() if argv is None else nullcontext():
         from dcopt.cli import program, terminal
     if interrupts:
         print("dcopt: interrupted", file=sys.stderr)
         return terminal.INTERRUPTED
     return program.main(argv)
+
+
+@contextmanager
+def _never_collected() -> Iterator[None]:
+    """For a process of dcopt's own. Modules are never garbage, and searching them for it is a sixth of a short run."""
+    atexit.register(gc.freeze)  # for those that load later, which Python would search on its way out
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

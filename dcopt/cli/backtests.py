@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dcopt.backtesting.backtest import backtest_read
 from dcopt.cli.flags import RESULT, STOPPING, flag
 from dcopt.cli.histories import CONTROLS, HISTORY, controls_of, history_of
 from dcopt.cli.job import Command, Job
@@ -11,6 +10,8 @@ from dcopt.solving.effort import Effort
 
 
 def backtest(job: Job) -> Result:
+    from dcopt.backtesting.backtest import backtest_read
+
     effort = Effort.of(job.deadline.time_limit, job.given("mip_gap").get("mip_gap", Effort.mip_gap), None, False)
     return backtest_read(history_of(job), controls_of(job), effort, **job.given("periods", "cover"))
 

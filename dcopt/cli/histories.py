@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import logging
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from dcopt.cli import arguments
 from dcopt.cli.flags import INTERVALS, OPEN_ORDERS, SHOWING, flag
 from dcopt.cli.job import Command, Job
 from dcopt.common.display import Result
 from dcopt.files.models import read_open_orders
-from dcopt.fitting.fit import fit_read
-from dcopt.histories import read
-from dcopt.histories.form import Form
-from dcopt.histories.history import History
+
+if TYPE_CHECKING:
+    from dcopt.histories.history import History
 
 log = logging.getLogger("dcopt")
 
@@ -40,6 +40,9 @@ CONTROLS = {
 
 def history_of(job: Job) -> History:
     """The history that the flags of HISTORY name. It checks the outputs too."""
+    from dcopt.histories import read
+    from dcopt.histories.form import Form
+
     log.info("reading %s", ", ".join(map(str, job.flags.history)))
     channels = arguments.pairs("--channels", job.flags.channels)
     form = Form(
@@ -56,6 +59,8 @@ def controls_of(job: Job) -> list[str] | None:
 
 
 def fit(job: Job) -> Result:
+    from dcopt.fitting.fit import fit_read
+
     flags, at = job.flags, arguments.pairs("--at", job.flags.at)
     orders = flags.open_orders and read_open_orders(flags.open_orders, job.reading)
     result = fit_read(history_of(job), job.reading, controls_of(job), flags.period, at, flags.confidence, orders)

@@ -15,23 +15,16 @@ from dcopt.cli.flags import Flag
 from dcopt.common.clock import Deadline
 from dcopt.common.display import Result, counted, printable
 from dcopt.errors import InputError, located
-from dcopt.files import models, orders, output, programs, results, saving
+from dcopt.files import models, orders, output, results, saving
 from dcopt.files.plans import read_plan
 from dcopt.files.stock import with_stock_counts
 from dcopt.model.model import Model
 from dcopt.model.supply.open_orders import with_open_orders
 from dcopt.reading.options import Reading
-from dcopt.report import page, plots
+from dcopt.report import plots
 
 log = logging.getLogger("dcopt")
-_TARGETS = {
-    "output": results.SUFFIXES,
-    "orders": orders.SUFFIXES,
-    "plot": plots.SUFFIXES,
-    "report": page.SUFFIXES,
-    "program": programs.SUFFIXES,
-    "model_output": (".toml",),
-}
+_TARGETS = ("output", "orders", "plot", "report", "program", "model_output")  # the flags that name a file to write
 _SECONDS_A_ROW = 4e-5  # to write a workbook or a report, which a time limit keeps back for each file
 _OLD_ORDERS = (
     "The stock is newly counted, but what is on order is still the model's own. Whatever has come since is counted "
@@ -39,6 +32,20 @@ _OLD_ORDERS = (
 )
 SAMPLING_OPTIONS = ("formulation", "samples", "seed", "sampling")
 SOLVING_OPTIONS = ("method", "solver", "backend", *SAMPLING_OPTIONS, "mip_gap")
+
+
+def _suffixes(flag: str) -> tuple[str, ...]:
+    if flag == "report":
+        from dcopt.report import page
+
+        return page.SUFFIXES
+    if flag == "program":
+        from dcopt.files import programs
+
+        return programs.SUFFIXES
+    if flag == "model_output":
+        return (".toml",)
+    return {"output": results.SUFFIXES, "orders": orders.SUFFIXES, "plot": plots.SUFFIXES}[flag]
 
 
 class Job:
@@ -86,7 +93,7 @@ class Job:
         """Refuse any output that cannot be written or would replace an input, before the work starts."""
         targets = self.given(*_TARGETS)
         for flag, path in targets.items():
-            output.check_target(path, _TARGETS[flag], self.reading.paths)
+            output.check_target(path, _suffixes(flag), self.reading.paths)
             if flag == "model_output" and model is not None:
                 tables = {
                     "items": True,

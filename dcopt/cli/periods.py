@@ -9,16 +9,18 @@ from dcopt.cli.flags import INTERVALS, LEVELS, MODEL, RESULT, SEED, flag
 from dcopt.cli.job import Command, Job
 from dcopt.common.display import Result
 from dcopt.errors import choose
-from dcopt.periods import simulation
-from dcopt.periods.players import POLICIES
-from dcopt.periods.policy import policy as myopic_policy
 
 
 def policy(job: Job) -> Result:
+    from dcopt.periods.policy import policy as myopic_policy
+
     return myopic_policy(job.model())
 
 
 def simulate(job: Job) -> Result:
+    from dcopt.periods import simulation
+    from dcopt.periods.players import POLICIES
+
     listed: list[tuple[str, Any]] = []
     for text in job.flags.policy or ():
         if ".py:" in text:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import shlex
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from dcopt.analysis import evaluation
 from dcopt.cli import arguments
 from dcopt.cli.flags import LEVELS, MODEL, RESULT, SAMPLING, SEED, SOLVING, flag
 from dcopt.cli.histories import HISTORY
@@ -13,16 +13,15 @@ from dcopt.cli.job import SAMPLING_OPTIONS, Command, Job
 from dcopt.cli.solver import SOLVER, solver_settings
 from dcopt.common.display import Result, counted
 from dcopt.errors import InputError, hint
-from dcopt.files import models, orders, output, programs, shop
+from dcopt.files import models, orders, output
 from dcopt.files.models import EXAMPLES
 from dcopt.files.plans import read_plan
-from dcopt.histories.form import Form
-from dcopt.histories.history import History
-from dcopt.histories.read import read_history
 from dcopt.plans.plan import Plan
-from dcopt.report import page
 from dcopt.solving.solve import solve as solve_model
 from dcopt.solving.what_if import explanation
+
+if TYPE_CHECKING:
+    from dcopt.histories.history import History
 
 _EXAMPLES = (*EXAMPLES, "shop")
 _OVERRIDES = {"--overrides": flag("FILE", "an order list; the orders in its column override are held", Path)}
@@ -58,6 +57,9 @@ def _past_sales(job: Job) -> History | None:
         return None
     if not job.flags.report:
         raise InputError("--history is for the pictures of --report. To plan from a history, run `dcopt fit` first.")
+    from dcopt.histories.form import Form
+    from dcopt.histories.read import read_history
+
     form = Form(channels=arguments.pairs("--channels", job.flags.channels))
     return read_history(job.flags.history, job.flags.model, job.reading, form)
 
@@ -72,12 +74,16 @@ def solve(job: Job) -> Result:
         lines = int((plan.orders > 0).sum())
         job.wrote(job.flags.orders, counted(lines, "line") if lines else "there is nothing to order")
     if job.flags.report:
+        from dcopt.report import page
+
         page.write_page(plan, job.flags.report, history, job.deadline)
         job.wrote(job.flags.report)
     return plan
 
 
 def example(job: Job) -> str:
+    from dcopt.files import shop
+
     name, folder = job.flags.name, job.flags.folder
     if name not in (None, *_EXAMPLES):
         raise InputError(f"there is no example {name!r}. {hint(name, _EXAMPLES)}")
@@ -92,6 +98,8 @@ def example(job: Job) -> str:
 
 
 def export(job: Job) -> str:
+    from dcopt.files import programs
+
     programs.export(model := job.model(), job.flags.program, **job.given(*SAMPLING_OPTIONS))
     job.warn(model.warnings)
     job.wrote(job.flags.program)
@@ -99,6 +107,8 @@ def export(job: Job) -> str:
 
 
 def evaluate(job: Job) -> Result:
+    from dcopt.analysis import evaluation
+
     levels = job.levels(job.flags.levels)
     return evaluation.evaluate(job.model(), levels, **job.given("seed"))
 

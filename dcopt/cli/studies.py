@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from pathlib import Path
 
-from dcopt.analysis import comparison, evaluation, sweeps, validation
-from dcopt.analysis.paper import reproduction
-from dcopt.analysis.paper.reproduction import STUDIES
+from dcopt.analysis.paper.printed import STUDIES
 from dcopt.cli import arguments
 from dcopt.cli.flags import MODEL, RESULT, SAMPLING, SEED, SOLVING, flag
 from dcopt.cli.job import SAMPLING_OPTIONS, Command, Job
@@ -15,20 +13,28 @@ from dcopt.common.display import Result
 
 
 def compare(job: Job) -> Result:
+    from dcopt.analysis import comparison
+
     return comparison.compare(job.model(), **job.given("method", *SAMPLING_OPTIONS))
 
 
 def heuristic(job: Job) -> Result:
+    from dcopt.analysis import evaluation
+
     return evaluation.heuristic(job.model(), **job.given("seed"))
 
 
 def variants(job: Job) -> Result:
+    from dcopt.analysis import sweeps
+
     model = job.model()
     with solver_settings(job) as settings:
         return sweeps.variants(model, **settings)
 
 
 def sweep(job: Job) -> Result:
+    from dcopt.analysis import sweeps
+
     path, values = arguments.steps(job.flags.vary)
     model = job.model()
     with solver_settings(job) as settings:
@@ -36,6 +42,8 @@ def sweep(job: Job) -> Result:
 
 
 def validate(job: Job) -> Result:
+    from dcopt.analysis import validation
+
     formula = arguments.function(job.flags.formula, job.reading) if job.flags.formula else None
     spans = {
         path: arguments.span("--range", text, "LOW:HIGH")
@@ -54,6 +62,8 @@ def validate(job: Job) -> Result:
 
 
 def reproduce(job: Job) -> Result:
+    from dcopt.analysis.paper import reproduction
+
     job.check_targets()
     return reproduction.reproduce(job.flags.study, **job.given("seed", "seeds"))
 

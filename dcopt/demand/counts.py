@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.values import Array
 from dcopt.demand.count_table import FEWEST_ROWS, CountTable
 from dcopt.demand.distribution import Family, Fault, Moments, Parameter

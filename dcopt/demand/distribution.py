@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.values import Array
 
 Parameter = Any  # a float or an array of floats

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.values import Array
 from dcopt.demand.counts import NegativeBinomial, Poisson
 from dcopt.demand.distribution import Distribution, Family

@@ -9,8 +9,8 @@ from __future__ import annotations
 from functools import cache
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.values import Array
 
 _FEWEST, _PIECE = 1000, 8192  # a piece fits the processor's cache

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.values import LARGEST, Array, KeepsReadOnly, numbers
 from dcopt.demand.distribution import Distribution
 from dcopt.demand.families import normal_loss

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.values import Array
 from dcopt.demand.counts import NegativeBinomial, Poisson
 from dcopt.demand.demand import Demand, Group

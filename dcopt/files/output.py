@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import shutil
 import stat
-import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -68,7 +67,7 @@ def _target(path: Path) -> Path:
 
 def _scratch(target: Path, tidying: ExitStack) -> Path:
     """A new name beside the target. Whatever has it at the end is removed."""
-    scratch = target.with_name(f".dcopt-{uuid.uuid4().hex}.tmp")
+    scratch = target.with_name(f".dcopt-{os.urandom(16).hex()}.tmp")
     tidying.callback(_restore, scratch, None)
     return scratch
 

@@ -11,9 +11,9 @@ from dataclasses import MISSING, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from dcopt.common.display import amount
+from dcopt.common.lazy import sparse
 from dcopt.common.tolerances import FEASIBILITY, ROUNDING, SNAP, ZERO_LIMIT
 from dcopt.common.values import LARGEST, Array, Frozen, keyed, number
 from dcopt.errors import InfeasibleError, InputError, NotApplicableError, choose, keyword, located

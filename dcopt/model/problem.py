@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
+from dcopt.common.lazy import sparse
 from dcopt.common.tolerances import LEAST_EXTENT, LEAST_YARDSTICK, ROUNDING, SNAP
 from dcopt.common.values import Array, count, in_packs, times
 from dcopt.demand.demand import Demand

@@ -13,8 +13,8 @@ from enum import Enum, auto
 from typing import Any, Literal
 
 import numpy as np
-from scipy import sparse
 
+from dcopt.common.lazy import sparse
 from dcopt.common.values import Array
 from dcopt.errors import InputError
 

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.tolerances import DROPPED_ENTRY
 from dcopt.common.values import Array
 from dcopt.demand.demand import Demand

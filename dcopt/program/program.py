@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
+from dcopt.common.lazy import sparse
 from dcopt.common.tolerances import DROPPED_ENTRY, SOLVER_NOISE, TANGENT_ERROR
 from dcopt.common.values import Array, count
 from dcopt.errors import InputError, choose

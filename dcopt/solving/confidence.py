@@ -6,8 +6,8 @@ import logging
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.values import chance, count
 from dcopt.errors import InputError
 from dcopt.model.model import Model, check_model

@@ -1,4 +1,7 @@
-"""The choice of route for one period: the closed form, the native solver, or a general solver."""
+"""The choice of route for one period: the closed form, the native solver, or a general solver.
+
+Each solver is imported when it is tried, since loading them all takes longer than most small models do.
+"""
 
 from __future__ import annotations
 
@@ -6,6 +9,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,16 +26,13 @@ from dcopt.plans.solution import Solution, Stop
 from dcopt.program.program import Program
 from dcopt.solving.branching import branched
 from dcopt.solving.closed_form import Declined, closed_form
-from dcopt.solving.diagnosis import diagnose, diagnose_session
 from dcopt.solving.effort import Unfinished
-from dcopt.solving.general.optimum import optimum, own_session
-from dcopt.solving.general.session import Session
 from dcopt.solving.general.solvers import find
-from dcopt.solving.native import solver as native
-from dcopt.solving.native.decomposition import declined, obstacle
 from dcopt.solving.options import Options
-from dcopt.solving.rough_prices import Reports, reports_of, with_rough_prices
-from dcopt.solving.unbounded import least_stock, refuse_unbounded
+
+if TYPE_CHECKING:
+    from dcopt.solving.general.session import Session
+    from dcopt.solving.rough_prices import Reports
 
 _DEFAULTS = Options()
 _MOST_RESTRICTIONS = 6  # after the first; as a rule, two leave nothing to gain
@@ -39,6 +40,7 @@ _MOST_RESTRICTIONS = 6  # after the first; as a rule, two leave nothing to gain
 
 def optimise(model: Model, options: Options = _DEFAULTS) -> Plan:
     """The optimal plan of problem (15), by the first route that applies."""
+
     if options.general:
         find(options.general, options.backend)  # so that a misspelt name fails before any work
     return optimum_of(options.problem(model), options)
@@ -118,6 +120,10 @@ def _by_closed_form(problem: Problem) -> Plan:
 
 def _by_native(problem: Problem, route: Route, options: Options) -> Plan:
     """The native solver leaves out the constraints that it cannot take, which serves if they then hold."""
+    from dcopt.solving.native import solver as native
+    from dcopt.solving.native.decomposition import declined, obstacle
+    from dcopt.solving.unbounded import least_stock, refuse_unbounded
+
     watch = Stopwatch()
     kept = dict(problem.model.constraints)
     left_out = {name: kept.pop(name) for name in declined(problem)}
@@ -145,6 +151,10 @@ def _declining(reason: str) -> NotApplicableError:
 
 
 def _by_general(problem: Problem, route: Route, options: Options) -> Plan:
+    from dcopt.solving.general.optimum import optimum
+    from dcopt.solving.rough_prices import with_rough_prices
+    from dcopt.solving.unbounded import least_stock, refuse_unbounded
+
     watch = Stopwatch()
     if not options.functions:
         refuse_unbounded(problem)
@@ -165,12 +175,18 @@ def _by_general(problem: Problem, route: Route, options: Options) -> Plan:
 
 
 def _session(problem: Problem, options: Options) -> Session:
+    from dcopt.solving.general.optimum import own_session
+
     solver, backend = find(options.general, options.backend) if options.general else (None, options.backend)
     return own_session(Program(problem, options.formulation), options.functions, backend, solver, options.effort)
 
 
 def _relaxed(problem: Problem, plan: Plan, options: Options) -> list[Reports]:
     """The constraints with the prices that bound a whole plan's profit, or else with those of its fractions."""
+    from dcopt.solving.native import solver as native
+    from dcopt.solving.native.decomposition import declined, obstacle
+    from dcopt.solving.rough_prices import reports_of
+
     if options.functions or obstacle(problem) or any(declined(problem)):
         return reports_of(_session(problem.in_fractions(), options))
     return [constraint_reports(problem, plan.levels, native.rough_duals(problem, plan.levels, options.effort))]
@@ -178,6 +194,8 @@ def _relaxed(problem: Problem, plan: Plan, options: Options) -> list[Reports]:
 
 def _explained(problem: Problem, error: DcoptError, options: Options, session: Session | None = None) -> DcoptError:
     """The cause of a solver's error. One that fails has most often met an infeasible model."""
+    from dcopt.solving.diagnosis import diagnose, diagnose_session
+
     if isinstance(error, Unfinished) or not options.explain:
         return error
     try:

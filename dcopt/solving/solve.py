@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Any, TypedDict, Unpack, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,11 +17,12 @@ from dcopt.plans.plan import Plan
 from dcopt.solving.confidence import solve_with_bound
 from dcopt.solving.effort import Effort
 from dcopt.solving.general.functions import Function
-from dcopt.solving.horizon.plan import HorizonPlan, solve_horizon
 from dcopt.solving.options import Options, narrated
 from dcopt.solving.route import optimise
 from dcopt.solving.what_if.explanation import explain
-from dcopt.solving.what_if.overrides import with_overrides
+
+if TYPE_CHECKING:
+    from dcopt.solving.horizon.plan import HorizonPlan
 
 log = logging.getLogger("dcopt")
 _NO_OVERRIDES = "The list has no overrides. Fill in its column override; the column order is not read."
@@ -118,6 +119,8 @@ def solve(
         elif any(each is not None for each in (confidence, horizon, grid)):
             raise InputError("overrides are for one period's plan, with no confidence or horizon. Leave those out.")
         else:
+            from dcopt.solving.what_if.overrides import with_overrides
+
             check_model(model)
             orders = as_overrides(model, overrides)
             plan = optimise(model, options) if np.isnan(orders).all() else with_overrides(model, orders, options)
@@ -133,6 +136,8 @@ def _solve(
     model: Model, options: Options, confidence: float | None, replications: int, horizon: float | None, grid: int | None
 ) -> Plan:
     if horizon is not None:
+        from dcopt.solving.horizon.plan import solve_horizon
+
         wishes = {
             "samples or scenarios": options.sampled,
             "a solver": options.solver,

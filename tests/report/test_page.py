@@ -128,7 +128,7 @@ def test_the_table_sorts_and_searches_in_a_browser(tmp_path):
 def test_the_curve_diagnoses_no_conflict_and_small_risks_are_left_out(tmp_path, monkeypatch):
     limits = {"cash": dcopt.Budget(on="orders", max=150), "least": dcopt.Budget(on="orders", min=140)}
     plan = dcopt.solve(catalogue(3, lead_time=[1] * 3, on_hand=[16, 0, 0]).with_constraints(**limits))
-    monkeypatch.setattr("dcopt.solving.route.diagnose", lambda *_: pytest.fail("a conflict was diagnosed"))
+    monkeypatch.setattr("dcopt.solving.diagnosis.diagnose", lambda *_: pytest.fail("a conflict was diagnosed"))
     assert min(limit_curve(plan).profits) == 150
     assert 0.01 < stockouts(plan.model).chance[0, 0] < 0.1
     assert sorted(name for name, _ in bars(page_of(plan, tmp_path), "risk")) == ["i1", "i2"]

@@ -1,5 +1,7 @@
 """The figures printed by Li, Zhao and Xie (2015), J. Oper. Res. Soc. 66(3), 488-499, doi:10.1057/jors.2014.15."""
 
+STUDIES = ("table1", "figure1", "table3", "table4", "propositions")
+
 DRAWS = 10_000
 CAPACITY, DISCOUNT = 1000, 0.9
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.analysis.paper import printed
+from dcopt.analysis.paper.printed import STUDIES
 from dcopt.analysis.paper.studies import Figures, Instances
 from dcopt.building.paper import paper_model
 from dcopt.common.display import Block, Result, Table, table_of
@@ -20,7 +21,6 @@ from dcopt.errors import choose
 from dcopt.solving.route import optimise
 
 log = logging.getLogger("dcopt")
-STUDIES = ("table1", "figure1", "table3", "table4", "propositions")
 _SIGMAS = 4  # some hundred figures are compared, so a narrower band would often cry wolf
 _TITLES = {
     "table1": "Table 1: the optimal levels as b1 rises. The printed levels do not follow from (18) and (19) with the "

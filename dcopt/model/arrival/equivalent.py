@@ -14,7 +14,6 @@ import numpy as np
 from dcopt.common.values import Array, read_only
 from dcopt.demand.demand import Demand
 from dcopt.errors import NotApplicableError
-from dcopt.model.arrival.cycle import cycle_model
 from dcopt.model.arrival.look_ahead import extra_overage, safety_stock
 from dcopt.model.arrival.models import Arrival
 from dcopt.model.arrival.projection import Projection, project
@@ -23,7 +22,6 @@ from dcopt.model.catalogue import arrivals, cycle, first_row, has_links, has_ter
 from dcopt.model.elastic.equivalent import elastic_model
 from dcopt.model.elastic.power import is_elastic
 from dcopt.model.model import Model
-from dcopt.model.sharing.equivalent import shared_model
 
 _OF_TIME = ("lead_time", "lead_days", "on_order", "on_order_total", "open_orders", "row_season", "look_ahead")
 _OF_PRICE = ("setup_cost", "price_breaks")
@@ -42,6 +40,8 @@ def at_arrival(model: Model) -> Model:
     if "_arrival" not in vars(model):  # kept on the model, which never changes, as a cached property would be
         differs = is_timed(model) or has_terms(model) or (looks_ahead(model) and (model.integer or cycle(model) > 1))
         if has_links(model):
+            from dcopt.model.sharing.equivalent import shared_model
+
             _refuse_elasticity(model)
             vars(model)["_arrival"] = shared_model(model, _equivalent)
         elif differs and is_elastic(model):
@@ -107,6 +107,8 @@ def _equivalent(model: Model, projection: Projection) -> Arrival:
         "extra_overage": read_only(np.zeros(model.shape)),
     }
     if has_terms(model):
+        from dcopt.model.arrival.cycle import cycle_model
+
         return cycle_model(model, projection, kept)
     arrival = Arrival(**kept)
     if not looks_ahead(model):

@@ -8,8 +8,8 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.values import Array
 from dcopt.model.arrival.course import periods_left, write_off
 from dcopt.model.arrival.look_ahead import lot_sizes

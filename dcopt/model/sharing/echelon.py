@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand
 from dcopt.demand.derived import Tabulated

@@ -11,8 +11,8 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from dcopt.common.lazy import special
 from dcopt.common.values import Array, times
 from dcopt.demand.demand import Demand, Group
 from dcopt.demand.derived import Shifted

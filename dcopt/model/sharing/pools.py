@@ -11,8 +11,8 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from dcopt.common.lazy import sparse
 from dcopt.common.values import Array, matches, times
 from dcopt.demand.demand import Demand
 from dcopt.demand.families import Constant

@@ -11,8 +11,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
+from dcopt.common.lazy import sparse
 from dcopt.common.values import Array
 from dcopt.demand.demand import Demand
 from dcopt.model import profit
