@@ -20,6 +20,15 @@ def weekday(days: Any) -> Array:
     return np.asarray((days.astype(int) + 3) % 7)
 
 
+def distinct_days(days: Array) -> tuple[Array, Array]:
+    """In order, with the times that each occurs. A history has few, so counting is quicker than sorting."""
+    if not days.size:
+        return days, np.zeros(0, int)
+    first = days.min()
+    times = np.bincount((days - first).view(np.int64))
+    return first + np.flatnonzero(times) * DAY, times[times > 0]
+
+
 def _month(days: Any) -> Array:
     return np.asarray(days.astype("datetime64[M]").astype(int))
 
@@ -51,7 +60,8 @@ class Calendar:
         """The period that each day lies in, or the one whose date is nearest."""
         if self.months:
             return np.asarray((_month(days) - _month(self.start)) // self.months)
-        return np.asarray(np.floor(((days - self.start) / DAY + (self.days if nearest else 1) / 2) / self.days), int)
+        since = np.asarray(days - self.start).astype("timedelta64[D]", copy=False).view(np.int64)
+        return np.asarray(np.floor((since + (self.days if nearest else 1) / 2) / self.days), int)
 
     def from_period(self, first: int) -> Calendar:
         """The same periods, numbered from this one."""
@@ -64,7 +74,7 @@ def rhythm(days: Array, gaps: Array) -> Calendar:
     if not gaps.size:
         return Calendar(days[0], 1)
     # A till may list only the days with a sale, so the rhythm is the shortest common gap, not the usual one.
-    step, usual = (int(np.quantile(gaps, share, method="lower")) for share in (0.1, 0.5))
+    step, usual = np.quantile(gaps, [0.1, 0.5], method="lower").tolist()
     months, span = _month(days), int((days[-1] - days[0]) / DAY)
     of_month, ends = (days - days.astype("datetime64[M]")) / DAY + 1, np.all(_month(days + DAY) != months)
     if step >= 25 and np.diff(months).all() and (ends or not np.ptp(of_month) or np.any(gaps % step)):

@@ -70,11 +70,13 @@ def read_entries(table: Source, value: str, model: Model, reading: Reading, form
     if np.isnan(values[value][~bad.mask]).all():
         raise InputError(f"{table.title}: the column {value!r} has no numbers.")
 
-    rows = np.flatnonzero((~bad.mask if lines else placed) & ~stray)
-    table, skipped = table if rows.size == len(table) else table.take(rows), bad.mask[rows]
-    values = {name: np.where(skipped, np.nan, each[rows]) for name, each in values.items()}
+    values = {name: np.where(bad.mask, np.nan, each) for name, each in values.items()}
+    skipped = bad.mask
+    if (rows := np.flatnonzero((~bad.mask if lines else placed) & ~stray)).size < len(table):
+        table, values = table.take(rows), {name: each[rows] for name, each in values.items()}
+        days, channels, skipped = days[rows], channels[rows], skipped[rows]
     items = table.spellings("item") if "item" in table.names else None
-    return Entries(table, days[rows], items, channels[rows], values, skipped, lines, bad.count - int(skipped.sum()))
+    return Entries(table, days, items, channels, values, skipped, lines, bad.count - int(skipped.sum()))
 
 
 def _long(table: Source, value: str, model: Model, reading: Reading, form: Form, notes: list[str]) -> Source:

@@ -13,7 +13,7 @@ from dcopt.common.headers import TOTAL, synonyms
 from dcopt.common.tables import Source, repeats
 from dcopt.common.values import Array
 from dcopt.errors import InputError, choose, hint, keyword
-from dcopt.histories.calendar import DAY
+from dcopt.histories.calendar import DAY, distinct_days
 from dcopt.histories.form import Form
 from dcopt.histories.headings import columns_flag, further, quoted
 from dcopt.model.model import Model
@@ -72,7 +72,7 @@ def doubtful_days(table: Source, days: Array, sold: Array, form: Form, notes: li
 
 def _apart(days: Array, among: Array, least_gap: int) -> Array:
     """A few rows at either end, beyond a gap that is much longer than those within the history."""
-    distinct, rows = np.unique(days[among], return_counts=True)
+    distinct, rows = distinct_days(days[among])
     if distinct.size < _FEWEST_DATES:
         return np.zeros(days.size, bool)
     gaps = np.diff(distinct) / DAY
@@ -81,7 +81,8 @@ def _apart(days: Array, among: Array, least_gap: int) -> Array:
     stretch = np.append(0, np.cumsum(gaps > max(least_gap, ordinary)))
     sizes = np.bincount(stretch, rows)
     sound = np.flatnonzero(sizes > min(max(_FEW_ROWS, 0.002 * rows.sum()), sizes.max() - 1))
-    return np.asarray(among & np.isin(days, distinct[(stretch < sound[0]) | (stretch > sound[-1])]))
+    within = distinct[(stretch >= sound[0]) & (stretch <= sound[-1])]
+    return np.asarray(among & ((days < within[0]) | (days > within[-1])))
 
 
 def check_span(title: str, days: Array, *, lines: bool) -> None:

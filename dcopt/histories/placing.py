@@ -35,7 +35,7 @@ class Placing:
 
     def _known(self, values: Array) -> tuple[Array, Array]:
         rows = (self.series >= 0) & (self.period >= 0) & (self.period < self.shape[1]) & ~np.isnan(values)
-        return rows, self.series[rows] * self.shape[1] + self.period[rows]
+        return rows, (self.series * self.shape[1] + self.period)[rows]
 
     def _sums(self, values: Array) -> tuple[Array, Array]:
         (rows, cells), size = self._known(values), self.shape[0] * self.shape[1]

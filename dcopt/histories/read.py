@@ -13,7 +13,7 @@ import numpy as np
 from dcopt.common.values import Array
 from dcopt.errors import InputError
 from dcopt.histories.beside import has_dates, with_last_counts, with_stock_now
-from dcopt.histories.calendar import DAY, Calendar, rhythm
+from dcopt.histories.calendar import DAY, Calendar, distinct_days, rhythm
 from dcopt.histories.entries import Entries, read_entries
 from dcopt.histories.form import KEYS, Form
 from dcopt.histories.headings import further, open_history
@@ -137,7 +137,7 @@ def _gathered(placed: Mapping[str, Placed], prices: Model, stated: Array, form: 
         history = _with_counts(history, placed["stock"][0], placing("stock", short, width + 1), notes)
     history = replace(history, notes=tuple(notes))
     history = history if direct else summed(history, calendar, count)
-    cells = placing("sales", calendar, count)
+    cells = cells if direct else placing("sales", calendar, count)
     history = replace(history, rows_behind=partial(largest_rows, sales.table, cells, sales.values["sales"]))
     return _with_controls(history, sales, cells, past, at >= 0)
 
@@ -152,7 +152,7 @@ def _zeros_explained(sales: Entries, form: Form) -> bool:
         return False
     items = 0 if sales.items is None else sales.items[1]
     others = [np.nan_to_num(sales.table.numbers(name, strict=False)) for name in further(sales.table, form)]
-    amounts = [sold * (sales.channels == channel) for channel in np.unique(sales.channels)]
+    amounts = [sold * (sales.channels == channel) for channel in np.flatnonzero(np.bincount(sales.channels))]
     amounts += [each for each in others if each.max() > 1 and not each.all()]  # flags and prices are no amounts
     if len(amounts) < 2:
         return False
@@ -176,7 +176,7 @@ def _periods(
     sales: Entries, positions: Array, past: Array, every: str | None, stated: str | None, notes: list[str]
 ) -> tuple[Calendar, int, Calendar, int]:
     """The rows' own periods and their number, and then those of the history. `stated` is the model's."""
-    days = np.unique(sales.days[past])
+    days, _ = distinct_days(sales.days[past])
     check_span(sales.table.title, days, lines=sales.lines)
     rows = rhythm(days, np.diff(days).astype(int) if sales.lines else _gaps(sales, positions, past))
     if sales.lines and (rows.days < 7 or (days.size < 5 and every != rows.period)):
@@ -197,7 +197,7 @@ def _periods(
 def _gaps(sales: Entries, positions: Array, past: Array) -> Array:
     """The days from each row to the next of its series."""
     rows = past & (positions >= 0)
-    gaps = np.diff(np.sort(positions[rows] * 2**23 + sales.days[rows].astype(int)))
+    gaps = np.diff(np.sort(positions[rows] * 2**23 + sales.days[rows].astype(int), kind="stable"))
     return np.asarray(gaps[(gaps > 0) & (gaps < 2**22)])
 
 
