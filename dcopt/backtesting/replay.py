@@ -83,7 +83,8 @@ def replay(
     opening = _opening(history.until(first))
     shelves = {name: Shelf(model, *opening) for name in ("dcopt", "percentile", "cover")}
     # No fit depends on the orders, so the next ones are made while a period is solved.
-    with contextlib.closing(in_threads(partial(_looking_back, history, controls), range(first, len(history)))) as views:
+    views = in_threads(partial(_looking_back, history, controls), range(first, len(history)), history.recorded.size)
+    with contextlib.closing(views):
         for period, demand in enumerate(demand_met(history, first), first):
             log.info("replaying %s, period %d of %d", history.dates[period], period - first + 1, len(history) - first)
             orders = dict.fromkeys(shelves, np.zeros(model.shape))

@@ -13,6 +13,7 @@ Piece = TypeVar("Piece")
 Outcome = TypeVar("Outcome")
 
 _MOST_THREADS = 2  # more would mostly wait for the interpreter's lock, and each holds a piece in memory
+_FEWEST_CELLS = 40_000  # on smaller arrays, NumPy is done before another thread can start
 _NAME = "dcopt worker"
 
 
@@ -23,14 +24,18 @@ def _threads() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
-def in_threads(function: Callable[[Piece], Outcome], pieces: Sequence[Piece]) -> Generator[Outcome, None, None]:
+def in_threads(
+    function: Callable[[Piece], Outcome], pieces: Sequence[Piece], cells: int
+) -> Generator[Outcome, None, None]:
     """As `map`, but the next few pieces are worked on meanwhile. The threads end with the iterator.
 
-    >>> list(in_threads(abs, [-1, 2, -3]))
+    The arrays of one piece have about so many `cells`.
+
+    >>> list(in_threads(abs, [-1, 2, -3], cells=1))
     [1, 2, 3]
     """
     threads = min(_threads(), len(pieces))
-    if threads <= 1:
+    if threads <= 1 or cells < _FEWEST_CELLS:
         yield from map(function, pieces)
         return
     pool = ThreadPoolExecutor(threads, _NAME)

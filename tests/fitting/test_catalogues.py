@@ -197,6 +197,14 @@ def test_planned_gains_are_true_gains():
     assert planned == pytest.approx(gained, rel=0.5)
 
 
+@pytest.mark.parametrize("planner", ["steady", "knows the level"])
+def test_items_that_never_sold_say_nothing_of_the_effect(planner):
+    past = effects.catalogue(0, 0.2, planner, items=20, periods=120)[0]
+    fit = effects.fitted(past.assign(sales=past["sales"] * (past["item"] >= "i0005")))
+    assert [each["estimate"] for each in fit.effects[:5]] == [None] * 5
+    assert fit.mean_effects[0]["estimate"] == pytest.approx(0.2, rel=0.1)
+
+
 def test_items_without_the_effect_of_others_get_little_of_it():
     true = np.repeat([0, 0.3], [60, 20])
     used = effects.fitted(effects.catalogue(0, true, periods=80)[0]).model.stock_effect.ravel()

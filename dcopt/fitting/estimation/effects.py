@@ -105,11 +105,10 @@ def effects_of(evidence: Evidence, found: Forecast) -> Effects:
     if drawn.any() and _runs_backwards(found, demand, drawn):
         used, reason = 0 * used, np.where(used != 0, BACKWARDS, reason)
     reason = np.where(codes > 0, np.array(REASONS, object)[codes], reason)
-    shown = np.ones(1)
+    at_own = at_usual
     if used.any():
         at_usual, at_own = in_blocks(expected, demand, used, above, exposure, half_life)
-        shown = at_own / at_usual
-    return Effects(linear, elasticities, used, reason, ahead * sales.step, shown, patched)
+    return Effects(linear, elasticities, used, reason, ahead * sales.step, at_own / at_usual, patched)
 
 
 def _instruments(evidence: Evidence, found: Forecast, stocks: Array, half_life: Array) -> tuple[Array, ...]:
@@ -128,8 +127,8 @@ def _instruments(evidence: Evidence, found: Forecast, stocks: Array, half_life: 
     delay = as_at_sources(model, model.delay)
     uneven = (delay[item] != delay[item, channel, None]).T
 
-    def screen(exposure: Array, series: Array, stocks: Array, seen: Array, *more: Array) -> tuple[Array, ...]:
-        others, demand, means = more
+    def screen(exposure: Array, series: Array, stocks: Array, seen: Array, others: Array) -> tuple[Array, ...]:
+        demand, means = found.demand.take(series, 1), found.means.take(series, 1)
         controls = np.hstack([exposure[:, None], others, evidence.controls.columns(series)])
         codes, left = screened(controls, stocks, seen, uneven[:, series], exact[series])
         lately = ratio(*(sums_before(each, half_life[series])[past] for each in (left * seen[:, None], exposure)))
@@ -138,9 +137,7 @@ def _instruments(evidence: Evidence, found: Forecast, stocks: Array, half_life: 
         earlier = np.stack([means, *smoothed(demand * seen[:past], seen[:past], _ANSWERED)[:, :-1]], axis=1)
         return codes, usual, residuals(left[:past], np.hstack([controls[:past], earlier]), exposure[:past] > 0)
 
-    codes, usual, free = in_blocks(
-        screen, exposure, np.arange(item.size), stocks, seen, others, found.demand, found.means
-    )
+    codes, usual, free = in_blocks(screen, exposure, np.arange(item.size), stocks, seen, others)
     codes = np.where(is_source(model.supplied_by)[item].T, NOT_ON_SHOW, codes)
     sharing = np.bincount(evidence.history.holders)[evidence.history.holders] > 1
     codes = np.where(sharing & (average(sales.sold_out, sales.seen) > _OFTEN), SHARED_SELL_OUTS, codes)

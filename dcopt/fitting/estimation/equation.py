@@ -64,7 +64,7 @@ def newton_step(started: bool, demand: Array, unsure: Array, effects: Array, *da
     # The instrument is blind to a moving level, but not to the error of its estimate, so that estimate goes back in.
     effects = effects + total(influence, (score + gain * usual / sd)[:, None])
     error = _standard_error(influence, score, seen * np.maximum(1 - unsure / variances, 0.05))
-    told &= error > 0
+    told &= (error > 0) & counts.any(axis=0)  # with no sales, an error is mere rounding, and would sway the catalogue
     demand.flat[out] = (means + sd * powers[0]).take(out)
     return effects * told, np.where(told, error, np.inf), demand, unsure
 
@@ -78,15 +78,16 @@ def _standard_error(influence: Array, score: Array, clear: Array) -> Array:
 
 def _filled_in(values: Array, edges: Array, sold_out: Array, coarse: Array) -> Array:
     """(functions, periods, series) of the errors. A sell-out gets their mean over the errors above its edge."""
-    cells = np.argsort(-edges, axis=0) * coarse.size + np.arange(coarse.size)
-    prior = _PRIOR_ERRORS * (1 + (2 * coarse) ** 4)
+    rows = np.flatnonzero(sold_out.any(axis=0))
+    cells = np.argsort(-edges.take(rows, 1), axis=0) * coarse.size + rows
+    prior = _PRIOR_ERRORS * (1 + (2 * coarse[rows]) ** 4)
     pulls = single(sold_out.take(cells) / (np.arange(len(cells))[:, None] + prior))
-    ranked = values.reshape(len(values), -1).take(cells, axis=1)
+    filled = values.reshape(len(values), -1)
+    ranked = filled.take(cells, axis=1)
     sums = np.zeros_like(ranked[:, 0])
     for above, (value, pull) in enumerate(zip(ranked.swapaxes(0, 1), pulls, strict=True)):
         value += pull * (sums - above * value)
         sums += value
-    filled = np.empty((len(values), cells.size), values.dtype)
     for function, in_order in zip(filled, ranked, strict=True):
         function[cells] = in_order
     return filled.reshape(values.shape)

@@ -25,6 +25,7 @@ from dcopt.fitting.forecasting.smoothing import (
 _PULLS = (0.03, 0.3)  # towards the level of the last year, for changes that last and for those that fade
 _STEADY_ODDS = (5.0, 1.0)  # before any evidence
 _TEMPER = 0.5  # errors are not independent, and a blend of decays does better than the single best
+_LONGEST_GAP = 100  # periods, over which the quickest decay would leave single precision nothing
 _SHIFT, _SINCE_SHIFT = 25, 12  # the gain in log-likelihood that marks a shift, and the fewest periods after it
 
 
@@ -98,7 +99,8 @@ class _Rivals:
 
     def losses(self, counts: Array, exposure: Array) -> tuple[Array, Array]:
         """Over the whole history, with no decay first; and over recent periods, without it."""
-        counts, exposure = single(counts), single(exposure)
+        if np.sum(exposure == 0, axis=0).max() < _LONGEST_GAP:
+            counts, exposure = single(counts), single(exposure)
         loss = scorer(counts, exposure, dispersion(counts, exposure))
         forecasts = smoothed(counts, exposure, [np.inf, *self._quick, self._slow])[:, :-1]
         forecasts *= exposure

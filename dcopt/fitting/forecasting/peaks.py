@@ -50,8 +50,7 @@ def _due(near: int, far: int, counts: Array, exposure: Array) -> tuple[Array, Ar
         first, last = (np.clip(periods + end, 0, len(counts)) for end in ends)
         level = (sold[last] - sold[first] + mean) / (exposed[last] - exposed[first] + 1)
         sides.append(np.maximum(level, least) * exposure)
-    due, squares = np.maximum(*sides), np.minimum(*(ratio((counts - side) ** 2, side) for side in sides))
-    squares[due == 0] = 0
+    due, squares = np.maximum(*sides), np.minimum(*(ratio((counts - side) ** 2 * (side > 0), side) for side in sides))
     spread = average(squares, due > 0)
     for _ in range(2):  # winsorised, or a peak would pass for noise
         spread = np.maximum(average(np.minimum(squares, _CLEAR**2 * spread), due > 0), 1)

@@ -5,6 +5,7 @@ True effects are normal about a common centre. Where the estimates call for it, 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,32 +30,33 @@ def pooled(estimates: Array, errors: Array, widest: float) -> Pool:
     """From estimates and their standard errors, which are infinite for items that show nothing."""
     told, slabs = np.isfinite(errors), (widest * _SPREADS) ** 2
     values, noise = estimates[told], errors[told] ** 2
-    precisions = np.sum(1 / (noise + slabs), axis=1) + widest**-2
-    means = np.sum(values / (noise + slabs), axis=1) / precisions
-    fits = np.sum(_log_density(values - means[:, None], noise + slabs), axis=1)
+    inverse = 1 / (noise + slabs)
+    precisions = inverse.sum(axis=1) + widest**-2
+    means = np.sum(values * inverse, axis=1) / precisions
+    fits = np.sum(np.log(inverse) - (values - means[:, None]) ** 2 * inverse, axis=1) / 2
     # Restricted likelihood, under a flat prior on the spread: a few items that happen to agree prove little.
     weights = special.softmax(fits - (np.log(precisions) + (means / widest) ** 2 - np.log(slabs[:, 0])) / 2)
     mean, error, slab = weights @ means, np.sqrt(weights @ (1 / precisions)), np.exp(weights @ np.log(slabs[:, 0]))
 
-    some, their_noise = (each[:: values.size // _JUDGES + 1] for each in (values, noise))
+    judges = slice(None, None, values.size // _JUDGES + 1)
+    some, inverse = values[judges], inverse[:, judges].copy()
+    log_odds = _log_odds(some, noise[judges], slabs)
     shares, centres = np.full(slabs.shape, 0.5), np.full(slabs.shape, 2 * mean)
     for _ in range(15):  # of the EM algorithm
-        chances = special.expit(_log_odds(some, their_noise, shares, centres, slabs))
+        chances = (1 + np.tanh(log_odds(shares, centres) / 2)) / 2  # the logistic function, but quicker
         shares = (chances.sum(axis=1, keepdims=True) + 0.5) / (some.size + 1)
-        precision = np.sum(chances / (their_noise + slabs), axis=1) + widest**-2
-        centres = (chances / (their_noise + slabs) @ some / precision)[:, None]
-    mixed = np.log1p(-shares) + np.logaddexp(0, _log_odds(some, their_noise, shares, centres, slabs))
-    gains = np.sum(mixed - _log_odds(some, their_noise, 0.5, mean, slab), axis=1)
+        precision = np.sum(chances * inverse, axis=1) + widest**-2
+        centres = (chances * inverse @ some / precision)[:, None]
+    mixed = np.log1p(-shares) + np.logaddexp(0, log_odds(shares, centres))
+    gains = np.sum(mixed - _log_odds(some, noise[judges], slab)(0.5, mean), axis=1)
     if gains[best := np.argmax(gains)] < _EVIDENCE:
         return Pool(mean, error, mean, slab + error**2, np.ones(told.size))
     affected = np.full(told.size, shares[best, 0])
-    affected[told] = special.expit(_log_odds(values, noise, shares[best], centres[best], slabs[best]))
+    affected[told] = special.expit(_log_odds(values, noise, slabs[best])(shares[best], centres[best]))
     return Pool(mean, error, centres[best, 0], slabs[best, 0] + 1 / precision[best], affected)
 
 
-def _log_density(gaps: Array, variances: Array) -> Array:
-    return np.asarray(-(gaps**2 / variances + np.log(variances)) / 2)
-
-
-def _log_odds(values: Array, noise: Array, share: Array | float, centre: Array, slab: Array) -> Array:
-    return np.asarray(special.logit(share) + _log_density(values - centre, noise + slab) - _log_density(values, noise))
+def _log_odds(values: Array, noise: Array, slab: Array) -> Callable[[Array | float, Array], Array]:
+    """From the share of items that have an effect, and its centre, to each item's log-odds of being among them."""
+    curvature, fixed = 0.5 / (noise + slab), (values**2 / noise - np.log1p(slab / noise)) / 2
+    return lambda share, centre: special.logit(share) + fixed - curvature * (values - centre) ** 2

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from dcopt.common.threads import in_threads
 from dcopt.common.values import Array
 
-_CELLS = 100_000  # worked on together, so that they stay in the processor's cache
+_CELLS = 100_000  # worked on together: few enough for the processor's cache, and enough to be worth a thread
 _RIDGE = 1e-10  # lets columns repeat or be empty
 _NEAR_NOTHING = 1e-7  # the least share that single precision can tell from none
 _WARM_UP = 3  # periods, before which a forecast is not judged
@@ -27,14 +27,14 @@ def in_blocks(function: Callable[..., Any], *arrays: Array) -> Any:
         own = slice(block * series // blocks, (block + 1) * series // blocks)
         return function(*(np.ascontiguousarray(each[..., own]) for each in arrays))
 
-    parts = list(in_threads(on_block, range(blocks)))
+    parts = list(in_threads(on_block, range(blocks), arrays[0].size // blocks))
     if isinstance(parts[0], tuple):
         return tuple(np.concatenate(each, axis=-1) for each in zip(*parts, strict=True))
     return np.concatenate(parts, axis=-1)
 
 
 def single(values: Array) -> Array:
-    """In single precision, which takes half the time and is ample for choosing between forecasts."""
+    """In single precision, which takes half the time and is ample for scores and for standardised errors."""
     return values.astype(np.float32, copy=False)
 
 
@@ -75,7 +75,7 @@ def sums_before(values: Array, half_life: ArrayLike) -> Array:
 
 
 def totals_before(values: Array) -> Array:
-    """The same with no decay."""
+    """Plain sums along the first axis, before each period and after the last."""
     totals = np.zeros((len(values) + 1, *values.shape[1:]))
     np.cumsum(values, axis=0, out=totals[1:])
     return totals
@@ -104,16 +104,12 @@ def average(values: Array, weights: Array) -> Array:
 
 def residuals(columns: Array, controls: Array, seen: Array) -> Array:
     """(periods, columns, series), less what a constant and the controls predict, by least squares where `seen`."""
-    if not controls.shape[1]:
-        return np.asarray(columns - average(columns, seen[:, None]))
     columns, controls = (each - average(each, seen[:, None]) for each in (columns, controls))
     known = controls * seen[:, None]
-    known, by_series, targets = (np.ascontiguousarray(each.T) for each in (known, controls, columns))
-    products = known @ by_series.mT
+    products, targets = (np.moveaxis(total(known[:, :, None], each[:, None]), -1, 0) for each in (controls, columns))
     scale = 1 / (np.sqrt(np.einsum("skk->sk", products))[..., None] + 1e-6)
-    products = scale * products * scale.mT + _RIDGE * np.eye(controls.shape[1])
-    slopes = scale * np.linalg.solve(products, scale * (known @ targets.mT))
-    return np.asarray(columns - np.einsum("tks,kcs->tcs", controls, np.ascontiguousarray(np.moveaxis(slopes, 0, -1))))
+    slopes = scale * np.linalg.solve(scale * products * scale.mT + _RIDGE * np.eye(known.shape[1]), scale * targets)
+    return np.asarray(columns - np.einsum("tks,kcs->tcs", controls, np.moveaxis(slopes, 0, -1).copy()))
 
 
 def least_level(counts: Array, exposure: Array) -> Array:
