@@ -5,6 +5,7 @@ import threading
 
 import fitting_speed
 import numpy as np
+import pandas as pd
 import pytest
 
 import dcopt
@@ -12,6 +13,11 @@ from dcopt.common import threads
 from dcopt.fitting.forecasting import levels, seasons, smoothing
 
 SHOP = {"discount": 0.99, "channels": {"store": {"price": 5, "cost": 1, "holding": 1, "unmet": "lost"}}}
+
+
+@pytest.fixture(autouse=True)
+def threads_for_any_size(monkeypatch):
+    monkeypatch.setattr(threads, "_FEWEST_CELLS", 0)
 
 
 def figures(fit):
@@ -39,6 +45,16 @@ def test_single_precision_chooses_as_double_does(monkeypatch, scale):
     for module in (levels, seasons, smoothing):
         monkeypatch.setattr(module, "single", np.asarray)
     assert quick == pytest.approx(figures(dcopt.fit(past, SHOP)), rel=1e-3)
+
+
+def test_single_precision_keeps_the_level_through_a_long_gap(monkeypatch):
+    rng = np.random.default_rng(0)
+    sales = rng.poisson(30 * np.exp(np.cumsum(rng.normal(0, 0.15, 400))))
+    past = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=400), "sales": sales, "in_stock": True})
+    past.loc[60:340, ["sales", "in_stock"]] = 0, False
+    quick = figures(dcopt.fit(past, SHOP))
+    monkeypatch.setattr(levels, "single", np.asarray)
+    assert quick == pytest.approx(figures(dcopt.fit(past, SHOP)), rel=1e-4)
 
 
 def test_a_replay_is_the_same_on_one_thread_and_leaves_none_running(monkeypatch):
