@@ -104,7 +104,7 @@ def test_open_orders_arrive_for_the_first_period_that_starts_after_their_date():
         ({"open_orders": {"item": ["a"], "quantity": [1], "due": [None]}}, "row 1, column 'due'"),
         ({"open_orders": {"item": ["a"], "quantity": [1], "due": ["2026-03-02"]}}, "needs the length"),
         (DATED | {"open_orders": {"item": ["a"], "quantity": [1], "due": ["03/04/2026"]}}, "more than one way"),
-        ({"open_orders": {"item": ["a"], "qty": [1], "due": [1]}}, "Did you mean 'qty'"),
+        ({"open_orders": {"item": ["a"], "qty": [1], "units": [1], "due": [1]}}, "Did you mean 'qty' or 'units'"),
     ],
 )
 def test_bad_terms_are_refused_with_their_place(top, words):

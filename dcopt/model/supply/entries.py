@@ -12,10 +12,11 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.cells import as_text, factorize, is_empty
+from dcopt.common.cells import as_text, as_typed, factorize, is_empty
 from dcopt.common.tables import Source
 from dcopt.common.values import LARGEST, Array, refuse_symbol
 from dcopt.errors import InputError
+from dcopt.model.supply.headers import time_unit
 from dcopt.model.supply.suppliers import Breaks, Entries, Entry
 from dcopt.model.timing import MOST_PERIODS, days_in, in_words
 from dcopt.reading.dates import days_or_fault
@@ -31,6 +32,14 @@ _EXPECTED = {
     **dict.fromkeys(("fee", "free_from", "min_value", "setup_cost"), _MONEY),
 }
 _NEVER = ("free_from", "sells_until")  # the keys that may be infinite
+_LENGTHS = ("lead_time", "order_every")
+_NONE = ("-", "--", "n/a", "none")  # what people write in a cell for nothing
+# "Biweekly" and "bimonthly" are not here, since each has two meanings.
+_HOW_OFTEN = {"daily": "day", "weekly": "week", "fortnightly": "2 weeks", "monthly": "month", "quarterly": "3 months"}
+_WORKING_DAYS = re.compile(r"(\d{1,4}) ?(?:working|business) ?days?", re.IGNORECASE)
+_WORKING_WEEK = 5  # days
+_WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_A_MONDAY = date(2001, 1, 1)  # before any plan, so that order days are counted on from it
 _MOST_BREAKS = 20
 _BREAK = re.compile(r"(\d+(?:\.\d+)?(?:e[-+]?\d+)?):(\d+(?:\.\d+|,\d\d?)?(?:e[-+]?\d+)?)")
 
@@ -44,10 +53,36 @@ def entry_of(key: str, given: Any) -> Entry:
     if isinstance(given, date):
         return (given.date() if isinstance(given, datetime) else given) if _EXPECTED[key] is _MOMENT else None
     if isinstance(given, str):
-        days = days_in(given) if key in ("lead_time", "order_every") else None
+        days = _days(key, given) if key in _LENGTHS else None
         return in_words(days) if days is not None and (days > 0 or (days == 0 and key == "lead_time")) else None
     is_number = isinstance(given, Real) and not isinstance(given, bool)
     return float(given) + 0.0 if is_number and _in_range(key, given) else None
+
+
+def says_none(cell: object) -> bool:
+    """Whether a cell is empty, or holds a mark for nothing."""
+    return is_empty(cell) or (isinstance(cell, str) and as_typed(cell).strip().casefold() in _NONE)
+
+
+def past_weekday(given: object) -> date | None:
+    """A date long past that fell on the day of the week that is named, or None if none is.
+
+    >>> past_weekday("Fri").strftime("%A"), past_weekday("soon")
+    ('Friday', None)
+    """
+    word = given.strip().casefold() if isinstance(given, str) else ""
+    named = [at for at, day in enumerate(_WEEKDAYS) if word in (day, f"{day}s", day[:3])]
+    return _A_MONDAY + timedelta(named[0]) if named else None
+
+
+def _days(key: str, words: str) -> float | None:
+    """Working days are a sure length only in whole weeks, since the rest may or may not span a weekend."""
+    if found := _WORKING_DAYS.fullmatch(words):
+        weeks, rest = divmod(int(found[1]), _WORKING_WEEK)
+        return None if rest else days_in(f"{weeks} weeks")
+    if key == "order_every":
+        words = _HOW_OFTEN.get(words.casefold(), words.casefold().removeprefix("every "))
+    return days_in(words)
 
 
 def _from_text(text: str) -> float | date | str:
@@ -64,7 +99,7 @@ def _in_range(key: str, value: Any) -> bool:
         return key in _NEVER
     if _EXPECTED[key] is _MOMENT:
         return bool(abs(value) <= MOST_PERIODS and value == int(value))
-    if key in ("lead_time", "order_every"):
+    if key in _LENGTHS:
         return bool(0 < value <= MOST_PERIODS or (value == 0 and key == "lead_time"))
     return bool((-LARGEST if key == "salvage" else 0) <= value <= LARGEST)
 
@@ -86,6 +121,8 @@ def _breaks(given: Any) -> Breaks | None:
 
 def _not_expected(key: str, given: object) -> str:
     rule = f", at most {_MOST_BREAKS} and never dearer for more" if key == "price_breaks" else ""
+    if key in _LENGTHS and _WORKING_DAYS.fullmatch(str(given)):
+        return f"{given!r} may or may not span a weekend. Give calendar days, or working days in whole weeks of five."
     return f"{str(given)[:60]!r} is not {_EXPECTED[key]}{rule}."
 
 
@@ -97,15 +134,22 @@ def given_entry(place: str, key: str, given: Any) -> Entry:
     return entry
 
 
-def column_entries(table: Source, key: str) -> tuple[Entries, Array, str]:
-    """A column's entries, the rows whose cells say nothing that the key takes, and a sentence on the first."""
+def column_entries(table: Source, key: str, *, weekdays: bool = False) -> tuple[Entries, Array, str]:
+    """A column's entries, the rows whose cells say nothing that the key takes, and a sentence on the first.
+
+    With `weekdays`, the name of one is kept as it is written.
+    """
     cells, codes = factorize(map(_hashable, table.cells(key)))
     first = np.unique(codes, return_index=True)[1]
     # The table reads numbers and dates itself, since it knows its decimal mark and its order of day and month.
     values = np.full(len(cells), np.nan) if key == "price_breaks" else table.take(first).numbers(key, strict=False)
     given = [cell if value != value else value for cell, value in zip(cells, values.tolist(), strict=True)]
-    entries = [None if is_empty(each) else entry_of(key, each) for each in given]
-    unread = [at for at, entry in enumerate(entries) if entry is None and not is_empty(cells[at])]
+    if key in _LENGTHS and (unit := time_unit(table.header(key))):
+        given = [f"{each:g} {unit}" if isinstance(each, float) else each for each in given]
+    entries = [None if says_none(each) else entry_of(key, each) for each in given]
+    if weekdays:
+        entries = [cell if past_weekday(cell) else entry for cell, entry in zip(cells, entries, strict=True)]
+    unread = [at for at, entry in enumerate(entries) if entry is None and not says_none(cells[at])]
     doubt = ""
     if unread and _EXPECTED[key] is _MOMENT:
         try:
@@ -114,7 +158,7 @@ def column_entries(table: Source, key: str) -> tuple[Entries, Array, str]:
         except InputError:
             doubt = " Its day and month could be read in more than one way."
         unread = [at for at in unread if entries[at] is None]
-    why = _not_expected(key, as_text(cells[unread[0]])) + doubt if unread else ""
+    why = _not_expected(key, as_text((given if key in _LENGTHS else cells)[unread[0]])) + doubt if unread else ""
     return Entries(tuple(entries), codes), np.isin(codes, unread), why
 
 

@@ -20,10 +20,13 @@ from dcopt.errors import InputError, hint, keyword
 from dcopt.model.catalogue import Catalogue
 from dcopt.model.keys.layout import Layout
 from dcopt.model.selection import spelling
-from dcopt.model.supply.entries import as_cell, as_key, column_entries, entry_of, given_entry
+from dcopt.model.supply.entries import as_cell, as_key, column_entries, entry_of, given_entry, past_weekday
+from dcopt.model.supply.headers import with_usual_names
 from dcopt.model.supply.suppliers import ROW_TERMS, SUPPLIER_COLUMNS, Entries, Entry, Supplier
 
 _SUPPLIER_KEYS = [each.name for each in fields(Supplier)]
+SUPPLIER_TABLE_COLUMNS = ("supplier", *_SUPPLIER_KEYS)
+_WEEKLY = "7 days"
 
 
 class Calendar(NamedTuple):
@@ -94,7 +97,7 @@ def _tables(given: Any, warnings: list[str]) -> Iterator[tuple[str, str, Mapping
     elif (
         isinstance(given, Source)
         or hasattr(given, "columns")
-        or (isinstance(given, Mapping) and "supplier" in map(keyword, map(str, given)))
+        or (isinstance(given, Mapping) and any(keyword(str(name)) in SUPPLIER_COLUMNS for name in given))
     ):
         found = list(_rows(given if isinstance(given, Source) else Frame(given, "the table of suppliers"), warnings))
     else:
@@ -107,17 +110,20 @@ def _tables(given: Any, warnings: list[str]) -> Iterator[tuple[str, str, Mapping
 
 
 def _rows(table: Source, warnings: list[str]) -> Iterator[tuple[str, str, Mapping[str, Any]]]:
+    table = with_usual_names(table, SUPPLIER_TABLE_COLUMNS)
     table.require(["supplier"])
+    if not len(table):
+        warnings.append(f"{table.title} lists no supplier, so the plan has no supplier's lead time, fee or minimum.")
     with beside_the_items():
         names = table.labels("supplier")
     warnings += [
         f"{table.title}: the column {table.header(name)!r} is not used. {hint(name, _SUPPLIER_KEYS)}"
         for name in table.names
-        if name not in ("supplier", *_SUPPLIER_KEYS)
+        if name not in SUPPLIER_TABLE_COLUMNS
     ]
     columns = {}
     for key in (key for key in _SUPPLIER_KEYS if key in table.names):
-        entries, unread, why = column_entries(table, key)
+        entries, unread, why = column_entries(table, key, weekdays=key == "next_order")
         if unread.any():
             raise InputError(f"{table.place(int(np.argmax(unread)), key)}: {why}")
         columns[key] = entries.listed()
@@ -126,8 +132,20 @@ def _rows(table: Source, warnings: list[str]) -> Iterator[tuple[str, str, Mappin
 
 
 def _supplier(place: str, keys: Mapping[str, Any], calendar: Calendar) -> Supplier:
+    if day := past_weekday(keys.get("next_order")):
+        keys = _weekly(place, keys, day, calendar)
     entries: dict[str, Any] = {key: _checked(f"{place}.{key}", key, value, calendar) for key, value in keys.items()}
     return Supplier(**entries)
+
+
+def _weekly(place: str, keys: Mapping[str, Any], day: date, calendar: Calendar) -> dict[str, Any]:
+    """The keys of a supplier whose `next_order` names the weekday of `day`, and so takes orders on it each week."""
+    named = f"{place}.next_order is {keys['next_order']!r}"
+    if advice := calendar.lacks(day):
+        raise InputError(f"{named}, which {advice}.")
+    if given_entry(f"{place}.order_every", "order_every", keys.get("order_every", _WEEKLY)) not in (_WEEKLY, 1):
+        raise InputError(f'{named}, which does not say in which week. Give a date, or order_every = "weekly".')
+    return {**keys, "next_order": day, "order_every": _WEEKLY}
 
 
 def _checked(place: str, key: str, value: Any, calendar: Calendar) -> Entry:

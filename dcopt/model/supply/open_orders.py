@@ -10,14 +10,17 @@ import numpy as np
 from dcopt.common.cells import respelt
 from dcopt.common.faults import beside_the_items
 from dcopt.common.tables import Frame, Source, codes_in
-from dcopt.common.values import LARGEST, Array, read_only
+from dcopt.common.values import Array, read_only
 from dcopt.errors import InputError, hint
 from dcopt.model.catalogue import AnyCatalogue, Catalogue
 from dcopt.model.supply.entries import as_cell, column_entries
+from dcopt.model.supply.headers import with_usual_names
 from dcopt.model.supply.keys import Calendar
+from dcopt.model.supply.outstanding import still_to_come
 from dcopt.model.supply.suppliers import Entries, OpenOrders
 
 OPEN_ORDER_COLUMNS = ("item", "quantity", "due", "channel")
+_UNDATED = "Give the likeliest date, or the periods from now; or remove the row, to plan without this order."
 
 
 @beside_the_items()
@@ -27,18 +30,19 @@ def with_open_orders(model: AnyCatalogue, given: Any, *, dated_later: bool = Fal
     A price list is `dated_later`, by a fit.
     """
     table = given if isinstance(given, Source) else Frame(given, "the table of open orders")
+    table = with_usual_names(table, OPEN_ORDER_COLUMNS)
     table.require(["item"] * (len(model.items) > 1) + ["quantity", "due"])
     warnings: list[str] = []
     if model.on_order.any() or model.on_order_total.any():
         warnings.append("The model has open orders, so the on_order that it also gives is not used.")
     items = items_in(model, table, warnings, "open order")
     table = table.take(np.flatnonzero(items >= 0))
-    positions = _positions(model, table, items[items >= 0])
-    quantity = table.numbers("quantity")
-    if (odd := ~((quantity >= 0) & (quantity <= LARGEST))).any():
-        raise InputError(f"{table.place(int(np.argmax(odd)), 'quantity')}: a quantity must be a number of at least 0.")
+    quantity = still_to_come(table, OPEN_ORDER_COLUMNS, warnings)
+    coming = np.flatnonzero(quantity > 0)
+    table = table.take(coming)
+    positions = _positions(model, table, items[items >= 0][coming])
     due = _due(table, Calendar(dated_later or model.period is not None, dated_later or model.today is not None))
-    orders = OpenOrders(read_only(positions, np.intp), read_only(quantity), due)
+    orders = OpenOrders(read_only(positions, np.intp), read_only(quantity[coming]), due)
     changes: dict[str, Any] = {"warnings": (*getattr(model, "warnings", ()), *warnings)} if warnings else {}
     return replace(model, open_orders=orders, on_order=np.empty(0), on_order_total=np.empty(0), **changes)
 
@@ -77,10 +81,10 @@ def _positions(model: Catalogue, table: Source, items: Array) -> Array:
 def _due(table: Source, calendar: Calendar) -> Entries:
     due, unread, why = column_entries(table, "due")
     if unread.any():
-        raise InputError(f"{table.place(int(np.argmax(unread)), 'due')}: {why}")
+        raise InputError(f"{table.place(int(np.argmax(unread)), 'due')}: {why} {_UNDATED}")
     for row, entry in enumerate(due.listed()):
         if entry is None:
-            raise InputError(f"{table.place(row, 'due')}: the cell is empty. Give a date, or the periods from now.")
+            raise InputError(f"{table.place(row, 'due')}: the order has no date. {_UNDATED}")
         if advice := calendar.lacks(entry):
             raise InputError(f"{table.place(row, 'due')}: a date {advice}.")
     return due
