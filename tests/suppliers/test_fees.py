@@ -249,3 +249,21 @@ def test_a_floor_on_risk_does_not_hide_that_a_break_pays_for_ever():
     model = lone(risk, price_breaks="20:4", fee=5, stock_effect={"s": 0.3})
     with pytest.raises(dcopt.UnboundedError):
         dcopt.solve(model, samples=50)
+
+
+@pytest.mark.parametrize("share", [0.95, 0.8, 0.65, 0.5, 0.35])
+def test_a_budget_that_cuts_an_order_starves_no_item(share):
+    model = shop({"fee": 40})
+    budget = share * dcopt.solve(model).order_cost
+    plan = dcopt.solve(model.with_constraints(cash=dcopt.Budget(max=budget, on="orders")))
+    assert 0.7 * budget < plan.order_cost <= budget
+    assert plan.fill_rate.min() > 0.9
+
+
+@pytest.mark.parametrize("pack", [0, 1, 12])
+@pytest.mark.parametrize("terms", [{"fee": 40}, {"min_value": 400}, {"fee": 25, "free_from": 600}])
+def test_a_budget_that_the_orders_keep_anyway_changes_none(terms, pack):
+    model = shop(terms | {"lead_time": 1}, on_hand=4, case_pack=[pack] * 3)
+    free = dcopt.solve(model)
+    plan = dcopt.solve(model.with_constraints(cash=dcopt.Budget(max=free.order_cost + 0.01, on="orders")))
+    assert plan.orders == pytest.approx(free.orders, abs=1e-3)

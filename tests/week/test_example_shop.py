@@ -184,6 +184,15 @@ def test_a_weekly_count_beside_order_lines_is_read_as_beside_weekly_sales(stock_
     assert summed.model.on_hand == weekly.model.on_hand
 
 
+def test_a_budget_that_the_plan_keeps_anyway_does_not_change_it(command):
+    command(FIT)
+    model = dcopt.load("model.toml")
+    free = dcopt.solve(model.with_constraints(cash=None))
+    plan = dcopt.solve(model.with_values({"cash.max": free.order_cost + 1}))
+    assert plan.orders == pytest.approx(free.orders)
+    assert plan.profit == pytest.approx(free.profit)
+
+
 def test_a_slack_budget_that_rules_out_a_suppliers_order_is_named(command):
     command(FIT)
     plan = dcopt.solve(dcopt.load("model.toml").with_values({"constraints.cash.max": 1500}))

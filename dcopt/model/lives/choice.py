@@ -28,6 +28,7 @@ from dcopt.model.model import Model
 from dcopt.model.supply import tariff
 
 _SHORTER = 0.7  # of a life whose order breaks a limit
+_ESTIMATE_ERROR = 0.05  # the share by which the solver's order may fall short of the one here, apart from packs
 _OVERFILLING = 3  # what a unit beyond a row's share of filling up costs, as a multiple of the supplier's leftovers
 
 
@@ -47,21 +48,33 @@ class Lives:
 
 
 def choose_lives(model: Model, costs: LifeCosts, first: OneCycle) -> Lives:
-    """The best lives whose orders keep the model's limits on totals, or else the shortest."""
-    course, longest = costs.course, costs.horizons
-    stock = course.projection.stock
-    while model.constraints:
-        lives = _Choice(costs, longest, None).lives()
+    """The best lives whose orders can keep the model's limits on totals, or else the shortest."""
+    stock = costs.course.projection.stock
+    longest = costs.horizons
+    while True:
+        lives = _Choice(costs, longest, first).lives()
         placed = (np.append(lives.advantage, 1)[costs.supplier] > 0) & (lives.row_advantage >= 0)
-        orders = np.where(costs.horizons > 0, lives.orders * placed, np.ravel(course.reference - stock))
+        orders = np.where(costs.horizons > 0, lives.orders * placed, np.ravel(costs.course.reference - stock))
+        least = _least_orders(model, orders.reshape(model.shape))
         crowded = np.zeros(model.shape, bool)
         for constraint in model.constraints.values():
-            crowded |= constraint.crowded(model, stock, orders.reshape(model.shape))
+            crowded |= constraint.crowded(model, stock, least)
         shorter = np.minimum(longest, np.maximum(_SHORTER * lives.periods, costs.cycles).astype(int))
         if not np.any(crowded.ravel() & placed & (shorter < longest)):
-            break
+            return lives
         longest = np.where(crowded.ravel(), shorter, longest)
-    return _Choice(costs, longest, first).lives()
+
+
+def _least_orders(model: Model, estimates: Array) -> Array:
+    """About the least that the solver would order of these with no limit, so that a limit which it keeps cuts no life.
+
+    It weighs leftovers more finely, and so may take a pack less; but it keeps a price break. A wider allowance would
+    leave it a deep cut to make, and it would starve the items of low margin for a whole life.
+    """
+    less = np.maximum(estimates - model.case_pack, _SHORTER * estimates)
+    breaks = model.price_breaks[..., 0]
+    reached = np.max(breaks, axis=2, where=breaks <= estimates[..., None], initial=0)
+    return np.asarray(np.maximum((1 - _ESTIMATE_ERROR) * less, reached))
 
 
 class _Ways(NamedTuple):
@@ -87,9 +100,9 @@ class _Orders(NamedTuple):
 
 
 class _Choice:
-    """The choice among the lives up to `longest`. With no `first`, each life is taken as fixed."""
+    """The choice among the lives up to `longest`."""
 
-    def __init__(self, costs: LifeCosts, longest: Array, first: OneCycle | None) -> None:
+    def __init__(self, costs: LifeCosts, longest: Array, first: OneCycle) -> None:
         self._costs = costs
         self._longest = longest
         self._first = first
@@ -201,9 +214,8 @@ class _Choice:
         lives.overfilling_cost[row] = overfilling[orders.mode] * self._model.cost.ravel()[row]
         lives.fee[modes.supplier[chosen]] = modes.fee[chosen]
 
-        if self._first is not None:
-            placed = lives.orders[row] * (orders.advantage >= 0)
-            rates = self._worth_of_waiting(self._first, rates, orders.mode, row, placed)
+        placed = lives.orders[row] * (orders.advantage >= 0)
+        rates = self._worth_of_waiting(self._first, rates, orders.mode, row, placed)
         supplier_rates = np.full(lives.fee.size, np.inf)
         supplier_rates[modes.supplier[chosen]] = rates[chosen]
         row_rates = np.bincount(row, orders.rate, costs.cycles.size)[costs.tiered]
@@ -258,7 +270,7 @@ class _Choice:
         """As `adapted`, for the `taken` ones among lines that give orders in place of levels."""
         shifts = np.zeros(taken.size)
         taken = taken & (self._longest == self._costs.horizons)[orders.row]  # else a limit has set the life
-        if self._first is None or not taken.any():
+        if not taken.any():
             return np.zeros(fees.size), shifts
         lines = orders._replace(
             level=orders.level + self._stock[orders.row], least=orders.least + self._stock[orders.row]
