@@ -121,6 +121,55 @@ def test_the_parts_add_up_in_untidy_shops(seed):
     assert "your own program or options" not in plan.explain(model.items[0]).parts[model.channels[0]]
 
 
+@pytest.mark.parametrize("name", ["suppliers", "warehouse", "web_shop"])
+def test_the_printed_parts_add_up(name):
+    plan = dcopt.solve(dcopt.load(MODELS / f"{name}.toml"))
+    text = "\n\n".join(str(plan.explain(item)) for item in plan.model.items)
+    tables = [block.splitlines()[2:] for block in text.split("\n\n") if block.startswith("part ")]
+    assert len(tables) >= len(plan.model.items)
+    for table in tables:
+        *parts, order = (float(line.split()[-1].replace(",", "")) for line in table)
+        assert sum(parts) == pytest.approx(order, abs=1e-9)
+
+
+def test_a_step_names_the_fees_that_it_would_add_or_save():
+    def steps(on_hand):
+        channel = {"price": 10, "cost": 5, "holding": 0.3, "unmet": "lost", "base_demand": dcopt.Poisson(9)}
+        channel |= {"supplier": "Acme", "setup_cost": 2, "case_pack": 40, "on_hand": on_hand}
+        model = dcopt.build(discount=1, channels={"s": channel}, suppliers={"Acme": {"fee": 25}})
+        return dcopt.solve(model).explain("item").steps["s"]
+
+    (more,) = steps(90)
+    assert more.fees == {"Acme's fee": 25, "the set-up cost": 2}
+    assert "counting Acme's fee of 25.00 and the set-up cost of 2." in str(more)
+    assert [each.fees for each in steps(0)] == [{}, {"Acme's fee": -25, "the set-up cost": -2}]
+
+
+def test_a_gain_that_the_plan_leaves_names_what_may_hold_it():
+    own = dcopt.solve(shop(case_pack=0), constraints=lambda part: [part.level.sum() <= 12])
+    more, less = own.explain("a").steps["s"]
+    assert (more.held_by, less.held_by) == ("your own constraints or options", None)
+    assert "but your override may rule it out" in str(dcopt.solve(shop(), overrides={("a", "s"): 0}).explain("a"))
+
+
+def test_an_item_is_found_by_its_title():
+    items = {"item": ["K1", "K2", "K3", "pan"], "title": ["Mug", "Mug, blue", "Frying pan", "Blue lid"]}
+    channel = {"price": 10, "cost": 5, "holding": 1, "unmet": "lost", "base_demand": dcopt.Poisson(9)}
+    plan = dcopt.solve(dcopt.build(discount=1, items=items, channels={"s": channel}))
+    assert [plan.explain(each).item for each in ("mug", "blue MUG", "frying", "pan")] == ["K1", "K2", "K3", "pan"]
+    with pytest.raises(dcopt.InputError, match=r"K2 \(Mug, blue\), pan \(Blue lid\)"):
+        plan.explain("blue")
+    with pytest.raises(dcopt.InputError, match="no item 'cup'"):
+        plan.explain("cup")
+
+
+def test_an_explanation_leads_to_the_lists_demand_to_cover():
+    plan = dcopt.solve(shop(stock_effect={"s": 0.02}))
+    drawn = 0.02 * plan.levels[0, 0]
+    assert plan.order_list().demand_to_cover[0] == pytest.approx(9 + drawn)
+    assert f"adds {drawn:.2f} to demand, so the demand to cover is {9 + drawn:.2f}." in str(plan.explain("a"))
+
+
 def test_the_list_marks_every_line_that_a_warning_concerns():
     listed = dcopt.solve(shop(case_pack=0, capacity=6.5, seen_max=6)).order_list()
     assert listed["check"].tolist() == ["a fraction of a unit; level never seen before"] * 2 + [""]

@@ -7,7 +7,7 @@ for, from a plain newsvendor up to the plan itself. So a part depends on those b
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,16 +23,23 @@ from dcopt.model.model import Model, without_effects
 from dcopt.model.problem import Problem
 from dcopt.model.sharing.serving import folded
 from dcopt.model.sharing.transfers import TRANSFERS, Transfers
+from dcopt.model.supply import tariff
 from dcopt.plans.check import inspect
-from dcopt.plans.coverage import coverage
+from dcopt.plans.coverage import coverage, outlook
 from dcopt.plans.plan import Plan
 from dcopt.solving.effort import Effort
 from dcopt.solving.options import Options
 from dcopt.solving.route import optimise
+from dcopt.solving.what_if.rounding import rounded_to_add_up
+from dcopt.solving.what_if.titles import find_item
 
 _OPTIONS = Options(effort=Effort(mip_gap=1e-5, work=0.1), explain=False)  # a step need not be proved as a plan is
 _OF_FEES = ("setup_cost", "price_breaks")
-_SAFETY, _OVERRIDE = "safety stock", "your override"
+_DEMAND = "demand until the next order can arrive"
+_SAFETY = "safety stock"
+_LIMIT = "the limit "  # and its name
+_OVERRIDE = "your override"
+_OWN = "your own program or options"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,6 +49,18 @@ class Step:
     change: float
     cost: float  # in the objective; negative for a gain
     breaks: str | None  # a sentence, if it would break something
+    fees: Mapping[str, float] = field(default_factory=Frozen, hash=False)  # that it adds, by name; negative if saved
+    held_by: str | None = None  # what may stand in the way of a gain, though it is no part of the model
+
+    def __str__(self) -> str:
+        units = f"{amount(abs(self.change))} {'more' if self.change > 0 else 'less'}"
+        effect = f"{units} would {'lower' if self.cost >= 0 else 'raise'} profit by {money(abs(self.cost))}"
+        if fees := [f"{name} of {money(abs(fee))}{' saved' * (fee < 0)}" for name, fee in self.fees.items()]:
+            effect += f", counting {' and '.join(fees)}"
+        if self.breaks:
+            link = "and" if self.cost >= 0 else "but"
+            return f"{effect}, {link} is ruled out: {self.breaks[0].lower()}{self.breaks[1:]}"
+        return f"{effect}, but {self.held_by} may rule it out." if self.held_by else f"{effect}."
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -52,7 +71,9 @@ class Explanation(Result):
     orders: in units.
     periods: until the next order can arrive.
     parts: by name, the units that add up to the order.
-    steps: for a pack more and a pack less, the `change` in units, its `cost` in the objective, and what it `breaks`.
+    demand_to_cover: as in the order list, with what stock on show draws.
+    steps: for a pack more and a pack less, the `change` in units, its `cost` in the objective, the `fees` in that,
+        what it `breaks`, and what else it may be `held_by`.
     notes: a sentence, where stock is shared or today is no order day.
 
     >>> import dcopt
@@ -65,6 +86,7 @@ class Explanation(Result):
     orders: Mapping[str, float]
     periods: Mapping[str, int]  # until the next order can arrive
     parts: Mapping[str, Mapping[str, float]]
+    demand_to_cover: Mapping[str, float]
     steps: Mapping[str, tuple[Step, ...]]
     notes: Mapping[str, str]
     warnings: tuple[str, ...] = ()
@@ -82,7 +104,7 @@ class Explanation(Result):
         )
 
     def _summary(self) -> dict[str, Any]:
-        return {key: getattr(self, key) for key in ("item", "orders", "periods", "steps", "notes")}
+        return {key: getattr(self, key) for key in ("item", "orders", "periods", "demand_to_cover", "steps", "notes")}
 
     def _blocks(self) -> list[Block]:
         blocks: list[Block] = []
@@ -90,23 +112,43 @@ class Explanation(Result):
             until = f"Its next order can arrive in {counted(self.periods[channel], 'period')}."
             blocks.append(f"{channel}: {amount(self.orders[channel], 4)}. {self.notes.get(channel, until)}")
             if parts:
-                units = [round(each, 2) + 0.0 for each in (*parts.values(), self.orders[channel])]
-                blocks.append({"part": [*parts, "the order"], "units": units})
-            blocks += filter(None, [" ".join(map(_sentence, self.steps[channel]))])
+                shown = shown_parts(self, channel)
+                blocks.append({"part": list(shown), "units": list(shown.values())})
+            blocks += filter(None, [drawn_demand(self, channel), " ".join(map(str, self.steps[channel]))])
         return blocks
 
 
-def _sentence(step: Step) -> str:
-    effect = f"{'lower' if step.cost >= 0 else 'raise'} profit by {money(abs(step.cost))}"
-    but = f", but is ruled out: {step.breaks[0].lower()}{step.breaks[1:]}" if step.breaks else "."
-    return f"{amount(abs(step.change))} {'more' if step.change > 0 else 'less'} would {effect}{but}"
+def shown_parts(why: Explanation, channel: str) -> dict[str, float]:
+    """A channel's parts as a reader sees them, and then the order, to which they add up."""
+    parts = why.parts[channel]
+    names = [f"{_LIMIT}'{name.removeprefix(_LIMIT)}'" if name.startswith(_LIMIT) else name for name in parts]
+    units = rounded_to_add_up(parts.values(), why.orders[channel])
+    return dict(zip(names, units, strict=True)) | {"the order": round(why.orders[channel], 2) + 0.0}
+
+
+def drawn_demand(why: Explanation, channel: str) -> str:
+    """A sentence, where the order list's demand to cover is not the first part."""
+    base = why.parts[channel].get(_DEMAND)
+    total = why.demand_to_cover[channel]
+    if base is None or round(abs(total - base), 2) <= 0.01:  # which is rounding
+        return ""
+    drawn = total - shown_parts(why, channel)[_DEMAND]
+    effect = f"adds {drawn:,.2f} to demand" if drawn > 0 else f"takes {-drawn:,.2f} from demand"
+    return f"Stock on show {effect}, so the demand to cover is {total:,.2f}."
+
+
+def limits_that_matter(plan: Plan) -> set[str]:
+    """The names of the constraints that change any order, whether or not they are reached."""
+    parts = _cached_parts(plan)
+    noise = FEASIBILITY * np.maximum(np.abs(plan.levels), 1)
+    return {name for name in plan.model.constraints if np.any(np.abs(parts.get(_LIMIT + name, 0)) > noise)}
 
 
 def explain(plan: Plan, item: str) -> Explanation:
     """Why a plan orders what it does of one item. The first call takes a few solves of the whole model.
 
     plan: from `solve`, `refine` or a plugin.
-    item: as the model names it.
+    item: as the model names it, or words of its title that no other item has.
 
     >>> import dcopt
     >>> why = dcopt.explain(dcopt.solve(dcopt.paper_model()), "item")
@@ -116,10 +158,9 @@ def explain(plan: Plan, item: str) -> Explanation:
     if not isinstance(plan, Plan) or item is None:
         raise InputError("explain needs a plan from dcopt.solve, and the name of an item.")
     model = plan.model
-    at = model.index(item)[0]
-    if "_parts" not in vars(plan):  # kept on the plan, which never changes, as a cached property would be
-        vars(plan)["_parts"] = _parts(plan)
-    parts: dict[str, Array] = vars(plan)["_parts"]
+    at = find_item(model, item)
+    parts = _cached_parts(plan)
+    to_cover = outlook(model, plan.levels, plan.orders)["demand_to_cover"][at]
     noise = FEASIBILITY / 100 * np.sum([np.abs(each[at]) for each in parts.values()], axis=0)
     channels = {model.channels[each]: each for each in np.flatnonzero(model.present[at]).tolist()}
     periods, silent = coverage(model).periods[at], folded(model)[at]
@@ -139,6 +180,7 @@ def explain(plan: Plan, item: str) -> Explanation:
                 for name, each in channels.items()
             }
         ),
+        demand_to_cover=Frozen({name: float(to_cover[each]) for name, each in channels.items()}),
         steps=Frozen({name: () if silent[each] else tuple(_steps(plan, at, each)) for name, each in channels.items()}),
         notes=Frozen(dict(_notes(model, at, periods))),
         warnings=tuple(
@@ -162,10 +204,17 @@ def _notes(model: Model, item: int, periods: Array) -> Iterator[tuple[str, str]]
             yield name, f"Today is no order day. The next is in {counted(model.next_order[item, at], 'period')}."
 
 
+def _cached_parts(plan: Plan) -> dict[str, Array]:
+    if "_parts" not in vars(plan):  # kept on the plan, which never changes, as a cached property would be
+        vars(plan)["_parts"] = _parts(plan)
+    parts: dict[str, Array] = vars(plan)["_parts"]
+    return parts
+
+
 def _parts(plan: Plan) -> dict[str, Array]:
     """For all rows."""
     found = coverage(plan.model)
-    parts = {"demand until the next order can arrive": found.demand, "stock now": -found.stock, "due": -found.due}
+    parts = {_DEMAND: found.demand, "stock now": -found.stock, "due": -found.due}
     so_far = sum(parts.values())
     for name, orders in _stages(plan):
         change, so_far = orders - so_far, orders
@@ -203,7 +252,7 @@ def _no_fees(model: Model) -> dict[str, Any]:
 def _stages(plan: Plan) -> Iterator[tuple[str, Array]]:
     """Each thing that shapes the orders, and the orders once it is allowed for. The last are the plan's own."""
     stages = _models(plan)
-    own = _OVERRIDE if plan.overrides is not None else "your own program or options"
+    own = _OVERRIDE if plan.overrides is not None else _OWN
     for at, (name, model) in enumerate(stages):
         if at == len(stages) - 1 and plan.overrides is None and plan.solver in (None, "native") and not plan.samples:
             yield name, plan.orders
@@ -231,7 +280,7 @@ def _models(plan: Plan) -> list[tuple[str, Model]]:
     }
     lumpy = plan.overrides is not None or model.integer or has_fees(model)  # then a slack limit can matter too
     for name in sorted(model.constraints, key=lambda name: name not in binding)[::-1]:
-        without(f"the limit {name}", lumpy or name in binding, lambda name=name: model.with_constraints(**{name: None}))
+        without(_LIMIT + name, lumpy or name in binding, lambda name=name: model.with_constraints(**{name: None}))
     model = replace(model, constraints={})
     without("the supplier's terms", has_fees(model), lambda: replace(model, **_no_fees(model)))
     without("the minimum order", model.min_order, lambda: replace(model, min_order=none))
@@ -267,4 +316,31 @@ def _steps(plan: Plan, item: int, channel: int) -> Iterator[Step]:
             levels = plan.levels.copy()
             levels[item, channel] += other - order
             cost = problem.profit(plan.levels) - problem.profit(levels)
-            yield Step(change=float(other - order), cost=cost, breaks=next(iter(inspect(problem, levels)[1]), None))
+            breaks = next(iter(inspect(problem, levels)[1]), None)
+            yield Step(
+                change=float(other - order),
+                cost=cost,
+                breaks=breaks,
+                fees=Frozen(_fees(plan, item, channel, other)),
+                held_by=_held_by(plan, item, channel) if cost < 0 and not breaks else None,
+            )
+
+
+def _fees(plan: Plan, item: int, channel: int, order: float) -> dict[str, float]:
+    """By name, the fixed costs that this order in place of the plan's would add or save."""
+    model = at_arrival(plan.model)
+    if not has_fees(model):
+        return {}
+    both = np.array([plan.orders, plan.orders])
+    both[0, item, channel] = order
+    of_suppliers = np.subtract(*tariff.invoices(model, both).fee)
+    fees = {f"{name}'s fee": fee for name, fee in zip(model.suppliers, of_suppliers, strict=True)}
+    fees["the set-up cost"] = np.subtract(*model.setup_cost * tariff.is_ordered(model, both))[item, channel]
+    return {name: float(fee) for name, fee in fees.items() if fee}
+
+
+def _held_by(plan: Plan, item: int, channel: int) -> str | None:
+    """Why a plan may leave a gain that the model allows. A user's own constraints cannot be tried at other orders."""
+    if plan.overrides is not None and not np.isnan(plan.overrides[item, channel]):
+        return _OVERRIDE
+    return "your own constraints or options" if plan.backend or plan.samples else None
