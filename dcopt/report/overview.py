@@ -12,16 +12,22 @@ from dcopt.analysis.tightest import LimitCurve, limit_curve
 from dcopt.common.clock import Deadline
 from dcopt.common.display import amount, counted, money
 from dcopt.common.values import Array
+from dcopt.model.arrival.figures import signed_parts
 from dcopt.model.model import Model
 from dcopt.model.sharing.serving import as_at_sources
 from dcopt.model.supply.tariff import order_costs
 from dcopt.plans.plan import Plan
 from dcopt.plans.purchases import by_supplier, supplier_column
 from dcopt.report.plots import drawing, picture
+from dcopt.solving.what_if.rounding import rounded_to_add_up
+from dcopt.solving.what_if.titles import title_column
 
 _MOST_BARS = 8
 _AT_RISK = 10  # percent
-_TITLES = ("title", "name", "description", "product", "product_name", "item_name")
+_PARTS = {  # any other part of profit goes by its own name
+    "purchases": "Purchases, net of stock carried over",
+    "penalties": "Shortage penalties",
+}
 _BLUE = "#15599c"
 
 
@@ -32,11 +38,6 @@ class Bar(NamedTuple):
     detail: str
     figure: str
     length: float  # as a share of the chart's width; beyond 1, no bar is drawn
-
-
-def title_column(model: Model) -> str | None:
-    """The item table's column that describes an item in words, if it has one."""
-    return next((name for name in _TITLES if name in model.columns), None)
 
 
 def item_name(model: Model, position: int) -> str:
@@ -97,6 +98,15 @@ def risks(plan: Plan) -> dict[str, Any]:
             if percent[at] >= _AT_RISK
         ],
     }
+
+
+def profit_rows(plan: Plan) -> list[tuple[str, str]]:
+    """Every part of profit with its sign, and then the profit, to which they add up."""
+    parts = signed_parts(plan.model, plan.parts)
+    decimals = 2 if max(map(abs, parts.values())) >= 1 else 4  # cents would hide most of a very small sum
+    names = [_PARTS.get(name, name.replace("_", " ").capitalize()) for name in parts]
+    sums = [*rounded_to_add_up(parts.values(), plan.profit, decimals), plan.profit]
+    return [(name, f"{value:,.{decimals}f}") for name, value in zip([*names, "Profit"], sums, strict=True)]
 
 
 def period_word(model: Model) -> str:

@@ -24,6 +24,7 @@ from dcopt.model.catalogue import has_fees, has_links, has_warehouses, labelled
 from dcopt.model.model import Model
 from dcopt.model.supply.tariff import order_costs
 from dcopt.plans.constraint_report import ConstraintReport, describe_limit, leading_limits
+from dcopt.plans.coverage import outlook
 from dcopt.plans.plan import Plan, Stocking, lead_columns, planner_notes, shipped_column, totals
 from dcopt.plans.purchases import supplier_column
 from dcopt.plans.sharing import source_column
@@ -33,6 +34,8 @@ from dcopt.report import overview
 from dcopt.report.plots import picture, plot
 from dcopt.report.reasons import reasons
 from dcopt.solving.horizon.plan import HorizonPlan
+from dcopt.solving.what_if.explanation import limits_that_matter
+from dcopt.solving.what_if.titles import title_column
 
 SUFFIXES = (".html", ".htm")
 _FIRST_ROWS, _MOST_ROWS, _MOST_CAPACITIES = 50, 50_000, 10
@@ -121,9 +124,10 @@ def _content(plan: Plan, history: History | None, deadline: Deadline) -> dict[st
         "risks": risks,
         "curve": overview.tightest(plan, deadline) if (catalogue or limits) and not horizon else None,
         "totals": _grid(totals(plan)) if catalogue and len(model.channels) > 1 else None,
+        "name_headers": [_header(name) for name in (title_column(model), supplier_column(model)) if name],
         "first_rows": _FIRST_ROWS,
         "unlisted": max(rows - _MOST_ROWS, 0),
-        "limits": [_limit(name, each, unit, plan.model) for name, each in limits.items()],
+        "profit_rows": overview.profit_rows(plan),
         "remarks": remarks,
         "capped": bool(np.isfinite(model.capacity[model.present]).any()),
         "full": int(np.sum(plan.capacity_price > 0)),
@@ -134,7 +138,13 @@ def _content(plan: Plan, history: History | None, deadline: Deadline) -> dict[st
     }
     why = None if horizon else reasons(plan, ranked, history, deadline)  # last, since it can use any time that is left
     grid = _grid({name: values[:_MOST_ROWS] for name, values in orders.items()})
-    return content | {"why": why, "orders": _linked(grid, ranked, why["lines"] if why else [])}
+    explained = why["lines"] if why else []
+    mattering = limits_that_matter(plan) if explained else set()  # the explanations have made the solves for that
+    return content | {
+        "why": why,
+        "orders": _linked(grid, ranked, explained),
+        "limits": [_limit(name, each, unit, model, matters=name in mattering) for name, each in limits.items()],
+    }
 
 
 def _orders(plan: Plan, risk: Array | None) -> tuple[dict[str, Array], Array]:
@@ -146,10 +156,11 @@ def _orders(plan: Plan, risk: Array | None) -> tuple[dict[str, Array], Array]:
 
     table = labelled(
         model,
-        **words(overview.title_column(model)),
+        **words(title_column(model)),
         order=plan.orders,
-        **source_column(model),
         order_cost=order_costs(model, plan.orders),
+        **_due_column(plan),
+        **source_column(model),
         **words(supplier_column(model)),
         on_hand=model.on_hand,
         **{name: values for name, values in lead_columns(plan).items() if name != "lead_days"},
@@ -166,6 +177,13 @@ def _orders(plan: Plan, risk: Array | None) -> tuple[dict[str, Array], Array]:
     return {name: values[largest] for name, values in table.items()}, positions[largest]
 
 
+def _due_column(plan: Plan) -> dict[str, Array]:
+    """The date on which each order arrives, if the model has dates."""
+    if not (plan.model.today and plan.model.period):
+        return {}
+    return {"due": np.where(plan.orders > 0, outlook(plan.model, plan.levels, plan.orders)["due"], "")}
+
+
 def _linked(grid: dict[str, Any], positions: Array, explained: list[dict[str, Any]]) -> dict[str, Any]:
     """The grid of orders, in which each explained order leads to its explanation."""
     from markupsafe import Markup
@@ -177,17 +195,23 @@ def _linked(grid: dict[str, Any], positions: Array, explained: list[dict[str, An
     return grid | {"rows": rows}
 
 
+def _header(name: str) -> str:
+    return name.replace("_", " ").capitalize()
+
+
 def _grid(table: Table) -> dict[str, Any]:
     columns = {name: plain(values) for name, values in table.items()}
     return {
-        "headers": [name.replace("_", " ").capitalize() for name in columns],
+        "headers": list(map(_header, columns)),
         "words": [at for at, values in enumerate(columns.values(), 1) if is_text(values)],
         "rows": list(zip(*(cells(name, values) for name, values in columns.items()), strict=True)),
     }
 
 
-def _limit(name: str, report: ConstraintReport, period: str, model: Model) -> dict[str, str]:
-    if not report.binding:
+def _limit(name: str, report: ConstraintReport, period: str, model: Model, *, matters: bool) -> dict[str, str]:
+    if not report.binding and matters:
+        worth = "Not reached, but it changes the orders: those that would be best without it do not fit."
+    elif not report.binding:
         lumpy = model.integer or has_fees(model)  # a whole pack or order more may not fit
         worth = "Not reached." if lumpy or report.shadow_price is None else "Not reached, so relaxing it gains nothing."
     elif not report.shadow_price:

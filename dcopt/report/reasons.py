@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dcopt.common.clock import Deadline
-from dcopt.common.display import amount, counted, money
+from dcopt.common.display import amount, counted
 from dcopt.common.values import Array
 from dcopt.errors import DcoptError
 from dcopt.histories.history import History
@@ -15,7 +15,7 @@ from dcopt.model.supply.tariff import order_costs
 from dcopt.plans.plan import Plan
 from dcopt.report import overview
 from dcopt.report.timelines import sketch, timelines
-from dcopt.solving.what_if.explanation import Explanation, explain
+from dcopt.solving.what_if.explanation import Explanation, drawn_demand, explain, shown_parts
 
 # The cost of a pack more or less takes an evaluation of the whole plan, so a larger one gets fewer lines.
 _FEWEST_LINES, _MOST_LINES, _ROWS_EVALUATED = 20, 200, 1_000_000
@@ -31,7 +31,7 @@ def reasons(plan: Plan, ranked: Array, history: History | None, deadline: Deadli
     found, hindrance = _explained(plan, wanted[:most] // len(model.channels), deadline)
     positions, costs, unit = wanted[: len(found)], order_costs(model, plan.orders), overview.period_word(model)
     lines = [
-        _line(plan, at, why, unit) | {"cost": money(costs.flat[at]), "picture": sketch(timeline, unit)}
+        _line(plan, at, why, unit) | {"cost": costs.flat[at], "picture": sketch(timeline, unit)}
         for at, why, timeline in zip(
             positions.tolist(), found, timelines(plan, positions, history) if found else (), strict=True
         )
@@ -65,8 +65,8 @@ def _line(plan: Plan, position: int, why: Explanation, unit: str) -> dict[str, A
         "channel": channel,
         "order": amount(why.orders[channel], 4),
         "note": why.notes.get(channel, until),
-        "parts": [(name, f"{round(units, 2) + 0.0:,.2f}") for name, units in why.parts[channel].items()],
-        "total": f"{why.orders[channel]:,.2f}",
+        "parts": [(name, f"{units:,.2f}") for name, units in shown_parts(why, channel).items()],
+        "drawn": drawn_demand(why, channel),
         "steps": why.steps[channel],
         "checks": [each.removeprefix(f"{channel}: ") for each in why.warnings if each.startswith(f"{channel}: ")],
     }

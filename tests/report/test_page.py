@@ -8,6 +8,7 @@ from html import unescape
 import numpy as np
 import pytest
 from scipy import stats
+from solving.outside import Tax
 from support import MODELS, awkward
 
 import dcopt
@@ -89,6 +90,34 @@ def test_untidy_plans_have_a_page(seed, tmp_path):
     text = re.sub(r"<(style|script)>.*?</\1>|<img.*?>", "", page_of(plan, tmp_path), flags=re.DOTALL)
     assert all(name in text for name in plan.constraints)
     assert not re.search(r"\b(nan|inf|None)\b", text)
+
+
+def profit_table(page):
+    table = re.search(r'id="profit">(.*?)</table>', page, re.DOTALL)[1]
+    return {name: float(value.replace(",", "")) for name, value in re.findall("<td>(.*?)</td><td>(.*?)</td>", table)}
+
+
+@pytest.mark.parametrize("name", ["paper", "suppliers", "warehouse", "web_shop"])
+def test_the_profit_table_has_every_part_and_adds_up(name, tmp_path):
+    plan = dcopt.solve(dcopt.load(MODELS / f"{name}.toml"))
+    *parts, profit = profit_table(page_of(plan, tmp_path)).values()
+    assert np.abs(parts) == pytest.approx(np.abs(list(plan.parts.values())), abs=0.01)
+    assert sum(parts) == pytest.approx(profit) == round(plan.profit, 2)
+
+
+def test_the_profit_table_has_a_users_own_term(tmp_path):
+    plan = dcopt.solve(catalogue(3).with_terms(stock_tax=Tax(rate=0.5)))
+    table = profit_table(page_of(plan, tmp_path))
+    assert table["Stock tax"] == pytest.approx(-0.5 * plan.levels.sum(), abs=0.01)
+    assert table.pop("Profit") == pytest.approx(sum(table.values()))
+
+
+def test_every_column_of_words_is_set_flush_left(tmp_path):
+    model = catalogue(3, title=["Mug", "Pan", "Lid"])
+    page = page_of(dcopt.solve(model.with_values({"period": "week", "today": "2026-03-02"})), tmp_path)
+    used = {each for classes in re.findall('<table class="(words.*?)"', page) for each in classes.split()}
+    assert "words7" in used
+    assert used - {"words1"} <= set(re.findall(r"\.(words\d+) tr", page))
 
 
 # The page's own policy lets only its own script run, so the controls are worked from a frame around it.

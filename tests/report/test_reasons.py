@@ -53,7 +53,10 @@ def test_each_order_line_has_the_parts_that_explain_gives(name, tmp_path):
         parts = plan.explain(model.items[item]).parts[model.channels[channel]]
         rows = re.findall(r"<td>(.*?)</td><td>(.*?)</td>", body)
         shown = {part.lower(): float(units.replace(",", "")) for part, units in rows}
-        assert shown == pytest.approx({**parts, "the order": plan.orders.flat[at]}, abs=0.006)
+        shown = {re.sub("limit '(.*)'", r"limit \1", part): units for part, units in shown.items()}
+        # A part may be rounded the other way, so that the printed ones add up.
+        assert shown == pytest.approx({**parts, "the order": plan.orders.flat[at]}, abs=0.01)
+        assert shown.pop("the order") == pytest.approx(sum(shown.values()), abs=1e-9)
 
 
 @pytest.mark.parametrize(("unmet", "left"), [("lost", 0), ("backorder", -8)])
@@ -104,11 +107,27 @@ def test_the_command_draws_a_history_as_the_function_does(run, tmp_path):
     assert "--history" in run("solve", model, "--dates", "day-first").err
 
 
+def test_a_transfer_has_no_price_and_a_warehouse_no_band(tmp_path):
+    plan = dcopt.solve(dcopt.load(MODELS / "warehouse.toml"))
+    page = page_of(plan, tmp_path)
+    assert page.count("<small>for ") == np.sum(plan.purchases > 0) < np.sum(plan.orders > 0)
+    assert "has no band" in page
+    assert "has no band" not in page_of(dcopt.solve(shop()), tmp_path)
+
+
+def test_the_page_has_its_date_and_that_of_each_delivery(tmp_path):
+    page = page_of(dcopt.solve(shop(lead_time=2, on_hand=500), overrides={("mug", "store"): 5}), tmp_path)
+    assert "week that starts on <time>2026-03-02</time>" in page
+    assert re.findall(r"<td>(\w+)</td>.*<td>(2026-.*?)</td>", page) == [("mug", "2026-03-16")]
+    assert "No item is at risk" in page
+    assert "too late to change" not in page
+
+
 def test_names_stay_text(tmp_path):
     model = shop([MARKUP, "pan"], MARKUP).with_constraints(**{MARKUP: dcopt.Budget(max=120)})
     page = page_of(dcopt.solve(model), tmp_path)
     assert page.count("<script>") == 1
-    assert f"The limit {MARKUP}" in explained(page)[f"{MARKUP}, {MARKUP}"][1]
+    assert f"The limit '{MARKUP}'" in explained(page)[f"{MARKUP}, {MARKUP}"][1]
 
 
 def test_an_override_of_nothing_is_explained(tmp_path):

@@ -201,7 +201,7 @@ def test_a_slack_budget_that_rules_out_a_suppliers_order_is_named(command):
     rich = dcopt.solve(plan.model.with_values({"constraints.cash.max": 9000}))
     assert "the limit cash" not in rich.explain("K108").parts["warehouse"]
     dcopt.write_report(plan, "report.html")
-    assert "gains nothing" not in Path("report.html").read_text("utf-8")
+    assert "Not reached, but it changes the orders" in Path("report.html").read_text("utf-8")
 
 
 def test_the_nearest_override_works_and_its_knock_on_is_named(command):

@@ -21,9 +21,13 @@ from dcopt.model.supply.fees import FEES, Fees
 def profit_per_period(model: Model, levels: Array) -> float:
     if not (isinstance(at_arrival(model), Cycle) or has_links(model)):
         return profit.profit(at_true_costs(model), levels)
-    parts = parts_per_period(model, levels)
-    costs = (*profit.PARTS[1:], FEES, SHIPPING, TRANSFERS)
-    return sum(-value if name in costs else value for name, value in parts.items())
+    return sum(signed_parts(model, parts_per_period(model, levels)).values())
+
+
+def signed_parts(model: Model, parts: dict[str, float]) -> dict[str, float]:
+    """What each part adds to profit. Revenue and a user's own terms are given as gains, and all others as costs."""
+    gains = ("revenue", *as_given(model).terms)
+    return {name: value if name in gains else -value for name, value in parts.items()}
 
 
 def parts_per_period(model: Model, levels: Array) -> dict[str, float]:
