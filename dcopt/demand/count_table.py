@@ -26,9 +26,10 @@ class CountTable:
     def of(cls, mean: Array, variance: Array) -> CountTable:
         wanted = np.ceil(mean + 4 * np.sqrt(variance) + _SPARE)
         length = np.where(wanted <= _LONGEST, wanted, 0).astype(np.intp)
-        start = np.cumsum(length + 1) - length - 1
         chances = np.zeros(int(length.sum()) + length.size)
         order = np.argsort(-length.astype(np.int16), kind="stable")
+        start = np.empty_like(length)
+        start[order] = np.cumsum(length[order] + 1) - length[order] - 1  # so that a block of rows lies together
         for first in range(0, order.size, _BLOCK):
             rows = order[first : first + _BLOCK]
             _fill(chances, start[rows], length[rows], mean[rows], variance[rows])
@@ -73,5 +74,5 @@ def _fill(chances: Array, start: Array, length: Array, mean: Array, variance: Ar
     total = np.zeros(mean.size)
     for count, going in enumerate((length.size - np.cumsum(np.bincount(length)))[:-1].tolist()):
         total[:going] += mass[:going]
-        chances[start[:going] + (count + 1)] = total[:going]
+        chances[count + 1 :][start[:going]] = total[:going]
         mass[:going] *= (ratio[:going] * count + first[:going]) / (count + 1)

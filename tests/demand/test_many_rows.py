@@ -23,7 +23,8 @@ SIZE, SHARE, SHAPE = MEAN**2 / (SD**2 - MEAN), MEAN / SD**2, (MEAN / SD) ** 2
         (dcopt.Gamma(MEAN, SD), stats.gamma(SHAPE, scale=1 / SHARE), stats.gamma(SHAPE + 1, scale=1 / SHARE)),
     ],
 )
-def test_a_catalogue_agrees_with_scipy(ours, twin, by_size):
+def test_a_catalogue_agrees_with_scipy(ours, twin, by_size, monkeypatch):
+    monkeypatch.setattr("dcopt.demand.count_table._BLOCK", 700)  # several blocks, the last of them short
     z = twin.ppf(CHANCES)
     assert ours.quantile(CHANCES) == pytest.approx(z, rel=1e-9, abs=1e-12)
     z = z + RNG.normal(0, 1, z.shape)
