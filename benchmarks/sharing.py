@@ -102,13 +102,15 @@ def warehouses(draws=10):
     publish(PAGE, "warehouses", headers, rows)
 
 
+def shipped_from_store(rows, own_stock):
+    web = rows["channel"] == "online"
+    rows = rows.assign(ships_from=np.where(web, "store", ""), ship_cost=0.05 * rows["cost"])
+    return rows if own_stock else rows.assign(capacity=np.where(web, 0, np.inf), on_hand=rows["on_hand"] * ~web)
+
+
 def web_shop(items, own_stock, packs, shared):
     rows = shop.table(items, packs=packs)
-    if shared:
-        web = rows["channel"] == "online"
-        rows = rows.assign(ships_from=np.where(web, "store", ""), ship_cost=0.05 * rows["cost"])
-        rows = rows if own_stock else rows.assign(capacity=np.where(web, 0, np.inf), on_hand=rows["on_hand"] * ~web)
-    return shop.model(rows)
+    return shop.model(shipped_from_store(rows, own_stock) if shared else rows)
 
 
 def chain(items, stores, shared):
