@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -51,42 +52,50 @@ class Controls:
                 raise InputError(f"--at sets {name!r}, which is not a column among the controls. Add it to --controls.")
         self._past, self.weekly = len(history), "weekday" in self.names and history.period == "day"
         days = history.calendar.dates(np.append(np.arange(len(history)), periods))
+        self._length = days.size
         self._terms: dict[str, _Term] = {}
         for name in sorted(self.names, key="weekday".__eq__):  # which comes last, as the forecast has its own factors
             values = _calendar(history, name, days) if name in CALENDAR else None
             self._terms[name] = values or _column(history, name, periods, given.get(name), strict)
         self.lacking = {name: np.isnan(term.values[self._past :]) for name, term in self._terms.items()}
-        self._none = np.zeros((days.size, 0, history.positions.size))
         self._complete()
         self.size = self.columns(np.arange(1)).shape[1]
         self.nuisance = self.columns(np.arange(1), ["weekday"]).shape[1] if "weekday" in self._terms else 0
 
     def _complete(self) -> None:
         """An unknown number becomes what the complete controls predict of it, such as its mean for that weekday."""
-        terms, past = self._terms, np.arange(len(self._none))[:, None] < self._past
+        terms, past = self._terms, np.arange(self._length)[:, None] < self._past
         complete = [name for name, term in terms.items() if not np.isnan(term.values).any()]
 
         def completed(values: Array, series: Array) -> Array:
-            left = residuals(np.nan_to_num(values[:, None]), self.columns(series, complete), ~np.isnan(values) & past)
-            return np.where(np.isnan(values), -left[:, 0], values)
+            known = ~np.isnan(values[:, 0]) & past
+            left = residuals(np.nan_to_num(values), self.columns(series, complete), known)
+            return np.where(np.isnan(values), -left, values)
 
+        alike = defaultdict(list)  # those with the same gaps share one regression
         for name, term in terms.items():
             if term.levels is None and name not in complete:
-                terms[name] = _Term(in_blocks(completed, term.values, np.arange(term.values.shape[1])))
+                alike[np.isnan(term.values).tobytes()].append(name)
+        for names in alike.values():
+            values = np.stack([terms[name].values for name in names], axis=1)
+            values = in_blocks(completed, values, np.arange(values.shape[2]))
+            terms.update(zip(names, map(_Term, values.swapaxes(0, 1)), strict=True))
 
-    def columns(self, series: Array, names: Sequence[str] | None = None) -> Array:
+    def columns(self, series: Array, names: Sequence[str] | None = None, precision: type = float) -> Array:
         """(periods and periods ahead, columns, series). An unknown category is a mix of those of the past."""
-        columns = [self._none[..., series]]
+        columns: list[Array] = [np.zeros((self._length, 0, series.size), precision)]
         for term in map(self._terms.__getitem__, self._terms if names is None else names):
-            values = term.values[:, None, series]
+            values = np.ascontiguousarray(term.values[:, None, series])
             dummies = values if term.levels is None else values == term.levels[:, None]
-            columns.append(np.where(np.isnan(values), average(dummies, ~np.isnan(values)), dummies))
-        return np.hstack(columns)
+            if (unknown := np.isnan(values)).any():
+                dummies = np.where(unknown, average(dummies, ~unknown), dummies)
+            columns.append(dummies)
+        return np.concatenate(columns, axis=1, dtype=precision)
 
     def closing(self, history: History) -> Array:
         """(periods ahead, series): where a control has a value, such as a holiday, at which nothing has ever sold."""
         selling, idle = history.sales.T > 0, (history.sales.T == 0) & ~history.sold_out.T
-        found = np.zeros((len(self._none) - self._past, selling.shape[1]), bool)
+        found = np.zeros((self._length - self._past, selling.shape[1]), bool)
         for term in (term for name, term in self._terms.items() if name != "weekday"):
             for period, values in enumerate(term.values[self._past :]):
                 alike = term.values[: self._past] == values
@@ -101,7 +110,8 @@ class Controls:
 
 
 def _mean(past: Array) -> Array:
-    return average(np.nan_to_num(past), ~np.isnan(past))
+    known = ~np.isnan(past)
+    return average(np.where(known, past, 0), known)
 
 
 def _categories(values: Array, past: int) -> _Term:

@@ -63,7 +63,8 @@ class Placing:
 
 def largest_rows(table: Source, placing: Placing, sales: Array, cells: Array) -> str:
     """Words that lead to the largest row of each of the first cells in a mask of (series, periods)."""
-    rows = placing.first(np.arange(sales.size) + 0 * sales, -sales)[:, : cells.shape[1]][cells]
+    suspect = np.asarray(cells.any(axis=1))[placing.series] & ~np.isnan(sales)
+    rows = placing.first(np.where(suspect, np.arange(sales.size), np.nan), -sales)[:, : cells.shape[1]][cells]
     rows = np.sort(rows[~np.isnan(rows)]).astype(int)
     named = [f"{table.place(row, 'sales')} ({amount(sales[row])})" for row in rows[:_MOST_NAMED].tolist()]
     return "; ".join(named + [f"and {rows.size - _MOST_NAMED:,} more"] * (rows.size > _MOST_NAMED))

@@ -85,7 +85,10 @@ def sums_around(values: Array, half_life: Array) -> Array:
     """Sums that decay both ways from each period, with a half-life for each series."""
     if np.isinf(half_life).all():
         return np.broadcast_to(values.sum(axis=0), values.shape)
-    return np.asarray(sums_before(values, half_life)[1:] + sums_before(values[::-1], half_life)[:0:-1] - values)
+    sums = sums_before(values, half_life)[1:]
+    sums += sums_before(values[::-1], half_life)[:0:-1]
+    sums -= values
+    return sums
 
 
 def total(values: Array, weights: Array) -> Array:
