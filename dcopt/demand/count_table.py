@@ -8,8 +8,9 @@ import numpy as np
 
 from dcopt.common.values import Array
 
-FEWEST_ROWS = 256  # below this, building the table costs more than it saves
-_LONGEST = 511
+FEWEST_ROWS = 256  # below this, building the table costs more than one use of it saves
+_LONGEST, _LONGEST_OF_FEW = 511, 2047  # among few rows, one call of SciPy for a long row costs more than all look-ups
+_LARGEST_MEAN = 700  # at which the chance of no demand is still a float
 _BLOCK = 4096  # rows at a time, so that the parts of the table in use stay in the processor's cache
 _SPARE = 28  # counts beyond four standard deviations, since a pack may be far above a slow mover's demand
 
@@ -25,7 +26,8 @@ class CountTable:
     @classmethod
     def of(cls, mean: Array, variance: Array) -> CountTable:
         wanted = np.ceil(mean + 4 * np.sqrt(variance) + _SPARE)
-        length = np.where(wanted <= _LONGEST, wanted, 0).astype(np.intp)
+        longest = _LONGEST if mean.size >= FEWEST_ROWS else _LONGEST_OF_FEW
+        length = np.where((wanted <= longest) & (mean <= _LARGEST_MEAN), wanted, 0).astype(np.intp)
         chances = np.zeros(int(length.sum()) + length.size)
         order = np.argsort(-length.astype(np.int16), kind="stable")
         start = np.empty_like(length)

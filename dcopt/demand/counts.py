@@ -36,6 +36,14 @@ class _Counts(Family):
             object.__setattr__(taken, "_table", self._table.take(rows))
         return taken
 
+    def with_table(self) -> Self:
+        """The same with a table, however few the rows, for a caller with many questions."""
+        if self._tabulated() or np.ndim(self.mean) != 1:
+            return self
+        copy = super().take(np.arange(self.mean.size))
+        object.__setattr__(copy, "_table", CountTable.of(self.mean, self._variance()))
+        return copy
+
     def _tabulated(self) -> bool:
         """Whether there is a table. Many rows get one on first use."""
         if not hasattr(self, "_table") and np.ndim(self.mean) == 1 and self.mean.size >= FEWEST_ROWS:

@@ -202,6 +202,14 @@ class Demand(KeepsReadOnly):
             groups.append((positions[~busy], Constant(np.zeros(np.sum(~busy)))))
         return Demand.of_groups(self.shape, groups, self._outward(stretch.reshape(self.shape)))
 
+    def with_tables(self) -> Demand:
+        """The same demand, made ready for thousands of questions."""
+        groups = [
+            (positions, each.with_table() if isinstance(each, Poisson | NegativeBinomial) else each)
+            for positions, each in self._groups
+        ]
+        return Demand(self.shape, groups, self._factor)
+
     def with_groups(self, groups: Sequence[Group]) -> Demand:
         """This demand, with other distributions at some positions."""
         if not groups:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -45,12 +45,7 @@ class Samples(KeepsReadOnly):
 
 
 class Empirical(Distribution):
-    """Many sets of samples, sorted once so that every later question is a binary search.
-
-    NumPy orders complex numbers by real part first. With the set's number as the real part and the
-    value as the imaginary part, one `searchsorted` serves all sets, with no loss of precision.
-    One or two sets are searched in turn, which saves building those keys.
-    """
+    """Many sets of samples, sorted once so that every later question is a binary search."""
 
     name = "samples"
     discrete = True
@@ -69,9 +64,8 @@ class Empirical(Distribution):
             self._weights = weights
             running = np.cumsum(weights, axis=1)
             mass = values * weights * (self._width / running[:, -1:])
-            self._chances = _keys(np.arange(total)[:, None], running / running[:, -1:]).ravel()
-        self._keys = _keys(np.arange(total)[:, None], values).ravel() if total > 2 else None
-        self._values = values.ravel() if self._keys is None else self._keys.imag
+            self._chances = (running / running[:, -1:]).ravel()
+        self._values = values.ravel()
         self._above = np.zeros((total, self._width + 1))
         np.cumsum(mass[:, ::-1], axis=1, out=self._above[:, -2::-1])
 
@@ -91,15 +85,26 @@ class Empirical(Distribution):
 
     def _rank(self, z: Array) -> Array:
         """How many values are at most z."""
-        if self._keys is None:
-            ranks = [each.searchsorted(z, "right") for each in self._values.reshape(-1, self._width)]
-            return np.where(self._sets == 0, ranks[0], ranks[-1])
-        return np.asarray(np.searchsorted(self._keys, _keys(self._sets, z), "right") - self._sets * self._width)
+        return self._count(self._values, z, "right")
+
+    def _count(self, lists: Array, keys: Array, side: Literal["left", "right"]) -> Array:
+        """`searchsorted` in each row's own list. Beyond two lists, one bisection of all side by side is quicker."""
+        if lists.size <= 2 * self._width:
+            counts = [each.searchsorted(keys, side) for each in lists.reshape(-1, self._width)]
+            return np.where(self._sets == 0, counts[0], counts[-1])
+        passed = np.less if side == "left" else np.less_equal
+        first = self._sets * self._width
+        at = first + np.zeros(np.shape(keys), np.intp)
+        span = self._width
+        while half := span // 2:
+            at += half * passed(lists.take(at + half), keys)
+            span -= half
+        return np.asarray(at - first + passed(lists.take(at), keys))
 
     def _chance(self, rank: Array) -> Array:
         if self._weights is None:
             return np.asarray(rank / self._width)
-        return np.where(rank > 0, self._chances.imag[self._sets * self._width + rank - 1], 0.0)
+        return np.where(rank > 0, self._chances[self._sets * self._width + rank - 1], 0.0)
 
     def expected(self) -> Array:
         return np.asarray(self._above[self._sets, 0] / self._width)
@@ -112,7 +117,7 @@ class Empirical(Distribution):
         p, first = p - 1e-13, self._sets * self._width
         if self._weights is None:
             return np.asarray(self._values[first + (np.maximum(p, 0) * self._width).astype(np.intp)])
-        return np.asarray(self._values[np.searchsorted(self._chances, _keys(self._sets, p))])
+        return np.asarray(self._values[first + self._count(self._chances, p, "left")])
 
     def shortage(self, z: Array) -> Array:
         rank = self._rank(z)
@@ -167,9 +172,3 @@ class Joint(KeepsReadOnly, Empirical):
 
     def parameters(self) -> dict[str, Array]:
         return {"values": self.scenarios()}
-
-
-def _keys(sets: Array, values: Array) -> Array:
-    keys = np.empty(np.broadcast(sets, values).shape, complex)
-    keys.real, keys.imag = sets, values
-    return keys

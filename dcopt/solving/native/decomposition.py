@@ -73,7 +73,7 @@ def items_of(problem: Problem, bounds: Array) -> tuple[Items, Gains, Array]:
     Where no channel moves another's demand, each row is an item of its own.
     """
     model = problem.model
-    demand = problem.demand
+    demand = problem.demand.with_tables() if model.integer else problem.demand
     shape = model.shape if is_coupled(problem) else (model.present.size, 1)
     if shape == model.shape:
         matrix = cover_matrix(model)

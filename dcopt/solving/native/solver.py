@@ -144,7 +144,7 @@ def _in_whole_lots(problem: Problem, box: _Box, effort: Effort) -> tuple[_Box, S
         held_back = bounds is not box.bounds
         if not held_back or effort.deadline.passed:
             break
-        box = _priced(problem, bounds, effort)
+        box = _at_the_same_prices(problem, box, bounds) or _priced(problem, bounds, effort)
         search = Search(box.lagrangian, box.dual, rule, search.plan.levels if search.plan else None)
     search.improve()
     if search.plan is None:
@@ -155,6 +155,18 @@ def _in_whole_lots(problem: Problem, box: _Box, effort: Effort) -> tuple[_Box, S
     if held_back and _wide_enough(problem, box, search.loss) is not box.bounds:  # only the prices' bound may hold
         gap = search.loss if _wide_enough(problem, box, 0.0) is box.bounds else math.inf
     return box, Solution(search.plan.levels, gap, search.stop, effort.mip_gap)
+
+
+def _at_the_same_prices(problem: Problem, box: _Box, bounds: Array) -> _Box | None:
+    """A larger box, if no item responds to the prices otherwise in it."""
+    lagrangian, unit = lagrangian_of(problem, bounds)
+    lagrangian = replace(lagrangian, deadline=box.lagrangian.deadline)
+    prices = box.dual.prices * box.unit / unit
+    response = lagrangian.respond(prices)
+    if not np.array_equal(response.levels, box.dual.response.levels):
+        return None
+    bound = float(response.profit.sum() + prices @ lagrangian.slack(response))
+    return _Box(bounds, lagrangian, unit, replace(box.dual, prices=prices, response=response, bound=bound))
 
 
 def _wide_enough(problem: Problem, box: _Box, loss: float) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -11,7 +13,12 @@ from dcopt.solving.native.pricing.lagrangian import Lagrangian
 _WIDE, _MANY_GROUPS = 0.25, 8  # among so many limits, one that covers this share of the items spans the others
 
 
-def blocks_of(lagrangian: Lagrangian, kept: Array) -> list[tuple[Array, Array]]:
+class Block(NamedTuple):
+    items: Array
+    limits: Array
+
+
+def blocks_of(lagrangian: Lagrangian, kept: Array) -> list[Block]:
     """Sets of items, each with its limits, that share no limit with each other but those that span them.
 
     A wide limit spans them, unless it is one to be `kept` and there are few narrow ones.
@@ -33,4 +40,4 @@ def blocks_of(lagrangian: Lagrangian, kept: Array) -> list[tuple[Array, Array]]:
     order = np.argsort(block, kind="stable")
     members = np.split(order, np.flatnonzero(np.diff(block[order])) + 1) if block.any() else []
     blocks = [(each[each < count], each[each >= count] - count) for each in members if each[0] < count <= each[-1]]
-    return [(items, own) for items, own in blocks if items.size < count]
+    return [Block(items, own) for items, own in blocks if items.size < count]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,6 +15,7 @@ from dcopt.solving.native.subproblem.fractions import best_fractions
 from dcopt.solving.native.subproblem.items import Gains, Items, clip, in_any_channel
 
 _RADIUS = {1: 6, 2: 2, 3: 1, 4: 1}  # by channels: the steps within which all options are listed
+_MOST_LISTED = 500_000  # levels that are valued at once: about half a second, and 200 MB
 _PROBES = 3.0 ** -np.arange(16)  # shares of the way to a bound, which find an edge to within a factor of three
 _TANGENTS = np.array([1, 0.6, 0.35, 0.15, 0.05, 0.01])  # shares of the way to an edge; closer where plans are likelier
 
@@ -27,6 +27,17 @@ class Options:
     item: Array
     outcome: Outcome
     loss: Array
+
+    def take(self, options: Array) -> Options:
+        return Options(self.item[options], self.outcome.take(options), self.loss[options])
+
+    @staticmethod
+    def joined(parts: list[Options]) -> Options:
+        levels = np.concatenate([each.outcome.levels for each in parts])
+        profit = np.concatenate([each.outcome.profit for each in parts])
+        terms = np.hstack([each.outcome.terms for each in parts])
+        item = np.concatenate([each.item for each in parts])
+        return Options(item, Outcome(levels, profit, terms), np.concatenate([each.loss for each in parts]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +69,7 @@ class ReducedCosts:
     def loss(self, levels: Array) -> Array:
         return np.asarray(np.maximum(self._best - self.items.value(self.gains, levels), 0))
 
+    @cached_property
     def fractional(self) -> Array:
         """The items that can order any amount in some channel."""
         assert self.items.lots is not None
@@ -71,38 +83,61 @@ class ReducedCosts:
             np.min([np.where(in_any_channel(each != self.levels), self.loss(each), np.inf) for each in steps], axis=0)
         )
 
+    @cached_property
+    def least_change(self) -> Array:
+        """The least loss of any other levels."""
+        return self.loss_beyond(0)
+
     def loss_beyond(self, steps: int) -> Array:
         """The least loss of any levels that differ by more than so many steps in some channel."""
         items = self.items
-        least = np.where(self.fractional(), 0.0, np.inf)
-        ends = neighbours(items, self.levels, steps + 1)
-        nearer = neighbours(items, self.levels, steps) if steps else [self.levels] * len(ends)
-        for at, (end, near) in enumerate(zip(ends, nearer, strict=True)):
-            moved = end != self.levels
-            if (some := np.flatnonzero(in_any_channel(moved & (end != near)) & (least > 0))).size:
-                their = self.take(some)
-                box = [their.items.low, their.items.high]
-                side = 0 if at % 2 else 1  # a step up sets a lowest level, and a step down a highest
-                box[side] = np.where(moved[some], end[some], box[side])
-                least[some] = np.minimum(least[some], their.loss(best_levels(their.items.within(*box), their.gains)))
+        least = np.where(self.fractional, 0.0, np.inf)
+        ends = np.array(neighbours(items, self.levels, steps + 1))
+        nearer = np.array(neighbours(items, self.levels, steps)) if steps else self.levels
+        moved = ends != self.levels
+        way, item = np.nonzero(np.any(moved & (ends != nearer), axis=2) & (least > 0))
+        if item.size:
+            their = self.take(item)
+            up = (way % 2 == 1)[:, None]  # a step up sets a lowest level, and a step down a highest
+            low = np.where(moved[way, item] & up, ends[way, item], their.items.low)
+            high = np.where(moved[way, item] & ~up, ends[way, item], their.items.high)
+            np.minimum.at(least, item, their.loss(best_levels(their.items.within(low, high), their.gains)))
         return least
 
     def unlisted_loss(self) -> Array:
         """The least loss of any levels that `options` leaves out."""
         return self.loss_beyond(_RADIUS.get(self.levels.shape[1], 0))
 
-    def options(self, lagrangian: Lagrangian, listed: Array, most: float) -> Options:
+    def listing(self, lagrangian: Lagrangian, listed: Array, most: Array, box: int) -> tuple[Options, Array]:
+        """These items' nearby levels that lose less than `most`, and the least that any others lose.
+
+        The steps that an item may take double until nothing beyond loses so little, or they give over `box` levels.
+        """
+        steps = np.zeros(listed.size, int)
+        unlisted = np.zeros(listed.size)
+        growing = np.arange(listed.size)
+        reach = 0
+        while growing.size and (2 * reach + 1) ** self.levels.shape[1] <= min(box, _MOST_LISTED / growing.size):
+            steps[growing] = reach
+            unlisted[growing] = self.take(listed[growing]).loss_beyond(reach)
+            growing = growing[unlisted[growing] < most[growing]]
+            reach = max(2 * reach, 1)
+        groups = {int(reach): steps == reach for reach in np.unique(steps) if reach}
+        found = [self.options(lagrangian, listed[own], most[own], reach) for reach, own in groups.items()]
+        return Options.joined(found) if found else self.options(lagrangian, listed[:0], 0.0), unlisted
+
+    def options(self, lagrangian: Lagrangian, listed: Array, most: Array | float, radius: int | None = None) -> Options:
         """The nearby levels of these items that lose less than `most`."""
         near = self.take(listed)
         width = self.levels.shape[1]
-        if radius := _RADIUS.get(width):
+        if radius := radius or _RADIUS.get(width):
             moved = (stepped(near.items, near.levels, by) if by else near.levels for by in range(-radius, radius + 1))
             axes = np.array(list(moved))
             # A step that changes nothing, as from no order downwards, repeats the one before it.
             usable = inside(near.items, axes)
             usable[:radius] &= axes[:radius] != axes[1 : radius + 1]
-            every = itertools.product(range(len(axes)), repeat=width)
-            picks = np.array([each for each in every if set(each) != {radius}])
+            picks = np.indices((len(axes),) * width).reshape(width, -1).T
+            picks = picks[np.any(picks != radius, axis=1)]
             levels, usable = (each[picks, :, np.arange(width)].swapaxes(1, 2) for each in (axes, usable))
             option, item = np.nonzero(usable.all(axis=2))
         else:
@@ -110,7 +145,7 @@ class ReducedCosts:
             option, item = np.nonzero((levels != near.levels).any(axis=2))
         each = near.take(item)
         levels = clip(levels[option, item], each.items.low, each.items.high)
-        kept = np.flatnonzero((loss := each.loss(levels)) < most)
+        kept = np.flatnonzero((loss := each.loss(levels)) < np.broadcast_to(most, listed.shape)[item])
         return Options(listed[item[kept]], lagrangian.take(listed[item[kept]]).outcome(levels[kept]), loss[kept])
 
     def ranges(self, ranged: Array, most: float, visited: Array) -> Ranges:
@@ -144,3 +179,8 @@ class ReducedCosts:
         beyond = each.loss(best_fractions(each.items.within(*box), each.gains)) >= most
         edges = np.where(beyond, at, end[item, channel]).reshape(_PROBES.size, width, count)
         return np.asarray((edges.min(axis=0) if upper else edges.max(axis=0)).T)
+
+
+def lowest(values: Array, count: int) -> Array:
+    """The places of the lowest values, in order of place."""
+    return np.sort(np.argpartition(values, count)[:count]) if count < values.size else np.arange(values.size)

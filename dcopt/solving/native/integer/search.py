@@ -1,12 +1,14 @@
 """An expanding core (Pisinger, 1995): the search for a plan in whole lots, and for the proof of its gap.
 
-Each item's best whole order at the dual prices gives a bound on profit. A rounded plan comes first. Then HiGHS chooses
-anew for a core of items near a tie. The core is widened until the gap closes, or it has all items that could close it.
+Each item's best whole order at the dual prices gives a bound on profit. A rounded plan comes first. Then a core of
+items near a tie chooses anew, and is widened until the gap closes, or it has all items that could close it. Dynamic
+programming solves a core whose options can be listed, and HiGHS what that leaves.
 """
 
 from __future__ import annotations
 
 import logging
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,9 +18,11 @@ from dcopt.common.tolerances import LEAST_YARDSTICK, PRICING_GAP, SNAP
 from dcopt.common.values import Array
 from dcopt.errors import InfeasibleError
 from dcopt.plans.solution import Stop
-from dcopt.solving.native.integer.blocks import blocks_of
+from dcopt.solving.native.integer.blocks import Block, blocks_of
+from dcopt.solving.native.integer.branching import sides_of_dearest_pack
 from dcopt.solving.native.integer.core import Core
-from dcopt.solving.native.integer.reduced_costs import ReducedCosts
+from dcopt.solving.native.integer.passes import NARROW, WIDE, Pass, Passes, Standing
+from dcopt.solving.native.integer.reduced_costs import ReducedCosts, lowest
 from dcopt.solving.native.integer.rounding import nearest, walk
 from dcopt.solving.native.integer.stopping_rule import StoppingRule
 from dcopt.solving.native.pricing.column_generation import solve_dual
@@ -29,6 +33,10 @@ log = logging.getLogger("dcopt")
 _FIRST_CORE = 24  # items, and three more for each priced limit; HiGHS settles so few at its root
 _WALKERS = 500  # items near a tie, and twenty more for each limit, among which rounding is mended first
 _NODES = 300  # for a core that can prove nothing, and only looks for a better plan
+_MOST_TO_BRANCH = 400  # items; among more, no one pack matters
+_MOST_BRANCHINGS = 6  # one after another
+_DEAR = 0.05  # of the loss, that both sides of a pack must account for
+_PRICING_WORK = 50_000  # as the stopping rule counts it
 # Among up to so many items, those below this share of the largest stake are planned again, with the others held.
 _SMALL = {50: 0.03, 1000: 1e-3}
 
@@ -49,6 +57,7 @@ class Search:
         self.dual = dual
         self.rule = rule
         self.costs = ReducedCosts(lagrangian.items, lagrangian.priced(dual.prices), dual.response.levels)
+        self.passes = Passes(lagrangian, dual, self.costs, rule)
         self.plan: Outcome | None = None
         self.least_loss = 0.0
         self._cut_short = not dual.converged  # the gap alone does not show what time has left undone
@@ -84,6 +93,7 @@ class Search:
         kept = (self.dual.prices > 0) & (self.plan is not None)
         if self._goes_on() and (blocks := blocks_of(self.lagrangian, kept)):
             self._by_blocks(blocks)
+        self._as_a_knapsack(_MOST_BRANCHINGS)
         self._by_partial_cores()
         self._by_complete_cores()
         if not self.rule.in_total:
@@ -108,7 +118,7 @@ class Search:
         outcome = lagrangian.outcome(np.where(lagrangian.items.allow(levels)[:, None], levels, best))
         self._keep(self._with_fractions(outcome))
         for count in (_WALKERS + 20 * self.dual.prices.size, len(levels)):
-            free = _lowest(np.where(in_any_channel(outcome.levels != best), -1, self.costs.next_loss), count)
+            free = lowest(np.where(in_any_channel(outcome.levels != best), -1, self.costs.next_loss), count)
             walked = walk(lagrangian.holding(outcome, free), outcome.take(free), self.dual.prices)
             outcome = self._changed(outcome, free, walked.levels)
             if count >= len(levels) or not lagrangian.broken(outcome).any():
@@ -122,7 +132,7 @@ class Search:
 
     def _with_fractions(self, outcome: Outcome) -> Outcome:
         """The optimum with the packs, and the choices to order or not, as they are."""
-        if not (free := np.flatnonzero(self.costs.fractional())).size:
+        if not (free := np.flatnonzero(self.costs.fractional)).size:
             return outcome
         rest = self.lagrangian.holding(outcome, free)
         at = outcome.levels[free]
@@ -136,22 +146,66 @@ class Search:
             return self._changed(outcome, free, solve_dual(replace(rest, items=items)).levels)
         return outcome
 
+    def _as_a_knapsack(self, depth: int) -> None:
+        """Dynamic programming on all items and limits together, with so many branchings left."""
+        lagrangian = self.lagrangian
+        covering = np.intersect1d(lagrangian.limit, np.arange(lagrangian.bound.size))
+        whole = Block(np.arange(lagrangian.stakes.size), covering)
+        if self.passes.take(whole):
+            self._by_passes(whole, NARROW)
+            if not (depth and self._by_branching(depth)):
+                self._by_passes(whole, WIDE)
+
+    def _by_passes(self, whole: Block, passes: Sequence[Pass]) -> None:
+        if self.plan and self._goes_on():
+            standing = Standing(whole, self.loss, self.rule.enough(self.profit), self.least_loss)
+            self._keep(self.lagrangian.outcome(self.passes.settle([standing], passes, self.plan.levels)))
+            self.least_loss = standing.least_loss
+
+    def _by_branching(self, depth: int) -> bool:
+        """Branch and price, where the gap is largely due to one dear pack that the mix takes a part of.
+
+        On either side of it the prices differ, and far fewer options come near a tie. Say whether that was so.
+        """
+        if self.plan is None or not (self._goes_on() and self.lagrangian.stakes.size <= _MOST_TO_BRANCH):
+            return False
+        sides = sides_of_dearest_pack(self.lagrangian, self.dual, _DEAR * self.loss)
+        priced = []
+        try:
+            for side in sides:
+                self.rule.spend(_PRICING_WORK)
+                with suppress(InfeasibleError):
+                    priced.append((side, whole_dual(side, self.rule.effort.mip_gap)))
+        except NotConverged:
+            return False
+        priced.sort(key=lambda each: -each[1].bound)
+        if not sides or (priced and self.dual.bound - priced[0][1].bound < _DEAR * self.loss):
+            return False
+        highest = -np.inf
+        for side, dual in priced:
+            search = Search(side, dual, self.rule.for_side(), self.plan.levels)
+            search._as_a_knapsack(depth - 1)
+            highest = max(highest, dual.bound - search.least_loss)
+            self._keep(search.plan or self.plan)
+        self.least_loss = max(self.least_loss, min(self.dual.bound - highest, self.loss))
+        return True
+
     def _by_partial_cores(self) -> None:
         """Cores of doubling size, while the complete one is far larger. They find plans, and prove nothing."""
         items = self.lagrangian.items
         best = self.costs.levels
         assert items.lots is not None
         size = _FIRST_CORE + 3 * int(np.count_nonzero(self.dual.prices))
-        fractional = self.costs.fractional()
+        fractional = self.costs.fractional
         far_from_the_mix = in_any_channel(np.abs(self.dual.levels - best) > items.lots.pack + 1e-4 * items.size)
         while self._goes_on():
             near = np.flatnonzero((self.costs.next_loss < self.loss) & ~fractional)
             if max(near.size, fractional.sum()) <= 2 * size:
                 break
             ranged = far_from_the_mix.copy()
-            ranged[np.flatnonzero(fractional)[_lowest(-self.lagrangian.stakes[fractional], size // 2)]] = True
+            ranged[np.flatnonzero(fractional)[lowest(-self.lagrangian.stakes[fractional], size // 2)]] = True
             listed = in_any_channel((self.plan.levels if self.plan else best) != best) & ~fractional
-            listed[near[_lowest(self.costs.next_loss[near], size)]] = True
+            listed[near[lowest(self.costs.next_loss[near], size)]] = True
             self._choose(np.flatnonzero(listed & ~ranged), np.flatnonzero(ranged), complete=False)
             size *= 2
 
@@ -159,7 +213,7 @@ class Search:
         """Cores with every choice that could beat the plan. Ranges gain tangents, until those change nothing."""
         while self._goes_on():
             before = self.gap
-            core = np.flatnonzero(self.costs.loss_beyond(0) < self.loss)
+            core = np.flatnonzero(self.costs.least_change < self.loss)
             far = self.costs.take(core).unlisted_loss() < self.loss
             found = self._choose(core[~far], core[far], complete=True)
             repeated = (
@@ -197,50 +251,62 @@ class Search:
             self._visited += [choice.levels]
         return choice.levels is not None
 
-    def _by_blocks(self, blocks: list[tuple[Array, Array]]) -> None:
+    def _by_blocks(self, blocks: list[Block]) -> None:
         """Solve each block with the limits that span it paid for. Their losses add up to a bound for the whole."""
         lagrangian = self.lagrangian
         prices = self.dual.prices
-        best = self.dual.response
         start = self.plan or lagrangian.outcome(nearest(lagrangian.items, self.dual.levels))
         spanning = prices.copy()
-        spanning[np.concatenate([limits for _, limits in blocks])] = 0
+        spanning[np.concatenate([block.limits for block in blocks])] = 0
+        standings = self._standings(blocks, start, spanned=bool(spanning.any()))
+        levels = self.passes.settle(standings, NARROW + WIDE, start.levels)
         paid = replace(lagrangian, gains=lagrangian.priced(spanning))
-        given_up = lagrangian.worth(best, prices) - lagrangian.worth(start, prices)
-        unused = prices * lagrangian.slack(start)
-        broken = lagrangian.broken(best)
-        levels = start.levels.copy()
-        unpriced = np.ones(len(levels), bool)
-        least = 0.0
-        losses = np.array([given_up[items].sum() + unused[limits].sum() for items, limits in blocks])
-        if self.rule.in_total and self.plan:  # the blocks that lose least may keep half of the gap between them
-            order = np.argsort(losses, kind="stable")
-            losses[order[np.cumsum(losses[order]) <= self.rule.enough(self.profit) / 2]] = 0
-        for done, (items, limits) in enumerate(blocks):
-            unpriced[items] = not prices[limits].any()
-            # Most blocks need far less than an equal share, so each may take more.
-            rule = self.rule.for_part(float(lagrangian.stakes[items].sum()), 4 / (len(blocks) - done + 3))
-            if self.rule.in_total and self.plan:
-                rule = rule.content_with(losses[done] * self.rule.enough(self.profit) / self.loss / 2)
-            idle = unpriced[items[0]] and not broken[limits].any() and spanning.any()
-            settled = self.plan and losses[done] <= rule.enough(0)
-            if idle or settled or self.rule.allowance <= 0:
-                continue
-            own = paid.take(items).under(limits)
-            response = own.outcome(best.levels[items])
-            bound = float(response.profit.sum() + prices[limits] @ own.slack(response))
-            search = Search(
-                own, DualSolution(prices[limits], response, bound, self.dual.levels[items]), rule, levels[items]
-            )
-            search.improve()
-            least += search.least_loss
-            levels[items] = search.plan.levels if search.plan else levels[items]
-            self.rule.renew()
+        unsettled = [each for each in standings if not each.settled]
+        for done, standing in enumerate(unsettled):
+            if self.rule.allowance > 0:
+                # Most blocks need far less than an equal share, so each may take more.
+                self._search_block(standing, paid, levels, 4 / (len(unsettled) - done + 3))
+        least = sum(each.least_loss for each in standings)
         self.least_loss = max(self.least_loss, least)
         self._keep(outcome := lagrangian.outcome(levels))
         if np.isfinite(least) and (spanning.any() or lagrangian.broken(outcome).any()):
+            unpriced = np.ones(len(levels), bool)
+            for items, limits in blocks:
+                unpriced[items] = not prices[limits].any()
             self._again(outcome, np.flatnonzero(unpriced))
             self._round(levels)
+
+    def _standings(self, blocks: list[Block], start: Outcome, *, spanned: bool) -> list[Standing]:
+        """Of the blocks that may need a search. One with no price of its own can wait for what the others leave."""
+        lagrangian, prices, best = self.lagrangian, self.dual.prices, self.dual.response
+        given_up = lagrangian.worth(best, prices) - lagrangian.worth(start, prices)
+        unused = np.where(lagrangian.broken(start), np.inf, prices * lagrangian.slack(start))
+        losses = np.array([given_up[items].sum() + unused[limits].sum() for items, limits in blocks])
+        enough = np.array([self.rule.for_part(lagrangian.stakes[items].sum(), 1).enough(0) for items, _ in blocks])
+        if self.rule.in_total and self.plan:  # the blocks that lose least may keep half of the gap between them
+            half = self.rule.enough(self.profit) / 2
+            order = np.argsort(losses, kind="stable")
+            enough = np.maximum(enough, losses * half / self.loss)
+            enough[order[np.cumsum(losses[order]) <= half]] = np.inf
+        pressed = (prices > 0) | lagrangian.broken(best)
+        every = map(Standing, blocks, losses.tolist(), enough.tolist())
+        return [each for each in every if pressed[each.block.limits].any() or not spanned]
+
+    def _search_block(self, standing: Standing, paid: Lagrangian, levels: Array, share: float) -> None:
+        """A search of its own, with this share of the work that is left. It changes the block's `levels`."""
+        items, limits = standing.block
+        prices = self.dual.prices[limits]
+        own = paid.take(items).under(limits)
+        response = own.outcome(self.dual.response.levels[items])
+        bound = float(response.profit.sum() + prices @ own.slack(response))
+        rule = self.rule.for_part(float(own.stakes.sum()), share).content_with(standing.enough)
+        search = Search(own, DualSolution(prices, response, bound, self.dual.levels[items]), rule, levels[items])
+        search.least_loss = standing.least_loss
+        search.improve()
+        standing.least_loss = search.least_loss
+        if search.plan:
+            levels[items] = search.plan.levels
+        self.rule.renew()
 
     def _again(self, outcome: Outcome, free: Array) -> None:
         """Plan these items again at their own prices and scale, with the others held."""
@@ -263,8 +329,3 @@ class Search:
             self._cut_short |= self.rule.effort.deadline.passed and self.gap > self.rule.for_part(
                 stakes.min(), 1
             ).enough(0)
-
-
-def _lowest(values: Array, count: int) -> Array:
-    """The places of the lowest values, in order of place."""
-    return np.sort(np.argpartition(values, count)[:count]) if count < values.size else np.arange(values.size)

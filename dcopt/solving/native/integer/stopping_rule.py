@@ -68,6 +68,10 @@ class StoppingRule:
         """The same rule, for which this gap in money is enough too."""
         return replace(self, yardstick=lambda profit: max(self.yardstick(profit), gap / self.effort.mip_gap))
 
+    def for_side(self) -> StoppingRule:
+        """The rule for one side of a branch, whose gap is not that of the whole."""
+        return replace(self, whole=self)
+
     def for_part(self, stake: float, share: float) -> StoppingRule:
         """The rule for some items on their own scale, with this share of what is left."""
         effort = replace(self.effort, deadline=self.effort.deadline.share(share))

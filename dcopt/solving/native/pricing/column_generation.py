@@ -37,6 +37,11 @@ def solve_dual(lagrangian: Lagrangian, tolerance: float = PRICING_GAP) -> DualSo
     lagrangian.check(start)
     if not (broken := np.flatnonzero(lagrangian.broken(start))).size:
         return DualSolution(prices, start, float(start.profit.sum()), start.levels)
+    smooth = lagrangian.stakes.size > _FEW_ITEMS and prices.size <= quasi_newton.MOST_LIMITS
+    if lagrangian.items.lots is not None and broken.size > 1 and not smooth:
+        return _generate_columns(
+            lagrangian, [start], prices, tolerance
+        )  # whole responses are too dear to try one price
     # Often the price of one limit is enough for all.
     first = broken[[np.argmin(lagrangian.slack(start)[broken])]]
     terms = (start.terms * (lagrangian.limit == first)).sum(axis=0)[None]
@@ -46,7 +51,6 @@ def solve_dual(lagrangian: Lagrangian, tolerance: float = PRICING_GAP) -> DualSo
     response = lagrangian.outcome(found.response.levels)
     if not lagrangian.broken(mixed).any():
         return replace(found, prices=prices, response=response)
-    smooth = lagrangian.stakes.size > _FEW_ITEMS and prices.size <= quasi_newton.MOST_LIMITS
     if smooth and not lagrangian.deadline.passed and (near := quasi_newton.approach(lagrangian, prices, response)):
         return _generate_columns(lagrangian, [start, mixed, *near.around, near.response], near.prices, tolerance, near)
     return _generate_columns(lagrangian, [start, mixed], prices, tolerance)

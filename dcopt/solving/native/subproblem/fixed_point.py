@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,9 @@ from dcopt.common.tolerances import LEVEL_PRECISION, PROMISE_LEEWAY
 from dcopt.common.values import Array
 from dcopt.demand.demand import Demand
 from dcopt.solving.native.subproblem.items import Gains, Items, clip, critical_cover
+
+_PLAIN_STEPS = 2  # settle most sides
+_LEAST_CHANCE = 1e-12  # of a step in F that counts; quantiles allow for a tenth of it as rounding
 
 
 def follow_sides(items: Items, gains: Gains, levels: Array, held: Array) -> None:
@@ -102,16 +106,31 @@ class _Side:
         side = self
         rows = np.arange(t.size)
         found = np.empty(t.size)
-        while True:
+        for step in itertools.count():
             response = clip(side._response(t), low, high)
+            if step >= _PLAIN_STEPS and side.cross.discrete.any():
+                t = side._along_the_flat(t, response)
             width = high - low
             low, high = np.minimum(t, response), np.maximum(t, response)
             found[rows] = response
             going = high - low > np.maximum(precision, 1e-15 * np.abs(high))
             if not (left := int(going.sum())):
-                return found
+                break
             t = np.where(high - low < width / 4, response, (low + high) / 2)
             if rows.size - left > max(left, 200):  # dropping finished rows pays only when they are many
                 kept = np.flatnonzero(going)
                 side = _Side(*(part.take(kept) for part in vars(side).values()))
                 rows, t, low, high, precision = (each[kept] for each in (rows, t, low, high, precision))
+        return found
+
+    def _along_the_flat(self, t: Array, response: Array) -> Array:
+        """As far towards its response as t can go with the other channel's F, and so the response, unchanged.
+
+        The optimum is often at a step of that F, which bisection would take forty halvings to find.
+        """
+        cover = self.cross_start + self.cross_slope * t
+        rising = self.cross_slope * (response - t) > 0
+        edge = self.cross.quantile(np.minimum(self.cross.cdf(cover) + _LEAST_CHANCE * rising, 1.0))
+        flat = self.cross.discrete & (self.cross_slope != 0)
+        moved = t + np.where(flat, edge - cover, 0) / np.where(flat, self.cross_slope, 1)
+        return clip(moved, np.minimum(t, response), np.maximum(t, response))
