@@ -38,8 +38,32 @@ def table(items, channels=2, seed=0, packs=False, suppliers=20, family="negative
     return pd.concat(parts, ignore_index=True)
 
 
-def model(rows, **constraints):
+def with_terms(rows, seed=0):
+    """A fifth of the suppliers get each kind of terms, and a tenth of the rows a price break."""
+    rng, suppliers = np.random.default_rng(seed), {}
+    for name, turnover in (rows["cost"] * rows["mean"]).groupby(rows["supplier"]).sum().items():
+        fee = {"fee": round(turnover * rng.uniform(0.02, 0.15))}
+        suppliers[name] = (
+            fee,
+            fee | {"free_from": round(turnover * rng.uniform(1, 4))},
+            {"min_value": round(turnover * rng.uniform(0.5, 3))},
+            {"order_every": int(rng.choice([2, 4])), "next_order": int(rng.choice([0, 0, 1]))},
+            {},
+        )[rng.integers(5)]
+    breaks = [f"{int(3 * mean) + 6}:{0.95 * cost:.2f}" for mean, cost in zip(rows["mean"], rows["cost"], strict=True)]
+    return rows.assign(price_breaks=np.where(rng.random(len(rows)) < 0.1, breaks, "")), suppliers
+
+
+def shipping_from_store(rows, own_stock=False):
+    """The web shop sells from the store's shelf."""
+    web = rows["channel"] == "online"
+    rows = rows.assign(ships_from=np.where(web, "store", ""), ship_cost=0.05 * rows["cost"])
+    return rows if own_stock else rows.assign(capacity=np.where(web, 0, np.inf), on_hand=rows["on_hand"] * ~web)
+
+
+def model(rows, terms=None, /, **constraints):
     """The catalogue under a binding budget on orders, and any further constraints."""
     cash = dcopt.Budget(max=float(0.9 * (rows["cost"] * rows["mean"]).sum()), on="orders")
     channels = {name: {} for name in rows["channel"].unique()}
-    return dcopt.build(discount=0.98, items=rows, channels=channels, constraints={"cash": cash, **constraints})
+    constraints = {"cash": cash, **constraints}
+    return dcopt.build(discount=0.98, items=rows, channels=channels, suppliers=terms, constraints=constraints)

@@ -14,6 +14,7 @@ import shop
 from pages import ROOT, publish
 from processes import measure, measure_here, megabytes, seconds
 from scipy import stats
+from shop import with_terms
 
 import dcopt
 
@@ -145,22 +146,6 @@ def fifty():
         rows = [[name, *row] for name, row in zip(terms, pool.map(against_rules, terms.values()), strict=True)]
     headers = ["Terms", "dcopt's cost", "The best fixed cycle costs more by", "The best reorder points"]
     publish(PAGE, "fifty", headers, rows)
-
-
-def with_terms(rows, seed=0):
-    """A fifth of the suppliers get each kind of terms, and a tenth of the rows a price break."""
-    rng, suppliers = np.random.default_rng(seed), {}
-    for name, turnover in (rows["cost"] * rows["mean"]).groupby(rows["supplier"]).sum().items():
-        fee = {"fee": round(turnover * rng.uniform(0.02, 0.15))}
-        suppliers[name] = (
-            fee,
-            fee | {"free_from": round(turnover * rng.uniform(1, 4))},
-            {"min_value": round(turnover * rng.uniform(0.5, 3))},
-            {"order_every": int(rng.choice([2, 4])), "next_order": int(rng.choice([0, 0, 1]))},
-            {},
-        )[rng.integers(5)]
-    breaks = [f"{int(3 * mean) + 6}:{0.95 * cost:.2f}" for mean, cost in zip(rows["mean"], rows["cost"], strict=True)]
-    return rows.assign(price_breaks=np.where(rng.random(len(rows)) < 0.1, breaks, "")), suppliers
 
 
 def solving(items, weeks, terms):

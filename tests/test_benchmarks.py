@@ -1,4 +1,4 @@
-"""The benchmarks' way of measuring memory."""
+"""The benchmarks' way of measuring memory, and what they measure against."""
 
 import json
 import platform
@@ -7,6 +7,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import shop
+from channels_by_hand import solve_channels
+
+import dcopt
 
 SCRIPT = """
 from processes import measure_here
@@ -27,3 +31,10 @@ def test_memory_counts_where_a_job_reuses_what_its_setting_up_freed():
     folder = Path(__file__).parents[1] / "benchmarks"
     printed = subprocess.run([sys.executable, "-B", "-c", SCRIPT], cwd=folder, capture_output=True, check=True).stdout
     assert json.loads(printed)["grown"] == pytest.approx(32, abs=2)
+
+
+def test_the_program_by_hand_for_two_channels_has_the_same_optimum():
+    rows = shop.table(5, packs=True)
+    model = shop.model(rows)
+    limits = [(model.cost, model.constraints["cash"].max)]
+    assert solve_channels(model, rows, limits, "HiGHS", True) == pytest.approx(dcopt.solve(model).profit, rel=2e-6)
