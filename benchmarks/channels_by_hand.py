@@ -1,4 +1,4 @@
-"""What a user would write by hand for whole packs in several channels: a count of packs, and the pieces of each shortage."""
+"""What a user would write by hand for whole packs in several channels: counts of packs, and pieces of shortages."""
 
 import numpy as np
 from scipy import sparse, stats

@@ -83,7 +83,9 @@ def budgets():
         fractions, packs = (timed("solve", [kind, each, seed]) for each in (False, True))
         gap = f"{packs['objective'][1]:.0e}"
         rows.append([SHOPS[kind], seed, seconds(fractions), seconds(packs), ratio(packs, fractions), gap])
-    publish(PAGE, "budgets", ["4,000 items, 201 budgets, and", "Seed", "Fractions", "Packs", "Ratio", "Proven gap"], rows)
+    publish(
+        PAGE, "budgets", ["4,000 items, 201 budgets, and", "Seed", "Fractions", "Packs", "Ratio", "Proven gap"], rows
+    )
 
 
 def six():

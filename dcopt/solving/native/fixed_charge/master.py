@@ -72,7 +72,7 @@ class Master:
         self._link_state[links] = states[self._linked]
         self._money = choices.stakes.sum() / (responses.cell.max() + 1) / _UNITS_PER_STAKE or 1.0
         self._history: list[Columns] = []
-        self._latest = np.zeros(responses.bound.size), np.zeros(self.supplier.size)
+        self._latest = np.zeros(responses.limits.bound.size), np.zeros(self.supplier.size)
         self._highs: Any = highspy.Highs()
         options = {"output_flag": False, "presolve": "off"}
         for option, value in {**options, "primal_feasibility_tolerance": SOLVER_NOISE}.items():
@@ -81,28 +81,32 @@ class Master:
 
     def _build(self) -> None:
         choices = self._choices
-        responses = self.responses
+        limits = self.responses.limits
         count = self.supplier.size
         floors = choices.states.floor
-        magnitude = abs(responses.limits["level"]) + abs(responses.limits["shortage"])
-        extent = magnitude @ choices.items.size.ravel()
+        extent = limits.extent
         self._scale = 1 / np.concatenate([np.where(extent > 0, extent, 1), np.where(floors > 0, floors, 1)])
         unlinked = 1.0 * (self._link_state < 0)
         ones = np.ones(self.supplier.max(initial=-1) + 1)
-        low = np.concatenate([responses.bound * self._scale[: extent.size], np.zeros(count), ones, unlinked])
+        low = np.concatenate([limits.bound * self._scale[: extent.size], np.zeros(count), ones, unlinked])
         high = np.where(np.arange(low.size) < self._scale.size, np.inf, low)
         self._highs.addRows(low.size, low, high, 0, np.zeros(low.size, np.int32), np.empty(0, np.int32), np.empty(0))
         self._first_link = low.size - unlinked.size
         links = np.flatnonzero(unlinked == 0)
         every = np.arange(count)
-        rows = np.concatenate([extent.size + every, self._scale.size + self.supplier, self._first_link + links])
-        data = np.concatenate([-1.0 * (floors > 0), np.ones(count), -np.ones(links.size)])
-        columns = np.concatenate([every, every, self._link_state[links]])
+        owed = limits.of_states.tocoo()
+        rows = np.concatenate(
+            [owed.row, extent.size + every, self._scale.size + self.supplier, self._first_link + links]
+        )
+        data = np.concatenate(
+            [-owed.data * self._scale[owed.row], -1.0 * (floors > 0), np.ones(count), -np.ones(links.size)]
+        )
+        columns = np.concatenate([owed.col, every, every, self._link_state[links]])
         self._add(-choices.states.charge, sparse.coo_array((data, (rows, columns)), shape=(low.size, count)))
         stake = np.bincount(
             choices.variants.state.ravel() + 1, choices.stakes[choices.variants.item].ravel(), count + 1
         )[1:]
-        covered = np.concatenate([(magnitude > 0) @ choices.stakes.ravel(), stake + floors])
+        covered = np.concatenate([limits.stakes, stake + floors])
         self._breach_cost = np.maximum(covered, self._money) + choices.states.charge.max(initial=0)
         self._add(-_PENALTIES[0] * self._breach_cost, sparse.eye_array(low.size, self._scale.size))
         self._first_response = count + self._scale.size
@@ -169,7 +173,7 @@ class Master:
     def _price(self, node: Node, duals: Array, tolerance: float) -> tuple[Bound, bool]:
         """Respond to the master's prices, remember what would improve it, and say whether anything does."""
         prices, floor_prices = np.split(
-            np.maximum(duals[: self._scale.size], 0) * self._scale, [self.responses.bound.size]
+            np.maximum(duals[: self._scale.size], 0) * self._scale, [self.responses.limits.bound.size]
         )
         self._latest = prices, floor_prices * (self._choices.states.floor > 0)
         response = self.responses.respond(*self._latest, node.variants)
@@ -187,7 +191,8 @@ class Master:
         owed = owed.copy()
         owed[self._links.indices[self._links.indptr[:-1][alone]]] = response.worth[alone]
         of_states = np.bincount(self._link_state + 1, owed, states.floor.size + 1)[1:]
-        of_states = np.where(node.states, of_states - states.charge - floor_prices * states.floor, -np.inf)
+        of_states -= states.charge + floor_prices * states.floor + prices @ responses.limits.of_states
+        of_states = np.where(node.states, of_states, -np.inf)
         of_suppliers = _greatest(self.supplier, of_states)
         kept = np.where(alone, 0.0, response.worth - np.nan_to_num(owed, neginf=0) @ self._links)
         kept = np.where(responses.group_states[:, -1] < 0, response.worth, kept)
@@ -196,7 +201,7 @@ class Master:
         group_loss = _short_of(of_cells[responses.group_cell], kept) + np.append(state_loss, 0)[
             responses.group_states
         ].sum(axis=1)
-        value = float(of_suppliers.sum() + of_cells.sum() - prices @ responses.bound)
+        value = float(of_suppliers.sum() + of_cells.sum() - prices @ responses.limits.bound)
         return Bound(
             value, state_loss, response.loss + group_loss[responses.group], of_suppliers, of_cells, *self._latest
         )

@@ -14,12 +14,12 @@ from scipy import sparse
 from dcopt.common.values import Array
 from dcopt.model.rows import Matrix
 from dcopt.model.supply.fees import SAVED
+from dcopt.solving.native.fixed_charge.limits import Limits
 from dcopt.solving.native.fixed_charge.variants import Choices
 from dcopt.solving.native.subproblem.branch_and_bound import best_levels
 from dcopt.solving.native.subproblem.items import Gains, in_any_channel, per_item
 
 _FEW_ITEMS = 100  # each of which can be a cell of its own
-_VECTORS = ("level", "shortage", SAVED)
 
 
 class Response(NamedTuple):
@@ -61,18 +61,11 @@ class Responses:
         self.choices = choices
         variants = choices.variants
         (count, width) = choices.stakes.shape
-        empty = [sparse.csr_array((0, count * width))]
-        self.limits = {
-            name: sparse.vstack(
-                empty + [rows.terms.get(name, 0 * rows.terms["level"]) for rows in choices.shared], "csr"
-            )
-            for name in _VECTORS
-        }
-        self.bound = np.concatenate([np.empty(0), *(rows.bound for rows in choices.shared)])
+        self.limits = Limits(choices)
         states = _as_sets(variants.state)
         cell = variants.item
         if count > _FEW_ITEMS:  # square roots of different numbers add up to one sum for each set of limits
-            covering = np.sqrt(np.arange(self.bound.size) + np.pi) @ (sum(map(abs, self.limits.values())) > 0)
+            covering = np.sqrt(np.arange(self.limits.covering.shape[0]) + np.pi) @ self.limits.covering
             limits = np.unique(per_item(covering.reshape(count, width)), return_inverse=True)[1]
             cell = numbered(limits[cell], *_as_sets(np.append(choices.states.supplier, -1)[states]).T)
         self.group = numbered(cell, *states.T)  # of each variant
@@ -97,10 +90,7 @@ class Responses:
 
     def respond(self, prices: Array, floor_prices: Array, allowed: Array) -> Response:
         variants = self.choices.variants
-        paid = {
-            name: (prices @ each).reshape(self.choices.stakes.shape)[variants.item]
-            for name, each in self.limits.items()
-        }
+        paid = {name: (prices @ each).reshape(self.levels.shape) for name, each in self.limits.terms.items()}
         per_order = (
             variants.gain + paid[SAVED] * variants.saving + np.append(floor_prices, 0)[variants.state] * self._price
         )
@@ -143,8 +133,8 @@ class Responses:
         def gathered(rows: Array, height: int, values: Array) -> Matrix:
             return sparse.csr_array((values.ravel(), (rows.ravel(), column.repeat(width))), shape=(height, groups.size))
 
-        positions = variants.item[:, None] * width + np.arange(width)
-        vectors = zip(self.limits.values(), (levels, shortage, variants.saving * orders), strict=True)
+        positions = at[:, None] * width + np.arange(width)
+        vectors = zip(self.limits.terms.values(), (levels, shortage, variants.saving * orders), strict=True)
         use = sum(limits @ gathered(positions, limits.shape[1], values) for limits, values in vectors)
         value = gathered(variants.state + 1, self.choices.states.floor.size + 1, self._price[at] * orders)[1:]
         return Columns(groups, np.bincount(column, profit, groups.size), use, value, column, at, levels)

@@ -200,8 +200,7 @@ class Tree:
             highest = dual.bound
             plan = None if lagrangian.broken(plan).any() else plan  # type: ignore[assignment]
         else:
-            states = choices.states_of(chosen)
-            prices = np.append(bound.prices, bound.floor_prices[states[choices.states.floor[states] > 0]]) / unit
+            prices = self._prices(bound, chosen) / unit
             response = lagrangian.respond(prices)
             dual = DualSolution(
                 prices, response, float(response.profit.sum() + prices @ lagrangian.slack(response)), mix.levels
@@ -217,6 +216,12 @@ class Tree:
         if plan is not None and (profit := constant + float(plan.profit.sum())) > self.profit:
             self.best = Incumbent(profit, plan.levels, chosen, lagrangian, unit, dual.prices)
         return constant + highest
+
+    def _prices(self, bound: Bound, chosen: Array) -> Array:
+        """Those of the limits of the concave problem of these variants."""
+        states = self._choices.states_of(chosen)
+        shared = self._master.responses.limits.prices_in(states, bound.prices)
+        return np.append(shared, bound.floor_prices[states[self._choices.states.floor[states] > 0]])
 
     def _by_blocks(self, node: Node, bound: Bound, mix: Mix) -> bool:
         """Where no shared limit has a price, search each set of suppliers apart. Say whether that settled it."""
@@ -251,8 +256,7 @@ class Tree:
         lagrangian, unit, _ = choices.concave(chosen)
         if lagrangian.broken(lagrangian.outcome(levels)).any():
             return False
-        states = choices.states_of(chosen)
-        prices = np.append(bound.prices, bound.floor_prices[states[choices.states.floor[states] > 0]]) / unit
+        prices = self._prices(bound, chosen) / unit
         self.best = Incumbent(float(profits.sum()), levels, chosen, lagrangian, unit, prices)
         self._closed = float(bounds.sum())
         return True
