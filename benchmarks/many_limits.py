@@ -28,7 +28,7 @@ def with_budgets(kind, packs, seed=0):
     if kind == "terms":
         rows, terms = shop.with_terms(rows)
     elif kind == "shared":
-        rows = shop.shipping_from_store(rows)
+        rows = shop.shipped_from_store(rows)
     return shop.model(rows, terms, supplier=dcopt.Budget(by="supplier", on="orders", max=0.93 * spend))
 
 

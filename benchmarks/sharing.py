@@ -14,6 +14,7 @@ import pandas as pd
 import shop
 from pages import ROOT, publish
 from processes import measure, measure_here, megabytes, seconds
+from shop import shipped_from_store
 
 import dcopt
 
@@ -100,12 +101,6 @@ def warehouses(draws=10):
         "Saved against buying alone",
     ]
     publish(PAGE, "warehouses", headers, rows)
-
-
-def shipped_from_store(rows, own_stock):
-    web = rows["channel"] == "online"
-    rows = rows.assign(ships_from=np.where(web, "store", ""), ship_cost=0.05 * rows["cost"])
-    return rows if own_stock else rows.assign(capacity=np.where(web, 0, np.inf), on_hand=rows["on_hand"] * ~web)
 
 
 def web_shop(items, own_stock, packs, shared):

@@ -54,7 +54,7 @@ def with_terms(rows, seed=0):
     return rows.assign(price_breaks=np.where(rng.random(len(rows)) < 0.1, breaks, "")), suppliers
 
 
-def shipping_from_store(rows, own_stock=False):
+def shipped_from_store(rows, own_stock=False):
     """The web shop sells from the store's shelf."""
     web = rows["channel"] == "online"
     rows = rows.assign(ships_from=np.where(web, "store", ""), ship_cost=0.05 * rows["cost"])
