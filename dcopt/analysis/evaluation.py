@@ -22,8 +22,8 @@ from dcopt.plans.check import inspect
 from dcopt.plans.levels import as_levels
 from dcopt.plans.plan import Plan, Stocking, supplier_fields
 from dcopt.plans.warnings import plan_warnings
-from dcopt.solving.effort import Effort, Unfinished
-from dcopt.solving.options import Options
+from dcopt.solving.effort import Unfinished
+from dcopt.solving.options import Options, for_a_comparison
 from dcopt.solving.route import optimise
 
 
@@ -150,7 +150,7 @@ def effects_gain(plan: Plan, deadline: Deadline) -> EffectsGain | None:
     if not (plan.model.stock_effect.any() or is_elastic(plan.model)) or deadline.passed:
         return None
     try:
-        levels = _ignoring_effects(plan.model, Options(effort=Effort(deadline)))
+        levels = _ignoring_effects(plan.model, for_a_comparison(deadline))
     except (InfeasibleError, UnboundedError, Unfinished):
         return None
     if deadline.passed:

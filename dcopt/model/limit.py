@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -22,6 +23,8 @@ from dcopt.model.sharing.pools import Pools
 from dcopt.model.terms import LinearForm
 
 SIGN: dict[Side, int] = {"min": 1, "max": -1}
+# Of a model's own constraints. It never changes, and matching its labels costs more than all else that they do.
+_GROUPS: WeakKeyDictionary[Catalogue, dict[int, Groups]] = WeakKeyDictionary()
 
 
 class Uncertain(NamedTuple):
@@ -116,7 +119,11 @@ class Constraint(ABC):
 
     def groups(self, model: Catalogue) -> Groups:
         """The rows of each total."""
-        return grouped(model, self.grouped_by, chosen(model, self.where))
+        own = any(each is self for each in getattr(model, "constraints", {}).values())
+        known = _GROUPS.setdefault(model, {}) if own else {}
+        if id(self) not in known:
+            known[id(self)] = grouped(model, self.grouped_by, chosen(model, self.where))
+        return known[id(self)]
 
     def bounds(self, groups: Groups) -> dict[Side, Array]:
         """Each given side's limit for each group. It is infinite for a group that a table leaves out."""

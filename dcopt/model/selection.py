@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from dcopt.common.cells import as_typed, factorize
 from dcopt.common.values import Array, number
 from dcopt.errors import InputError, choose, hint, keyword
 from dcopt.model.catalogue import NUMBER_KEYS, POWER_KEYS, Catalogue, Column, unmet_words
-from dcopt.model.rows import sums
+from dcopt.model.rows import Matrix, sums
 
 
 def column(model: Catalogue, name: str, use: str) -> Column:
@@ -82,8 +83,11 @@ class Groups:
         """From (..., items, channels) to (..., groups)."""
         if self.labels is None:
             return np.asarray(np.sum(values * (self.codes == 0), axis=(-2, -1))[..., None])
-        matrix = sums(self.codes, len(self), np.ones(self.codes.shape))
-        return np.asarray((matrix @ values.reshape(-1, self.codes.size).T).T.reshape(*values.shape[:-2], -1))
+        return np.asarray((self._summing @ values.reshape(-1, self.codes.size).T).T.reshape(*values.shape[:-2], -1))
+
+    @cached_property
+    def _summing(self) -> Matrix:
+        return sums(self.codes, len(self), np.ones(self.codes.shape))
 
     def only(self, kept: Array) -> Groups:
         """The groups at which a mask is true."""
@@ -107,7 +111,11 @@ def grouped(model: Catalogue, by: str | None, mask: Array) -> Groups:
 
 def spelling(name: str, value: object) -> str:
     """The form in which a column's values match. Item codes are exact; other labels need only look alike."""
-    text = str(value).strip()
+    return _spelt(name, str(value).strip())
+
+
+@lru_cache(maxsize=2**14)  # a table of limits is matched anew at each evaluation
+def _spelt(name: str, text: str) -> str:
     return text if keyword(name) == "item" else as_typed(text).casefold()
 
 

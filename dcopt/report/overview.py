@@ -121,6 +121,7 @@ def tightest(plan: Plan, deadline: Deadline) -> dict[str, Any] | None:
     return {
         "name": curve.name,
         "binding": curve.report.binding,
+        "estimated": curve.estimated,
         "points": [(_limit(curve, limit), money(profit)) for limit, profit in curve.profits.items()],
         "image": base64.b64encode(_picture(curve, period_word(plan.model))).decode(),
     }

@@ -19,6 +19,7 @@ from dcopt.solving.what_if.explanation import Explanation, drawn_demand, explain
 
 # The cost of a pack more or less takes an evaluation of the whole plan, so a larger one gets fewer lines.
 _FEWEST_LINES, _MOST_LINES, _ROWS_EVALUATED = 20, 200, 1_000_000
+_ROWS_A_LIMIT = 40  # whose evaluation takes as long as that of one limit
 _SOLVES = 8  # about the most that an explanation takes. They cannot be cut short.
 
 
@@ -27,7 +28,11 @@ def reasons(plan: Plan, ranked: Array, history: History | None, deadline: Deadli
     model = plan.model
     listed = plan.orders > 0 if plan.overrides is None else (plan.orders > 0) | ~np.isnan(plan.overrides)
     wanted = ranked[listed.flat[ranked]]
-    most = int(np.clip(_ROWS_EVALUATED // model.present.size, _FEWEST_LINES, _MOST_LINES))
+    most = int(
+        np.clip(
+            _ROWS_EVALUATED // (model.present.size + _ROWS_A_LIMIT * len(plan.constraints)), _FEWEST_LINES, _MOST_LINES
+        )
+    )
     found, hindrance = _explained(plan, wanted[:most] // len(model.channels), deadline)
     positions, costs, unit = wanted[: len(found)], order_costs(model, plan.orders), overview.period_word(model)
     lines = [

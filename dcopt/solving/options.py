@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
+from dcopt.common.clock import NEVER, Deadline
 from dcopt.errors import InputError, NotApplicableError, choose
 from dcopt.model.model import Model, check_model
 from dcopt.model.problem import Problem
@@ -116,3 +117,8 @@ class Options:
                     f"{name} is defined on scenarios, which method {self.method!r} lacks. Use method 'saa'."
                 )
         return Problem.of(model, self.samples, self.scenarios, self.seed, self.sampling, sampled=self.sampled)
+
+
+def for_a_comparison(deadline: Deadline = NEVER) -> Options:
+    """For a plan that is only set beside another, and so need not be proved as that one is."""
+    return Options(effort=Effort(deadline, mip_gap=1e-5, work=0.1), explain=False)

@@ -7,6 +7,7 @@ from html import unescape
 
 import numpy as np
 import pytest
+import shop
 from scipy import stats
 from solving.outside import Tax
 from support import MODELS, awkward
@@ -68,6 +69,21 @@ def test_the_curve_moves_the_tightest_limit_alone(lead_time):
     curve = limit_curve(solved(300))
     assert (curve.name, len(curve.profits)) == ("each[Acme]", 9)
     assert curve.profits == pytest.approx({most: solved(most).profit for most in curve.profits})
+
+
+def test_the_curve_of_packs_under_many_limits_follows_plans_in_fractions_and_says_so(tmp_path):
+    each = dcopt.Budget(by="supplier", on="orders", max=1e5)
+    model, loose = (shop.model(shop.table(40, packs=packs), each=each) for packs in (True, False))
+    plan, most = dcopt.solve(model), model.constraints["cash"].max
+    curve = limit_curve(plan)
+    assert len(curve.profits) == 5
+    shift = plan.profit - dcopt.solve(loose).profit
+    assert curve.profits[most] == plan.profit
+    assert curve.profits[most / 2] == pytest.approx(
+        dcopt.solve(loose.with_values({"cash.max": most / 2})).profit + shift
+    )
+    dcopt.write_report(plan, tmp_path / "report.html")
+    assert "are estimated with orders in any amount" in (tmp_path / "report.html").read_text()
 
 
 def test_the_curve_of_a_promise_of_no_limit_and_of_a_function():

@@ -27,13 +27,11 @@ from dcopt.model.supply import tariff
 from dcopt.plans.check import inspect
 from dcopt.plans.coverage import coverage, outlook
 from dcopt.plans.plan import Plan
-from dcopt.solving.effort import Effort
-from dcopt.solving.options import Options
+from dcopt.solving.options import for_a_comparison
 from dcopt.solving.route import optimise
 from dcopt.solving.what_if.rounding import rounded_to_add_up
 from dcopt.solving.what_if.titles import find_item
 
-_OPTIONS = Options(effort=Effort(mip_gap=1e-5, work=0.1), explain=False)  # a step need not be proved as a plan is
 _OF_FEES = ("setup_cost", "price_breaks")
 _DEMAND = "demand until the next order can arrive"
 _SAFETY = "safety stock"
@@ -258,7 +256,7 @@ def _stages(plan: Plan) -> Iterator[tuple[str, Array]]:
             yield name, plan.orders
             return
         try:
-            yield name, optimise(model, _OPTIONS).levels - at_arrival(model).on_hand
+            yield name, optimise(model, for_a_comparison()).levels - at_arrival(model).on_hand
         except (InfeasibleError, UnboundedError):  # then it counts with the next
             continue
     yield own, plan.orders
@@ -309,13 +307,14 @@ def _steps(plan: Plan, item: int, channel: int) -> Iterator[Step]:
     """A pack more and a pack less; with no pack, a unit, or a tenth of an order that is below ten."""
     model, order = plan.model, plan.orders[item, channel]
     problem = Problem.of(model)
+    profit = problem.profit(plan.levels)
     size = model.case_pack[item, channel] or (1.0 if order >= 10 or not order else float(f"{order / 10:.1g}"))
     least = max(model.min_order[item, channel], size)
     for other in (max(order + size, least), order - size if order - size >= least * (1 - FEASIBILITY) else 0.0):
         if other != order:
             levels = plan.levels.copy()
             levels[item, channel] += other - order
-            cost = problem.profit(plan.levels) - problem.profit(levels)
+            cost = profit - problem.profit(levels)
             breaks = next(iter(inspect(problem, levels)[1]), None)
             yield Step(
                 change=float(other - order),
