@@ -28,11 +28,8 @@ def reasons(plan: Plan, ranked: Array, history: History | None, deadline: Deadli
     model = plan.model
     listed = plan.orders > 0 if plan.overrides is None else (plan.orders > 0) | ~np.isnan(plan.overrides)
     wanted = ranked[listed.flat[ranked]]
-    most = int(
-        np.clip(
-            _ROWS_EVALUATED // (model.present.size + _ROWS_A_LIMIT * len(plan.constraints)), _FEWEST_LINES, _MOST_LINES
-        )
-    )
+    rows = model.present.size + _ROWS_A_LIMIT * len(plan.constraints)
+    most = int(np.clip(_ROWS_EVALUATED // rows, _FEWEST_LINES, _MOST_LINES))
     found, hindrance = _explained(plan, wanted[:most] // len(model.channels), deadline)
     positions, costs, unit = wanted[: len(found)], order_costs(model, plan.orders), overview.period_word(model)
     lines = [

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from dcopt.common.values import Array, matches
+from dcopt.model.rows import Matrix
 from dcopt.model.supply.fees import SAVED
 from dcopt.solving.native.fixed_charge.variants import Choices
 
@@ -32,7 +33,7 @@ class Limits:
         positions = (variants.item[:, None] * width + np.arange(width)).ravel()
         supplier = np.full(choices.stakes.size, -1)
         supplier[positions] = np.append(choices.states.supplier, -1)[variants.state.ravel()]
-        self.covering = sum(map(abs, terms.values())) > 0  # (limits, rows of items)
+        self.covering: Matrix = sum(map(abs, terms.values())) > 0  # (limits, rows of items)
 
         order = np.argsort(choices.states.supplier, kind="stable")
         self._limit, state = matches(np.append(-1, choices.states.supplier[order]), _sole(self.covering, supplier))
@@ -56,7 +57,7 @@ class Limits:
         return np.bincount(self._limit, prices * np.isin(self._state, np.append(states, -1)), self.covering.shape[0])
 
 
-def _sole(covering: sparse.csr_array, supplier: Array) -> Array:
+def _sole(covering: Matrix, supplier: Array) -> Array:
     """For each limit, the supplier of all rows that it covers, or -1 if there is no such one."""
     limit, row = covering.nonzero()
     found = np.full(covering.shape[0], -1)
