@@ -46,10 +46,11 @@ def test_the_same_orders_on_any_clock(items, solver, ticking):
     assert (plans[0].status, plans[0].gap) == (plans[1].status, plans[1].gap)
 
 
-def test_a_limit_that_ends_during_pricing_still_gives_a_plan(ticking):
+@pytest.mark.parametrize("tick", [0.05, 0.2])  # the slower clock leaves no time at all for rounding
+def test_a_limit_that_ends_during_pricing_still_gives_a_plan(ticking, tick):
     rows = shop.table(400, packs=True, suppliers=40)
     model = shop.model(rows, fill=dcopt.FillRate(min=0.9, aggregate=True, by="supplier"))
-    ticking(0.05)
+    ticking(tick)
     plan = dcopt.solve(model, time_limit=0.2)
     assert plan.status == "time_limit"
     assert min(each.value for name, each in plan.constraints.items() if name != "cash") >= 0.9 * (1 - 1e-6)

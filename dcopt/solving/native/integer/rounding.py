@@ -10,6 +10,7 @@ from dcopt.solving.native.pricing.lagrangian import OVERTIME, Lagrangian, Outcom
 from dcopt.solving.native.subproblem.items import Items, clip
 
 _MOST_PASSES = 40  # steps double while a limit is broken, so these cross any range
+_LAST_PASSES = 6  # that mend however late it is: they cost little beside pricing, and a plan hangs on them
 _MOST_MOVES = 3000  # in one pass, which takes them one by one in Python
 
 
@@ -58,10 +59,12 @@ def walk(lagrangian: Lagrangian, outcome: Outcome, prices: Array) -> Outcome:
     A narrow limit has few moves that mend it, so it may break a wide one, which has many.
     """
     steps = 1
-    for _ in range(_MOST_PASSES):
+    for done in range(_MOST_PASSES):
         mending = bool(lagrangian.broken(outcome).any())
+        if lagrangian.deadline.extended(OVERTIME).passed and not (mending and done < _LAST_PASSES):
+            break
         moved = _one_pass(lagrangian, outcome, prices, steps, mending=mending)
-        if (moved is None and steps == 1) or lagrangian.deadline.extended(OVERTIME).passed:
+        if moved is None and steps == 1:
             break
         # Where packs are small beside what is missing, ever longer steps get there sooner.
         steps = 2 * steps if moved and (lagrangian.broken(moved) & lagrangian.broken(outcome)).any() else 1
