@@ -40,12 +40,14 @@ READING = {
     "--sheet": flag("NAME", "the sheet of an xlsx file that has several such tables"),
     "--skip-bad-rows": {"action": "store_true", "help": "go on without the bad rows of a history or item table"},
 }
+DATES = {"--dates": flag("ORDER", "day-first, month-first or year-first, for dates that leave it open")}
 OPEN_ORDERS = {"--open-orders": flag("FILE", "open purchase orders, with item, quantity and due", Path)}
 MODEL = {
     "model": flag("MODEL", "a model file in TOML; `dcopt example` prints one", Path),
     "--set": flag("PATH=VALUE,...", "change the model first, as in channels.store.price=40", action="append"),
     "--stock": flag("FILE", "today's counts, with item, channel and on_hand", Path, dest="counts"),
     **OPEN_ORDERS,
+    **DATES,
 }
 SHOWING = {
     "--format": flag(

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dcopt.cli import arguments
-from dcopt.cli.flags import INTERVALS, OPEN_ORDERS, SHOWING, flag
+from dcopt.cli.flags import DATES, INTERVALS, OPEN_ORDERS, SHOWING, flag
 from dcopt.cli.job import Command, Job
 from dcopt.common.display import Result
 from dcopt.files.models import read_open_orders
@@ -31,7 +31,7 @@ HISTORY = {
     "--stock": flag("FILE", "stock by date, or stock now, if the history does not hold it", Path),
     "--in-stock": flag("FILE", "true or false by date, if the history does not hold it", Path),
     "--stock-at": flag("TIME", "start or end: when in the period stock was counted (default: as the history shows)"),
-    "--dates": flag("ORDER", "day-first, month-first or year-first, for dates that leave it open"),
+    **DATES,
 }
 CONTROLS = {
     "--controls": flag("NAME,...", "weekday, month, quarter, trend, columns, or none (default weekday on daily data)")

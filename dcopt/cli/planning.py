@@ -52,8 +52,8 @@ def _write_purchase_orders(job: Job, plan: Plan, folder: Path) -> None:
 
 def _past_sales(job: Job) -> History | None:
     if not job.flags.history:
-        if given := job.given("channels", "dates"):
-            raise InputError(f"--{next(iter(given))} says how to read --history. Give that too, or leave it out.")
+        if job.given("channels"):
+            raise InputError("--channels says how to read --history. Give that too, or leave it out.")
         return None
     if not job.flags.report:
         raise InputError("--history is for the pictures of --report. To plan from a history, run `dcopt fit` first.")
@@ -136,13 +136,16 @@ COMMANDS = {
                 "FILE", "past sales for the report's pictures, as `fit` reads them", Path, action="append"
             ),
             "--channels": HISTORY["--channels"],
-            "--dates": HISTORY["--dates"],
         },
     ),
     "explain": Command(
         explain,
         "show why an item gets its orders",
-        MODEL | {"item": flag("ITEM", "as the item table names it")} | SOLVING | SOLVER | _OVERRIDES,
+        MODEL
+        | {"item": flag("ITEM", "as the item table names it, or words of its title")}
+        | SOLVING
+        | SOLVER
+        | _OVERRIDES,
         {name: each for name, each in RESULT.items() if name != "--plot"},
     ),
     "example": Command(

@@ -26,6 +26,7 @@ class Source:
     """Named columns of equal length. Names are in the spelling of `keyword`."""
 
     epoch = date(1899, 12, 30)  # a spreadsheet's day 0, unless its workbook states another
+    date_order: str | None = None  # as the user gave it, for dates that leave it open
 
     def __init__(self, title: str, columns: Mapping[str, Cells], row_numbers: Array) -> None:
         self.title, self.by_name, self.row_numbers = title, dict(columns), row_numbers

@@ -26,6 +26,8 @@ from dcopt.model.keys.columns import named_columns
 from dcopt.model.keys.schedule import SCHEDULE_COLUMNS
 from dcopt.model.model import Model
 from dcopt.model.sharing.keys import LINK_KEYS
+from dcopt.model.supply.headers import with_usual_names
+from dcopt.model.supply.keys import SUPPLIER_TABLE_COLUMNS
 from dcopt.model.supply.open_orders import OPEN_ORDER_COLUMNS
 from dcopt.model.supply.suppliers import ROW_TERMS
 from dcopt.reading.encodings import normalised
@@ -43,6 +45,7 @@ def load(
     *,
     columns: Mapping[str, str | Sequence[str]] | None = None,
     decimal: str | None = None,
+    dates: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     skip_bad_rows: bool = False,
@@ -52,6 +55,7 @@ def load(
     path: of the model file.
     columns: maps dcopt's names to other headers.
     decimal: "point" or "comma", where the numbers leave it open.
+    dates: "day-first", "month-first" or "year-first", where the dates leave it open.
     encoding: for text that is not UTF, such as "cp1250".
     sheet: of an xlsx file that has several such tables.
     skip_bad_rows: leave out the item table's bad rows, and list them in the warnings.
@@ -61,7 +65,7 @@ def load(
     >>> dcopt.load("model.toml").channels
     ('store', 'online')
     """
-    reading = Reading(columns, decimal, None, encoding, sheet, skip_bad_rows)
+    reading = Reading(columns, decimal, dates, encoding, sheet, skip_bad_rows)
     return with_columns_checked(read_model(as_path(path), reading), reading)
 
 
@@ -105,7 +109,9 @@ def read_document(path: Path, reading: Reading) -> tuple[dict[str, Any], ReadSam
             raise InputError('scenarios must be the path of a table, as in scenarios = "scenarios.csv".')
         document[key] = whole(read_table(_beside(path, document[key], reading), reading, [], _SCENARIO_COLUMNS))
     for key in [key for key in document if keyword(key) == "suppliers" and isinstance(document[key], str)]:
-        document[key] = whole(read_table(_beside(path, document[key], reading), reading, ["supplier"]))
+        document[key] = _supply_table(
+            _beside(path, document[key], reading), reading, ["supplier"], SUPPLIER_TABLE_COLUMNS
+        )
     for key in [key for key in document if keyword(key) == "open_orders"]:
         if not isinstance(document[key], str):
             raise InputError('open_orders must be the path of a table, as in open_orders = "open_orders.csv".')
@@ -115,9 +121,13 @@ def read_document(path: Path, reading: Reading) -> tuple[dict[str, Any], ReadSam
 
 def read_open_orders(path: Path, reading: Reading) -> Source:
     """The table of open orders in a file."""
-    table = whole(read_table(path, reading, ["quantity", "due"], OPEN_ORDER_COLUMNS))
-    reading.used |= set(OPEN_ORDER_COLUMNS) & set(table.names)
+    table = _supply_table(path, reading, ["quantity", "due"], OPEN_ORDER_COLUMNS)
+    reading.used |= set(table.names)  # `with_open_orders` warns of those that it has no use for
     return table
+
+
+def _supply_table(path: Path, reading: Reading, required: Sequence[str], columns: Sequence[str]) -> Source:
+    return whole(read_table(path, reading, required, columns, lambda table: with_usual_names(table, columns)))
 
 
 def model_of(

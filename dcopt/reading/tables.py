@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,13 +24,23 @@ log = logging.getLogger("dcopt")
 _BETWEEN_PARTS = "_"  # of a key; with "-" or "/", a spreadsheet would take 1-12 for a date
 
 
-def read_table(path: Path, reading: Reading, required: Sequence[str], optional: Sequence[str] = ()) -> Source:
-    """The table in a file, which has the `required` columns. Its `broken` rows are left to the caller."""
+def read_table(
+    path: Path,
+    reading: Reading,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    renamed: Callable[[Source], Source] | None = None,
+) -> Source:
+    """The table in a file, which has the `required` columns. Its `broken` rows are left to the caller.
+
+    `renamed` gives the columns that have other headers their names.
+    """
 
     def score(row: Row) -> int:
         return len({*required, *optional} & reading.names_in(row))
 
     table = open_table(path, str(path), reading, score)
+    table = renamed(table) if renamed else table
     try:
         table.require(required)
     except InputError as error:
@@ -51,6 +61,7 @@ def open_table(given: Any, title: str, reading: Reading, score: Score) -> Source
     """A file, whose header is the row that scores highest, or a table in memory, which is called `title`."""
     in_memory = not isinstance(given, str | os.PathLike)
     table = Frame(given, title, reading.rename) if in_memory else _in_file(Path(given), reading, score)
+    table.date_order = reading.dates
     return _composed(without_last_totals(table, reading.doubts), reading)
 
 

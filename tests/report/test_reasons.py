@@ -104,7 +104,7 @@ def test_the_command_draws_a_history_as_the_function_does(run, tmp_path):
     options = {"history": history, "columns": {"sales": "Moved"}, "channels": {"pos": "store"}}
     assert explained(page_of(dcopt.solve(shop()), tmp_path, **options)) == lines
     assert "--report" in run("solve", model, *reading).err
-    assert "--history" in run("solve", model, "--dates", "day-first").err
+    assert "--history" in run("solve", model, "--channels", "pos=store").err
 
 
 def test_a_transfer_has_no_price_and_a_warehouse_no_band(tmp_path):

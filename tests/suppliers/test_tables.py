@@ -1,7 +1,12 @@
 """The tables of suppliers and open orders, as people and other programs write them."""
 
+import re
+import shutil
+from datetime import date
+
 import numpy as np
 import pytest
+from support import MODELS
 
 import dcopt
 from dcopt.model.catalogue import arrivals
@@ -114,3 +119,16 @@ def test_a_plan_whose_open_orders_are_all_cancelled_is_that_with_none():
 def test_no_date_is_guessed_for_an_open_order(cell):
     with pytest.raises(dcopt.InputError, match=r"row 2, column 'due'.*Give the likeliest date"):
         on_order({"due": [1, cell]})
+
+
+@pytest.mark.parametrize(("order", "day"), [("day-first", date(2026, 4, 3)), ("month-first", date(2026, 3, 4))])
+def test_files_may_have_usual_headers_and_dates_in_a_given_order(order, day, run, tmp_path):
+    shutil.copytree(MODELS, tmp_path, dirs_exist_ok=True)
+    path = tmp_path / "suppliers.toml"
+    path.write_text('suppliers = "terms.csv"\n' + re.sub(r"\[suppliers\..*\]\n(\w.*\n)*", "", path.read_text()))
+    (tmp_path / "terms.csv").write_text("Vendor,next_order\nClaymoor,03/04/2026\n")
+    (tmp_path / "due.csv").write_text("SKU,Qty,ETA\ncandle,48,03/04/2026\n")
+    assert dcopt.load(path, dates=order).suppliers["Claymoor"].next_order == day
+    solve = "solve", path, "--open-orders", tmp_path / "due.csv", "--format", "json"
+    assert [each["due"] for each in run(*solve, "--dates", order).json["late_orders"]] == [day.isoformat()]
+    assert "say which with --dates" in run(*solve).err

@@ -153,10 +153,11 @@ def column_entries(table: Source, key: str, *, weekdays: bool = False) -> tuple[
     doubt = ""
     if unread and _EXPECTED[key] is _MOMENT:
         try:
-            for at, day in zip(unread, days_or_fault(table.take(first[unread]), key, None)[0].tolist(), strict=True):
+            days = days_or_fault(table.take(first[unread]), key, table.date_order)[0]
+            for at, day in zip(unread, days.tolist(), strict=True):
                 entries[at] = day
         except InputError:
-            doubt = " Its day and month could be read in more than one way."
+            doubt = " Its day and month could be read in more than one way: say which with --dates."
         unread = [at for at in unread if entries[at] is None]
     why = _not_expected(key, as_text((given if key in _LENGTHS else cells)[unread[0]])) + doubt if unread else ""
     return Entries(tuple(entries), codes), np.isin(codes, unread), why
