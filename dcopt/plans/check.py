@@ -229,7 +229,9 @@ def _overdrawn(model: Model, orders: Array, noise: Array) -> Iterator[str]:
     for most, kept in ((stock, ""), (term.available, " beyond what it keeps for its own customers")):
         if (over := term.limited & (taken > most + leeway)).any():
             at, name = first_row(model, over)
-            has = f"{amount(most.flat[at])}{kept}"
+            in_whole_units = abs(taken.flat[at] - round(taken.flat[at])) <= leeway.flat[at]
+            spare = np.floor(most.flat[at] + leeway.flat[at]) if in_whole_units else most.flat[at]
+            has = f"{amount(spare)}{kept}"
             yield f"The transfers from {name} come to {amount(taken.flat[at])}, but it has only {has}."
             return
 

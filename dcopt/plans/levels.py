@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcopt.common.cells import as_text
+from dcopt.common.cells import Cells, as_text
 from dcopt.common.display import main_table
 from dcopt.common.tables import Frame, Source, codes_in, repeated
 from dcopt.common.values import LARGEST, Array, number, refuse_symbol
@@ -15,6 +15,8 @@ from dcopt.errors import InputError, choose, hint
 from dcopt.model.arrival.equivalent import at_arrival
 from dcopt.model.catalogue import first_row
 from dcopt.model.model import Model
+from dcopt.model.sharing.serving import folded
+from dcopt.model.supply.entries import says_none
 from dcopt.plans.plan import Stocking
 
 
@@ -104,11 +106,29 @@ def _from_table(model: Model, table: Source) -> Array:
     return np.asarray(at_arrival(model).on_hand + np.where(np.isnan(overrides), orders, overrides))
 
 
+def _with_only_channels(model: Model, table: Source) -> Source:
+    """A list with no channels serves if each of its items can be ordered in only one."""
+    if "channel" in table.names or len(model.channels) == 1:
+        return table
+    table.require(["item"] * (len(model.items) > 1))
+    items = codes_in(table, "item", model.items) if "item" in table.names else np.zeros(len(table), np.intp)
+    ordering = (model.present & ~folded(model))[items]
+    names = np.array(model.channels, object)
+    if (several := ordering.sum(axis=1) > 1).any():
+        row = int(np.argmax(several))
+        raise InputError(
+            f"{table.place(row, 'override')}: the item {model.items[items[row]]!r} is ordered in "
+            f"{' and '.join(names[ordering[row]])}. Say which in a column 'channel'."
+        )
+    return table.with_columns({"channel": Cells("channel", names[np.argmax(ordering, axis=1)])})
+
+
 def _column(model: Model, table: Source, name: str) -> Array:
     """A column's numbers by row of the model, NaN where there is none."""
     table.require([name])
     if name == "override":  # a line without one may be of any item, or a planner's own note
-        table = table.take(np.flatnonzero(~table.empty(name)))
+        table = table.take(np.flatnonzero([not says_none(cell) for cell in table.cells(name)]))
+        table = _with_only_channels(model, table)
     positions = positions_in(model, table)
     if twice := repeated(positions):
         article = "a level" if name == "level" else f"an {name}"

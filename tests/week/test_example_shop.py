@@ -1,6 +1,7 @@
 """The example shop: what a fit finds in it, and four weeks of planning it with commands alone."""
 
 import csv
+import re
 from collections import Counter
 from datetime import date, timedelta
 from pathlib import Path
@@ -226,3 +227,13 @@ def test_a_list_with_no_overrides_and_forgotten_counts_get_warnings(command):
     assert any("latest stock count is of 2026-02-22" in each for each in command(FIT)["warnings"])
     command("solve model.toml --orders list.csv")
     assert any("has no overrides" in each for each in command("solve model.toml --overrides list.csv")["warnings"])
+
+
+def test_a_list_of_overrides_needs_channels_only_where_an_item_has_several(command):
+    command(FIT)
+    model = dcopt.load("model.toml")
+    plan = dcopt.solve(model, overrides={"item": ["K103", "K110"], "override": [6, "-"]})
+    assert plan.orders[model.index("K103", "warehouse")] == np.nansum(plan.overrides) == 6
+    with pytest.raises(dcopt.InputError, match="'K107' is ordered in warehouse and store"):
+        dcopt.solve(model, overrides={"item": ["K107"], "override": [6]})
+    assert re.search(r"it has only \d+ beyond", plan.explain("K110").steps["store"][0].breaks)
