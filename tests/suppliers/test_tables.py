@@ -132,3 +132,9 @@ def test_files_may_have_usual_headers_and_dates_in_a_given_order(order, day, run
     solve = "solve", path, "--open-orders", tmp_path / "due.csv", "--format", "json"
     assert [each["due"] for each in run(*solve, "--dates", order).json["late_orders"]] == [day.isoformat()]
     assert "say which with --dates" in run(*solve).err
+
+
+def test_a_bare_number_that_looks_like_days_gets_a_warning():
+    assert "lead_time of the supplier 'x' is a bare 14" in supplied({"lead_time": 14}).warnings[0]
+    for cell, period in ((14, "day"), (3, "week"), ("14 weeks", "week")):
+        assert supplied({"lead_time": cell}, period).warnings == ()

@@ -144,7 +144,8 @@ def _assembled(
     plain = kept_plain(layout, document.get("plain_columns", ()))
     labels, of_labels = mere_labels(layout, plain)
     plain += labels
-    calendar = Calendar(*(key in document or not demand_needed for key in ("period", "today")))
+    has_period, has_today = (key in document or not demand_needed for key in ("period", "today"))
+    calendar = Calendar(has_period, has_today, document.get("period"))
     links = read_links(layout.without(plain))
     supply = read_supply(layout.without(plain), document.get("suppliers"), calendar, buying=~links.supplied)
     schedule = read_schedule(

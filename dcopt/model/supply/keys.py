@@ -23,10 +23,12 @@ from dcopt.model.selection import spelling
 from dcopt.model.supply.entries import as_cell, as_key, column_entries, entry_of, given_entry, past_weekday
 from dcopt.model.supply.headers import with_usual_names
 from dcopt.model.supply.suppliers import ROW_TERMS, SUPPLIER_COLUMNS, Entries, Entry, Supplier
+from dcopt.model.timing import days_in
 
 _SUPPLIER_KEYS = [each.name for each in fields(Supplier)]
 SUPPLIER_TABLE_COLUMNS = ("supplier", *_SUPPLIER_KEYS)
-_WEEKLY = "7 days"
+_WEEK = 7  # days
+_WEEKLY = f"{_WEEK} days"
 
 
 class Calendar(NamedTuple):
@@ -34,6 +36,7 @@ class Calendar(NamedTuple):
 
     has_period: bool
     has_today: bool
+    period: Any = None  # as it was given
 
     def lacks(self, entry: Entry) -> str | None:
         """The advice, if an entry cannot be turned into periods."""
@@ -78,6 +81,7 @@ def read_supply(layout: Layout, given: Any, calendar: Calendar, *, buying: Array
         name: _supplier(place, keys, calendar)
         for name, place, keys in _tables({} if given is None else given, warnings)
     }
+    warnings += _likely_days(suppliers, calendar)
     of_row = np.where(buying, _suppliers_of_rows(layout, list(suppliers), warnings), -1)
     supply = Supply(suppliers, of_row, warnings=warnings)
     for key in ROW_TERMS:
@@ -85,6 +89,21 @@ def read_supply(layout: Layout, given: Any, calendar: Calendar, *, buying: Array
         if entries is not None:
             supply.row_terms[key] = entries
     return supply
+
+
+def _likely_days(suppliers: Mapping[str, Supplier], calendar: Calendar) -> Iterator[str]:
+    """A bare number counts periods. Where those are weeks or longer, a large one was more likely meant as days."""
+    if not isinstance(calendar.period, str) or (days_in(calendar.period) or 0) < _WEEK:
+        return
+    for key in ("lead_time", "order_every"):
+        stated = {name: getattr(each, key) for name, each in suppliers.items()}
+        if large := [name for name, value in stated.items() if isinstance(value, float) and value >= _WEEK]:
+            number = as_cell(stated[large[0]])
+            more = f" (and {len(large) - 1:,} more)" if len(large) > 1 else ""
+            yield (
+                f"The {key} of the supplier {large[0]!r}{more} is a bare {number}, so it counts periods, not days. "
+                f'Write its unit, as in "{number} days" or "{number} weeks".'
+            )
 
 
 def _tables(given: Any, warnings: list[str]) -> Iterator[tuple[str, str, Mapping[str, Any]]]:
