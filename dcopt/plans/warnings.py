@@ -15,6 +15,7 @@ from dcopt.demand.sums import is_count
 from dcopt.model import profit
 from dcopt.model.arrival.equivalent import as_given, at_arrival, is_timed, own_demand, weighs_leftovers
 from dcopt.model.arrival.look_ahead import lot_sizes, pays_only_over_life
+from dcopt.model.arrival.models import Cycle
 from dcopt.model.catalogue import (
     arrivals,
     cycle,
@@ -256,6 +257,16 @@ def timing_notes(model: Model) -> Iterator[str]:
         yield (
             "Looking ahead weighs leftovers by how long they will stay. That is an approximation of the best policy "
             "over many periods; profit is at true costs."
+        )
+    yield from _shortened_lives(at_arrival(model))
+
+
+def _shortened_lives(arrival: Model) -> Iterator[str]:
+    if isinstance(arrival, Cycle) and arrival.shortened_for:
+        limits = " and ".join(map(repr, arrival.shortened_for))
+        yield (
+            f"To keep within {limits}, orders are planned to last fewer periods than would be cheapest. That goes in "
+            "steps, so some of a limit may be left."
         )
 
 

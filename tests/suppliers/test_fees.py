@@ -87,6 +87,8 @@ def test_a_tight_budget_shortens_the_order_and_does_not_stop_it():
     wanted = dcopt.solve(model).order_cost
     plan = dcopt.solve(model.with_constraints(cash=dcopt.Budget(max=wanted / 4, on="orders")))
     assert wanted / 8 < plan.order_cost <= wanted / 4
+    assert "To keep within 'cash'" in str(plan)
+    assert "To keep within" not in str(dcopt.solve(model.with_constraints(cash=dcopt.Budget(max=2 * wanted))))
     assert plan.fill_rate.min() > 0.9
 
 

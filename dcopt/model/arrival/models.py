@@ -129,6 +129,7 @@ class Cycle(Arrival):
     life_overage: Array
     life_underage: Array
     at_true_costs: Cycle | None  # with the cycles for lives; None if this is that
+    shortened_for: tuple[str, ...] = ()  # the limits that have cut the lives
 
     @cached_property
     def overage(self) -> Array:

@@ -7,7 +7,7 @@ H_t(x) − g t.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,7 +34,7 @@ _OVERFILLING = 3  # what a unit beyond a row's share of filling up costs, as a m
 
 @dataclass
 class Lives:
-    """Arrays have an entry for each row, but for the last two, which have one for each supplier."""
+    """Arrays have an entry for each row, but for `advantage` and `fee`, which have one for each supplier."""
 
     periods: Array
     orders: Array  # the best, if the row's supplier orders and the row itself does
@@ -45,23 +45,29 @@ class Lives:
     overfilling_cost: Array  # of a unit beyond that
     advantage: Array  # of ordering over waiting
     fee: Array
+    shortened_for: tuple[str, ...]  # the names of limits
 
 
 def choose_lives(model: Model, costs: LifeCosts, first: OneCycle) -> Lives:
     """The best lives whose orders can keep the model's limits on totals, or else the shortest."""
     stock = costs.course.projection.stock
     longest = costs.horizons
+    causes: dict[str, None] = {}
     while True:
         lives = _Choice(costs, longest, first).lives()
         placed = (np.append(lives.advantage, 1)[costs.supplier] > 0) & (lives.row_advantage >= 0)
         orders = np.where(costs.horizons > 0, lives.orders * placed, np.ravel(costs.course.reference - stock))
         least = _least_orders(model, orders.reshape(model.shape))
-        crowded = np.zeros(model.shape, bool)
-        for constraint in model.constraints.values():
-            crowded |= constraint.crowded(model, stock, least)
         shorter = np.minimum(longest, np.maximum(_SHORTER * lives.periods, costs.cycles).astype(int))
-        if not np.any(crowded.ravel() & placed & (shorter < longest)):
-            return lives
+        can_shrink = (placed & (shorter < longest)).reshape(model.shape)
+        crowded = np.zeros(model.shape, bool)
+        for name, constraint in model.constraints.items():
+            rows = constraint.crowded(model, stock, least)
+            crowded |= rows
+            if np.any(rows & can_shrink):
+                causes[name] = None
+        if not np.any(crowded & can_shrink):
+            return replace(lives, shortened_for=tuple(causes))
         longest = np.where(crowded.ravel(), shorter, longest)
 
 
@@ -121,6 +127,7 @@ class _Choice:
         lives = Lives(
             periods=self._costs.cycles.copy(),
             shifted=np.zeros(rows, bool),
+            shortened_for=(),
             **{key: np.zeros(rows) for key in of_rows},
             **{key: np.zeros(len(self._model.suppliers)) for key in ("advantage", "fee")},
         )

@@ -29,7 +29,8 @@ def with_choice(cycle: Cycle, chosen: Lives, choosing: Array) -> Cycle:
     ordered = np.where(choosing, cycle.on_hand + chosen.orders.reshape(cycle.shape), cycle.outcomes.course.reference)
     cycle = _tilted(cycle, ordered, chosen.shifted.reshape(cycle.shape))
     cycle = _with_overfilling_costs(cycle, chosen)
-    return replace(cycle, terms={**cycle.terms, FEES: _fees(cycle, chosen, ordered, choosing)})
+    terms = {**cycle.terms, FEES: _fees(cycle, chosen, ordered, choosing)}
+    return replace(cycle, terms=terms, shortened_for=chosen.shortened_for)
 
 
 def _gain(cycle: Cycle, levels: Array, rows: Array, first: Array, second: Array) -> Array:
