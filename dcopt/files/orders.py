@@ -70,7 +70,7 @@ def write_purchase_orders(plan: Stocking, folder: PathLike) -> list[Path]:
     """
     files = purchase_orders(plan, folder := Path(folder))
     try:
-        folder.mkdir(exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: the folder cannot be made: {error.strerror}.") from None
     write_files(files)

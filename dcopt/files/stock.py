@@ -11,6 +11,7 @@ from dcopt.common.tables import Source, repeated
 from dcopt.common.values import LARGEST, Array
 from dcopt.errors import InputError
 from dcopt.model.catalogue import first_row
+from dcopt.model.keys.ordinary import NO_STOCK, OLD_COUNT
 from dcopt.model.model import Model
 from dcopt.model.supply.open_orders import items_in
 from dcopt.model.timing import periods_between
@@ -46,8 +47,9 @@ def with_stock_counts(model: Model, path: Path, reading: Reading) -> Model:
         warnings.append(f"The count of {first_row(model, oversold)[1]} is negative, and is taken as 0.")
     if (uncounted := np.isnan(on_hand) & (model.on_hand != 0)).any():
         warnings.append(f"{path} has no count for {first_row(model, uncounted)[1]}, so its earlier stock is kept.")
+    doubts = {each: rows & np.isnan(on_hand) for each, rows in model.doubts.items() if each in (NO_STOCK, OLD_COUNT)}
     on_hand = np.where(oversold, 0, np.where(np.isnan(on_hand), model.on_hand, on_hand))
-    return replace(model, on_hand=on_hand, warnings=(*model.warnings, *warnings))
+    return replace(model, on_hand=on_hand, doubts={**model.doubts, **doubts}, warnings=(*model.warnings, *warnings))
 
 
 def _latest(model: Model, table: Source, positions: Array, reading: Reading, warnings: list[str]) -> Array:

@@ -11,12 +11,11 @@ import numpy as np
 
 from dcopt.common.values import Array
 from dcopt.histories.calendar import Calendar, closed_weekdays, weekday
-from dcopt.histories.stock import Stock, last_stock, read_shared_counts, sold_since_count
+from dcopt.histories.stock import Stock, last_stock, read_shared_counts
 from dcopt.model.catalogue import at_source, first_row
-from dcopt.model.keys.ordinary import CLEARANCE
+from dcopt.model.keys.ordinary import CLEARANCE, NO_STOCK, OLD_COUNT
 from dcopt.model.model import Model
 
-NO_STOCK = "neither the history nor the price list gives stock on hand, so it is taken as zero"
 _BUSY = 10  # series with a row in a usual period, from which a period with none is no chance
 
 
@@ -47,6 +46,7 @@ class History:
     planned: int | None = None  # the first period that has a row but no sales yet
     stock_now: Array | None = None  # for each series, a count from after the last period, or NaN
     storing: Array | bool = False  # for each channel, whether it has counts of stock and no sales, as a warehouse has
+    old_counts: Array | bool = False  # the model's rows whose stock has moved since a count before the last period
     zeros_explained: bool = False  # whether a row has no sales only if it records something else
     rows_behind: Callable[[Array], str] | None = None  # from a mask of cells to their largest rows in the file
 
@@ -65,6 +65,7 @@ class History:
             stock_given=np.zeros_like(self.stock_given),  # the price list's stock is today's
             planned=None,
             stock_now=None,
+            old_counts=False,
         )
 
     @property
@@ -168,6 +169,7 @@ class History:
         on_hand = np.where(self.stock_given, prices.on_hand, np.where(wanted, np.nan_to_num(last), 0))
         doubts = {doubt: rows for doubt, rows in prices.doubts.items() if doubt == CLEARANCE}  # not an earlier fit's
         doubts[NO_STOCK] = wanted & np.isnan(last) & (prices.capacity > 0)
+        doubts[OLD_COUNT] = prices.present & self.old_counts
         today = prices.today or self.calendar.dates([len(self)])[0].item()  # which the dates among its terms need
         return replace(prices, period=self.period, today=today, on_hand=on_hand, doubts=doubts)
 
@@ -196,13 +198,6 @@ class History:
         if (other := self.stock_given & (np.abs(self._last_stock - self.prices.on_hand) > 1e-6)).any():
             label = first_row(self.prices, other)[1]
             found.append(f"For {label}, the history ends with other stock than the on_hand given, which is used.")
-        stale = np.zeros_like(self.stock_given)
-        stale.flat[self.positions] = sold_since_count(self.closing_stock, self.sales) > 0
-        if self.stock_now is not None:
-            stale.flat[self.positions] &= np.isnan(self.stock_now)
-        if (stale := stale & ~self.stock_given & (self.prices.discount > 0)).any():
-            label = first_row(self.prices, stale)[1]
-            found.append(f"For {label}, on_hand is an earlier count less the sales since, with no deliveries.")
         if self._lost.any() and self.flagged is None and np.isnan(self.closing_stock).all():
             found.append("The history has neither stock nor in_stock, so sales stand for demand.")
         return tuple(found)

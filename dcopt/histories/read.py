@@ -77,15 +77,29 @@ def read_history(history: Any, model: PathLike | Model | Mapping[str, Any], read
         if name in placed and (negative := placed[name][0].values[name] < 0).any():
             notes.append(placed[name][0].table.remark(negative, name, f"negative {name}, taken as {meaning}"))
     past = _gathered(placed, prices, (stated | counted) & prices.present, form, notes)
-    late = _old_counts(placed["stock"][0], past) if "stock" in placed else ()
-    return replace(past, storing=np.asarray(idle & counted.any(axis=0)), notes=(*past.notes, *late))
+    past = replace(past, storing=np.asarray(idle & counted.any(axis=0)))
+    return _with_old_counts(past, placed, ~stated) if "stock" in placed else past
 
 
-def _old_counts(counts: Entries, past: History) -> tuple[str, ...]:
-    days = counts.days[~np.isnan(counts.values["stock"])]
-    if not (days.size and days.max() < past.dates[-1] and past.prices.discount > 0):
-        return ()
-    return (f"The latest stock count is of {days.max()}, before the last period of sales. Add a newer one.",)
+def _with_old_counts(past: History, placed: Mapping[str, Placed], wanted: Array) -> History:
+    """The history, knowing which of the `wanted` rows have sold, or supplied stores, since an old count."""
+
+    def latest(name: str, least: float) -> Array:
+        """Each row's last day with such an entry, or NaT."""
+        entries, positions = placed[name]
+        rows = (entries.values[name] > least) & (positions >= 0)
+        days = np.full(past.prices.present.size, np.datetime64("NaT"), entries.days.dtype)
+        np.maximum.at(days.view(np.int64), positions[rows], entries.days[rows].view(np.int64))  # NaT is the least
+        return days.reshape(past.prices.shape)
+
+    counted = latest("stock", -np.inf)
+    if not (old := counted < past.dates[-1]).any() or past.prices.discount == 0:
+        return past
+    notes = past.notes
+    if not np.any(counted >= past.dates[-1]):
+        day = counted[old].max()
+        notes = (*notes, f"The latest stock count is of {day}, before the last period of sales. Add a newer one.")
+    return replace(past, old_counts=wanted & old & (past.storing | (latest("sales", 0) > counted)), notes=notes)
 
 
 def _stated(period: str | None) -> str:

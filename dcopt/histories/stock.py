@@ -101,7 +101,7 @@ def _last_count(closing: Array) -> Array:
     return np.asarray(closing.shape[1] - 1 - np.argmax(~np.isnan(closing[:, ::-1]), axis=1))
 
 
-def sold_since_count(closing: Array, sales: Array) -> Array:
+def _sold_since_count(closing: Array, sales: Array) -> Array:
     """For each series, the sales after its latest count; 0 if it has none."""
     since = np.arange(closing.shape[1]) > _last_count(closing)[:, None]
     return np.asarray(np.sum(sales, axis=1, where=since & ~np.isnan(sales)))
@@ -109,4 +109,4 @@ def sold_since_count(closing: Array, sales: Array) -> Array:
 
 def last_stock(closing: Array, sales: Array) -> Array:
     """Each series' latest count less what has sold since, NaN if it has none."""
-    return np.asarray(closing[np.arange(len(closing)), _last_count(closing)] - sold_since_count(closing, sales))
+    return np.asarray(closing[np.arange(len(closing)), _last_count(closing)] - _sold_since_count(closing, sales))

@@ -186,7 +186,7 @@ def _approximations(given: Model, model: Model, levels: Array) -> Iterator[str]:
             negative,
             "demand can go negative",
             f"Demand in {name} can go negative at this plan, with a chance of {chance.flat[at]:.2%}. "
-            "The paper rules that out; here it counts as returned goods.",
+            "That counts as returned goods.",
         )
 
 

@@ -233,17 +233,17 @@ def test_where_stock_on_hand_comes_from():
         model = read(table, prices).model
         return model.on_hand.ravel().tolist(), [rows.ravel().tolist() for rows in model.doubts.values()]
 
-    assert on_hand(SHOP) == ([8, 1], [])
-    assert said(read(table), "'007' in channel 'store', on_hand is an earlier count")
+    assert on_hand(SHOP) == ([8, 1], [[False, True]])
+    assert next(iter(read(table).model.doubts)).startswith("the last stock count is old")
     assert on_hand(SHOP | {"discount": 0}) == on_hand(SHOP | {"discount": 0}, daily()) == ([0, 0], [])
     assert on_hand(SHOP | {"channels": {"store": STORE | {"on_hand": 0}}}) == ([0, 0], [])
     listed = SHOP | {"items": {"item": ["mug", "007", "x"], "channel": ["store"] * 3, "on_hand": [0, None, None]}}
-    assert on_hand(listed) == ([0, 1, 0], [[False, False, True]])
+    assert on_hand(listed) == ([0, 1, 0], [[False, False, True], [False, True, False]])
     assert said(read(table, listed), "other stock than the on_hand given")
     waiting = {"discount": 0.9, "channels": {"store": STORE | {"unmet": "backorder"}}}
     assert on_hand(waiting, table.assign(stock=1)) == ([-3, -3], [])
     today = pd.DataFrame({"date": [pd.Timestamp("2025-01-09")], "item": "mug", "stock": 50})
-    assert on_hand(SHOP, pd.concat([table, today])) == ([50, 1], [])
+    assert on_hand(SHOP, pd.concat([table, today])) == ([50, 1], [[False, True]])
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -229,6 +229,17 @@ def test_a_list_with_no_overrides_and_forgotten_counts_get_warnings(command):
     assert any("has no overrides" in each for each in command("solve model.toml --overrides list.csv")["warnings"])
 
 
+@pytest.mark.parametrize("row", ["K103,warehouse", "K101,store"])
+def test_one_rows_old_count_is_marked_until_it_is_counted_again(command, row):
+    counts = Path("stock.csv").read_text().splitlines()
+    Path("stock.csv").write_text("\n".join(line for line in counts if not (line.startswith("2026") and row in line)))
+    old = f"{row[:4]!r} in channel {row[5:]!r}, the last stock count is old"
+    assert any(old in each for each in command(FIT)["warnings"])
+    assert any(old in each for each in command("solve model.toml")["warnings"])
+    Path("now.csv").write_text(f"item,channel,on_hand\n{row},5\n")
+    assert not any(old in each for each in command("solve model.toml --stock now.csv")["warnings"])
+
+
 def test_a_list_of_overrides_needs_channels_only_where_an_item_has_several(command):
     command(FIT)
     model = dcopt.load("model.toml")

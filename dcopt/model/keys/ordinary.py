@@ -10,6 +10,8 @@ from dcopt.model.catalogue import AS_WRITTEN
 from dcopt.model.keys.layout import Layout
 
 CLEARANCE = "the price is far below cost, so nothing is ordered (capacity 0), and stock is valued at that price"
+NO_STOCK = "neither the history nor the price list gives stock on hand, so it is taken as zero"
+OLD_COUNT = "the last stock count is old, so on_hand is that count less any sales since, with no deliveries"
 
 
 def count_oversold_as_none(layout: Layout, on_hand: Array, backorder: Array) -> list[str]:
