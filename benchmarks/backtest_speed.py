@@ -27,7 +27,7 @@ def priced(kind, items):
     """The shop's table and its model. An earlier commit may lack what the other benchmarks import."""
     rows = shop.table(items, packs=True, suppliers=items // 20)
     if kind == "Suppliers' terms":
-        from suppliers import with_terms
+        from shop import with_terms
 
         table, terms = with_terms(rows)
         return rows, dcopt.build(discount=0.98, items=table, suppliers=terms, constraints=shop.model(rows).constraints)

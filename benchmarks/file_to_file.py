@@ -47,8 +47,7 @@ def write_catalogue(folder, items, packs, kind):
     """An item table and its model, under a budget that binds."""
     import shop
     import tomli_w
-    from sharing import shipped_from_store
-    from suppliers import with_terms
+    from shop import shipped_from_store, with_terms
 
     rows = shop.table(items, packs=packs, suppliers=max(items // 20, 1) if kind == "terms" else 20)
     cash = {"kind": "budget", "on": "orders", "max": float(0.9 * (rows["cost"] * rows["mean"]).sum())}

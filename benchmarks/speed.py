@@ -7,7 +7,6 @@ the growth of the process's peak resident size, which needs Linux.
 import json
 import subprocess
 import sys
-import tempfile
 import time
 
 import processes
@@ -22,8 +21,6 @@ PAGE = "docs/performance.md"
 
 def work(who, items, samples, limits):
     """A function that does the job once, and returns its objective."""
-    if who == "file":
-        return lambda: checked(dcopt.solve(dcopt.load(items)))
     model, rows = catalogue(items, limits)
     scenarios = dcopt.sample(model, samples)
     if who.isupper():
@@ -83,12 +80,6 @@ def scaling():
         "5,000 items, 1,000 scenarios": (measure("default", 5000, 1000, 3), "500 items, 1,000 scenarios"),
         "500 items, 10,000 scenarios": (measure("default", 500, 10_000, 3), "500 items, 1,000 scenarios"),
     }
-    smaller = None
-    with tempfile.TemporaryDirectory() as folder:
-        for items in (10_000, 100_000):
-            dcopt.save(catalogue(items, normal=True)[0], path := f"{folder}/model.toml")
-            runs[label := f"{items:,} items, normal demand, from CSV"] = measure("file", path, 0, 3), smaller
-            smaller = label
     rows = [
         [label, seconds(run), f"{run['grown']:,.0f} MB", f"{run['peak']:,.0f} MB"]
         + [f"{run[key] / runs[tenth][0][key]:.1f}" if tenth else "" for key in ("seconds", "grown")]
@@ -122,8 +113,6 @@ def commands():
     error = max(abs(plan.levels - finest.levels).max(), abs(plan.targets - finest.targets).max())
     overstocked = paper.with_values({"x1": 1000})
     rows = [
-        ["`dcopt solve models/paper.toml`, whole process", process("-m", "dcopt", "solve", "models/paper.toml")],
-        ['`python -c "import cvxpy"`, whole process', process("-c", "import cvxpy")],
         ["`dcopt reproduce`, whole process", process("-m", "dcopt", "reproduce")],
         [f"52 different periods; all levels within {error:.2g} units of a grid four times as fine", taken],
         [
@@ -142,8 +131,7 @@ if __name__ == "__main__":
     parts = {"baseline": against_baseline, "scaling": scaling, "commands": commands}
     if sys.argv[1:] and sys.argv[1].startswith("["):
         who, *case = json.loads(sys.argv[1])
-        if who != "file":
-            work(who, 1, 10, 1)()  # imports
+        work(who, 1, 10, 1)()  # imports
         job = work(who, *case)
         processes.measure_here(lambda: job, 1 if who.isupper() else 3)
     else:

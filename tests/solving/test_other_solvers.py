@@ -258,7 +258,7 @@ def test_looking_for_a_solver_leaves_logging_as_it_was(capfd):
 
 def test_the_overloads_of_solve_list_all_its_arguments():
     with_horizon, _ = typing.get_overloads(dcopt.solve)
-    hints = typing.get_type_hints(with_horizon)
+    hints = typing.get_type_hints(with_horizon, localns={"HorizonPlan": dcopt.HorizonPlan})  # loaded on first use
     [keywords] = typing.get_args(hints["keywords"])
     assert hints["return"] is dcopt.HorizonPlan
     assert {"model", "horizon", *keywords.__annotations__} == set(inspect.signature(dcopt.solve).parameters)

@@ -24,11 +24,12 @@ class Pass(NamedTuple):
     items: int  # those nearest to a tie
     box: int  # levels that are tried for an item
     options: int  # the cheapest of those
+    margin: float  # of the gap that is enough: a plan that is better by less is not looked for
 
 
 # Each takes about ten times as long as the one before: from a twentieth of a second, for several limits.
-NARROW = (Pass(150, 80, 81, 2000), Pass(1000, 200, 1100, 6000))
-WIDE = (Pass(15_000, 400, 17_000, 20_000),)
+NARROW = (Pass(150, 80, 81, 2000, 1e-5), Pass(1000, 200, 1100, 6000, 1 / 3))
+WIDE = (Pass(15_000, 400, 17_000, 20_000, 1 / 3),)
 _MOST_LIMITS = 16  # beyond which a few multipliers bound few states
 _STATES_A_UNIT = 3  # of work, as the stopping rule counts it
 
@@ -52,10 +53,9 @@ class Standing:
     def settled(self) -> bool:
         return self.loss - self.least_loss <= self.enough
 
-    @property
-    def cutoff(self) -> float:
-        """The loss that is worth beating: a plan that is better by less would be well within the gap."""
-        return self.loss - self.enough / 3
+    def cutoff(self, step: Pass) -> float:
+        """The loss that is worth beating."""
+        return self.loss - step.margin * self.enough
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +80,11 @@ class Passes:
             if not going or self.rule.allowance <= 0:
                 break
             for standing, listing in zip(going, self._listings(going, step), strict=True):
-                hopeless = step in WIDE and listing.unlisted < standing.cutoff / 2  # such a beam pays only by a proof
+                hopeless = (
+                    step in WIDE and listing.unlisted < standing.cutoff(step) / 2
+                )  # such a beam pays only by a proof
                 if self.rule.allowance > 0 and not hopeless:
-                    self._solve(standing, listing, step.width, levels)
+                    self._solve(standing, listing, step, levels)
         return levels
 
     def _listings(self, standings: list[Standing], step: Pass) -> Iterator[_Listing]:
@@ -92,7 +94,7 @@ class Passes:
         listed = np.concatenate(cores)
         owner = np.full(self.lagrangian.stakes.size, -1)
         owner[listed] = np.repeat(np.arange(len(cores)), [core.size for core in cores])
-        cutoffs = np.array([each.cutoff for each in standings])
+        cutoffs = np.array([each.cutoff(step) for each in standings])
         unlisted = costs.next_loss.copy()
         options, unlisted[listed] = costs.listing(self.lagrangian, listed, cutoffs[owner[listed]], step.box)
         order = np.lexsort((options.loss, owner[options.item]))
@@ -102,7 +104,7 @@ class Passes:
             least = options.loss[part[step.options :]].min(initial=unlisted[items].min())
             yield _Listing(options.take(part[: step.options]), float(least), items[owner[items] < 0])
 
-    def _solve(self, standing: Standing, listing: _Listing, width: int, levels: Array) -> None:
+    def _solve(self, standing: Standing, listing: _Listing, step: Pass, levels: Array) -> None:
         """It changes the standing, and the block's `levels`."""
         lagrangian, best = self.lagrangian, self.dual.response
         items, limits = standing.block
@@ -111,7 +113,7 @@ class Passes:
         moves = np.sum((lagrangian.limit[:, options.item] == limits[:, None, None]) * changes, axis=1)
         slack, excess = lagrangian.slack(best)[limits], lagrangian.excess[limits] / 10
         knapsack = Knapsack(options.item, options.loss, moves, slack, self.dual.prices[limits], excess)
-        found = knapsack.solve(standing.cutoff, width, self.rule.effort.deadline)
+        found = knapsack.solve(standing.cutoff(step), step.width, self.rule.effort.deadline)
         self.rule.spend(found.states / _STATES_A_UNIT)
         if found.picks is not None:
             standing.loss = found.loss
