@@ -65,5 +65,5 @@ def model(rows, terms=None, /, **constraints):
     """The catalogue under a binding budget on orders, and any further constraints."""
     cash = dcopt.Budget(max=float(0.9 * (rows["cost"] * rows["mean"]).sum()), on="orders")
     channels = {name: {} for name in rows["channel"].unique()}
-    constraints = {"cash": cash, **constraints}
-    return dcopt.build(discount=0.98, items=rows, channels=channels, suppliers=terms, constraints=constraints)
+    keys = {"constraints": {"cash": cash, **constraints}} | ({"suppliers": terms} if terms else {})
+    return dcopt.build(discount=0.98, items=rows, channels=channels, **keys)
